@@ -26,6 +26,8 @@ class Samples:
     namesakes: tuple[tuple[int, int], ...] = ()
     # For each non-anchor categorical covariate of the target with three levels or more, its one-hot columns
     target_categories: tuple[tuple[int, ...], ...] = ()
+    # The table column behind each anchor column; the levels of a categorical anchor repeat its name
+    anchor_names: tuple[str, ...] = ()
 
     @property
     def n_anchors(self) -> int:
