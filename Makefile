@@ -1,0 +1,42 @@
+# Every target sets up .venv by itself. Set OTSYNTH_DATA to the folder that holds pdx/ to use the PDX tables offline.
+PYTHON ?= python3
+JOBS ?= 2
+BIN := .venv/bin
+READY := .venv/.installed
+export PATH := $(CURDIR)/$(BIN):$(PATH)
+
+.PHONY: demo test lint export lab pdx docs bench
+
+$(READY): settings.ini setup.py constraints.txt
+	test -x $(BIN)/python || $(PYTHON) -m venv .venv
+	$(BIN)/pip install --quiet -c constraints.txt -e '.[dev]'
+	touch $@
+
+demo: $(READY)
+	$(BIN)/python scripts/demo.py
+
+# The tests run side by side, so each gets one thread.
+test: export OMP_NUM_THREADS = 1
+test: lint
+	$(BIN)/python scripts/test_notebooks.py --jobs $(JOBS)
+	$(BIN)/pytest -q -n $(JOBS)
+
+lint: $(READY)
+	$(BIN)/python scripts/check_exports.py
+	$(BIN)/ruff check .
+	$(BIN)/mypy
+
+export: $(READY)
+	$(BIN)/nbdev_export
+
+lab: $(READY)
+	$(BIN)/jupyter lab nbs
+
+docs: $(READY)
+	$(BIN)/python scripts/build_docs.py
+
+pdx: $(READY)
+	$(BIN)/python scripts/pdx_study.py
+
+bench: $(READY)
+	$(BIN)/python benchmarks/run.py
