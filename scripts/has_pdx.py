@@ -1,0 +1,7 @@
+"""Exit with 0 if the PDX tables are on disk, and with 1 if not. Never downloads."""
+
+import sys
+
+from otsynth_nb.data.pdx_download import has_pdx
+
+sys.exit(0 if has_pdx() else 1)
