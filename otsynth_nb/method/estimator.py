@@ -76,8 +76,10 @@ class OTSynth(MapSynthesizer):
         Whether a long fit shows a progress bar.
     random_state : int, numpy.random.Generator or None
         The same seed gives the same fit.
-    factorized, width, pretrain_steps, rounds, round_steps, learning_rate, round_learning_rate, rho, graph_weight, aid, coupling_loss
-        Settings of the published recipe alone, described in `PaperSettings`. None means the recipe's own value.
+    factorized, width, pretrain_steps, rounds, round_steps, learning_rate, round_learning_rate
+        The map and its training, in the published recipe alone. None means the value in `PaperSettings`.
+    rho, graph_weight, aid, coupling_loss
+        The losses, in the published recipe alone. None means the value in `PaperSettings`.
 
     Attributes
     ----------
