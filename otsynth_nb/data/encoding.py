@@ -126,6 +126,7 @@ class Codec:
     order: tuple[Hashable, ...]
     direct_anchors: tuple[Hashable, ...] = ()
     quantile_anchors: tuple[Hashable, ...] = ()
+    n_controls: int = 0
 
     @property
     def names(self) -> list[str]:

@@ -12,9 +12,17 @@ import numpy as np
 import pandas as pd
 from pandas.api.types import infer_dtype
 
-from .columns import as_numbers, factorize, find_column, is_numeric, label_key, listing, warn
+from otsynth_nb.data.columns import (
+    as_numbers,
+    factorize,
+    find_column,
+    is_numeric,
+    label_key,
+    listing,
+    warn,
+    warn_of_spellings,
+)
 from .encoding import Categorical, Codec, Column, Numeric
-from .splitting import warn_of_spellings
 
 MAX_LEVELS = 1_000
 _CONTROLS = ("source_control", "target_control")
@@ -162,7 +170,7 @@ def learn_codecs(
         names = sorted((name for name in frame if name not in anchors and name != outcome), key=str)
         others = [_covariate(frame[name], where) for name in names]
         columns = (*(pair[side] for pair in anchors.values()), *others, _outcome(frame[outcome], where))
-        codecs.append(Codec(columns, tuple(frame.columns), tuple(direct), tuple(quantile)))
+        codecs.append(Codec(columns, tuple(frame.columns), tuple(direct), tuple(quantile), len(frame)))
         levels.append({c.name: factorize(frame[c.name])[1] for c in others if isinstance(c, Categorical)})
     for name in (name for name in levels[0] if name in levels[1]):
         _warn_of_lone_levels(name, [site[name] for site in levels])

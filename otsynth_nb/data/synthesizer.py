@@ -6,14 +6,45 @@ __all__ = ['Synthesizer', 'MapSynthesizer']
 # %% ../../nbs/data/synthesizer.ipynb #c3a86c2b
 from typing import Self
 
+import numpy as np
 import pandas as pd
+from scipy.stats import betabinom
 from sklearn.base import BaseEstimator
 from sklearn.exceptions import NotFittedError
 
+from .columns import listing, warn
+from .encoding import Codec, Numeric
 from .samples import Array, Samples
 from .sites import Sites
 
-# %% ../../nbs/data/synthesizer.ipynb #ee36b16f
+# %% ../../nbs/data/synthesizer.ipynb #178f1200
+def _range_table(codec: Codec, array: Array) -> pd.DataFrame:
+    positions, rows = codec.positions, {}
+    for column in codec.columns:
+        if isinstance(column, Numeric):
+            values, (low, high) = column.collapse(array[:, positions[column.name]]), column.observed
+            slack = 1e-9 * max(high - low, 1e-3 * abs(high))  # rounding error
+            below, above = (values < low - slack).sum(), (values > high + slack).sum()
+            extremes = (values.min(), values.max()) if len(values) else (np.nan, np.nan)
+            rows[column.name] = (low, high, *extremes, below, above)
+    names = ["control_min", "control_max", "synthetic_min", "synthetic_max", "below", "above"]
+    return pd.DataFrame(list(rows.values()), pd.Index(list(rows), name="column", tupleize_cols=False), names)
+
+
+def _warn_of_range(codec: Codec, array: Array) -> None:
+    table = _range_table(codec, array)
+    outside, width = table["below"] + table["above"], table["control_max"] - table["control_min"]
+    if not outside.any():
+        return
+    many = betabinom.sf(outside - 1, len(array), 2, codec.n_controls - 1) < 0.002 / len(table)
+    far = np.maximum(table["control_min"] - table["synthetic_min"], table["synthetic_max"] - table["control_max"])
+    if len(counts := outside[(outside > 0) & (many | (far > 3 * width))]):
+        warn(
+            f"Synthetic values lie outside the range of the target's controls in {listing(counts.index)} "
+            f"({listing(counts)} of {len(array):,} rows). If such values are impossible, set `bounds`."
+        )
+
+# %% ../../nbs/data/synthesizer.ipynb #03406de3
 class Synthesizer(BaseEstimator):
     """A method that builds a target treated sample. Subclasses write `_fit` and `_synthesize`."""
 
@@ -29,7 +60,18 @@ class Synthesizer(BaseEstimator):
     def synthesize(self) -> pd.DataFrame:
         """The synthetic treated sample, with the target's columns and units."""
         self._require_fit()
-        return self.target_codec_.decode(self._synthesize(self.sites_.samples))
+        return self._decode(self._synthesize(self.sites_.samples))
+
+    def out_of_range(self) -> pd.DataFrame:
+        """For each numeric column, how many synthetic values lie `below` and `above` the target's controls."""
+        self._require_fit()
+        return _range_table(self.target_codec_, self._synthesize(self.sites_.samples))
+
+    def _decode(self, array: Array, index: pd.Index | None = None) -> pd.DataFrame:
+        if not np.isfinite(array).all():
+            raise ValueError(f"{type(self).__name__} gave values that are not finite. Look for extreme source values.")
+        _warn_of_range(self.target_codec_, array)
+        return self.target_codec_.decode(array, index)
 
     def _require_fit(self) -> None:
         if not hasattr(self, "target_codec_"):
@@ -42,14 +84,16 @@ class Synthesizer(BaseEstimator):
         """Rows in the target's layout. Needs only `_fit`, so resampling can skip the tables."""
         raise NotImplementedError
 
-# %% ../../nbs/data/synthesizer.ipynb #b6a893fa
+# %% ../../nbs/data/synthesizer.ipynb #c65ee060
 class MapSynthesizer(Synthesizer):
     """A method whose `_fit` reads the two control samples only. Subclasses write `_fit` and `_transform`."""
 
     def transform(self, rows: pd.DataFrame) -> pd.DataFrame:
-        """The images of source rows at the target site, under the same index."""
+        """The images of source rows at the target site, under the same index. Other columns are ignored."""
         self._require_fit()
-        return self.target_codec_.decode(self._transform(self.source_codec_.encode(rows)), index=rows.index)
+        array = self.source_codec_.encode(rows)
+        images = self._transform(array) if len(array) else np.empty((0, len(self.target_codec_.names)))
+        return self._decode(images, rows.index)
 
     def _synthesize(self, samples: Samples) -> Array:
         return self._transform(samples.source_treated)
