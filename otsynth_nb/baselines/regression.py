@@ -9,29 +9,21 @@ from numbers import Real
 import numpy as np
 from sklearn.linear_model import RidgeCV
 
-from ..data.samples import Array
+from ..data.samples import Array, Scaler
 
-# %% ../../nbs/baselines/regression.ipynb #92355f19
+# %% ../../nbs/baselines/regression.ipynb #6045c941
 def regress(design: Array, outcome: Array, ridge: float | str, scarce: bool, n_intercepts: int = 1) -> Array:
-    """Coefficients for `design`, whose leading columns are intercepts and whose others are on comparable scales."""
+    """Coefficients for `design`: a column of ones, any other intercepts, then columns on comparable scales."""
     if ridge != "auto" and not (isinstance(ridge, Real) and 0 <= float(ridge) < np.inf):
         raise ValueError(f"ridge must be 'auto' or a finite number that is not negative, not {ridge!r}.")
-    centre = outcome.mean()
-    if ridge == 0 or design.shape[1] == n_intercepts or (ridge == "auto" and not scarce):
-        coefficients = np.linalg.lstsq(design, outcome - centre, rcond=1e-10)[0]
-    else:
-        coefficients = _ridge(
-            design, outcome - centre, np.logspace(-2, 5, 29) if ridge == "auto" else np.array([ridge]), n_intercepts
-        )
-    coefficients[0] += centre
-    return coefficients
-
-# %% ../../nbs/baselines/regression.ipynb #48497188
-def _ridge(design: Array, outcome: Array, penalties: Array, n_intercepts: int) -> Array:
     stretch = np.where(np.arange(design.shape[1]) < n_intercepts, 1e4, 1.0)
-    size = np.abs(outcome).max() or 1.0
-    return (
-        RidgeCV(penalties, fit_intercept=False, gcv_mode="svd").fit(design * stretch, outcome / size).coef_
-        * stretch
-        * size
-    )
+    scaler = Scaler.fit(outcome[:, None])
+    design, outcome = design * stretch, scaler.standardise(outcome)
+    if ridge == 0 or design.shape[1] == n_intercepts or (ridge == "auto" and not scarce):
+        coefficients = np.linalg.lstsq(design, outcome, rcond=1e-12)[0]
+    else:
+        penalties = np.logspace(-2, 5, 29) if ridge == "auto" else [ridge]
+        coefficients = RidgeCV(penalties, fit_intercept=False, gcv_mode="svd").fit(design, outcome).coef_
+    coefficients = coefficients * stretch * scaler.spread
+    coefficients[0] += scaler.centre[0]
+    return coefficients
