@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from joblib import Parallel, delayed
 from sklearn.base import clone
-from tqdm.auto import tqdm
+from tqdm import tqdm
 
 from ..baselines.changes_in_changes import quantile_map
 from ..data.samples import Array, Rows, Samples

@@ -75,7 +75,7 @@ def effective_size(rows: Array, units: Rows) -> float:
     """How many independent rows would be as informative as these clustered ones."""
     scores = Scaler.fit(rows).standardise(rows)
     inflation = max((np.bincount(units, column) ** 2).sum() / len(rows) for column in scores.T)
-    return len(rows) / max(inflation, 1.0)
+    return round(len(rows) / max(inflation, 1.0), 3)
 
 # %% ../../nbs/inference/resampling.ipynb #fc05f80f
 def fitted_sites(model: Synthesizer) -> Sites:
