@@ -44,33 +44,35 @@ def _quantile_start(source: Array, target: Array) -> MonotoneNetworks:
     """A network through the quantile-quantile plot of two column-sorted samples, with about √n units."""
     n, m = len(source), len(target)
     units = min(32, int(np.sqrt(min(n, m))))
-    knots = source[np.linspace(0, n - 1, units + 1).round().astype(int)].T
+    levels = (1 - np.cos(np.linspace(0, np.pi, units + 1))) / 2
+    knots = source[np.rint(levels * (n - 1)).astype(int)].T
     heights = np.empty_like(knots)
     for column, at in enumerate(knots):
-        ranks = sum(np.searchsorted(source[:, column], at, side) for side in ("left", "right")) / (2 * n)  # type: ignore[call-overload]
+        ranks = (source[:, column].searchsorted(at, "left") + source[:, column].searchsorted(at, "right")) / (2 * n)
         heights[column] = target[(ranks * m).astype(int), column]
     return MonotoneNetworks(knots, np.diff(heights, axis=1), heights[:, 0])
 
 # %% ../../nbs/method/anchors.ipynb #2d85bff5
-def fit_monotone_networks(source: Array, target: Array, steps: int = 150) -> MonotoneNetworks:
+def fit_monotone_networks(source: Array, target: Array, steps: int = 100) -> MonotoneNetworks:
     """For each standardised column, the network that brings `source` closest to `target` in W1."""
     source, target = np.sort(source, axis=0), np.sort(target, axis=0)
     start = _quantile_start(source, target)
     i, j, mass = quantile_pairs(len(source), len(target))
     hidden = np.insert(_activations(source[i], start.knots), 0, 1.0, axis=2).transpose(1, 0, 2).copy()
     best, least = np.c_[start.bias, start.weights], np.full(source.shape[1], np.inf)
-    trained = torch.tensor(best)
-    optimiser, parameters = torch.optim.Adam([trained], fused=True), trained.numpy()
+    heights, quantiles = torch.tensor(best.cumsum(axis=1)), target[j].T
+    optimiser = torch.optim.Adam([heights], fused=True)
     for step in range(steps + 1):
-        gaps = np.matmul(hidden, parameters[:, :, None])[:, :, 0] - target[j].T
+        parameters = np.diff(heights.numpy(), prepend=0)
+        gaps = (hidden @ parameters[:, :, None])[:, :, 0] - quantiles
         distance = np.abs(gaps) @ mass
         better = distance < least - 1e-9
         best[better], least[better] = parameters[better], distance[better]
         slopes = np.sign(gaps.round(9)) * mass  # rounding error must not decide a sign
-        trained.grad = torch.from_numpy(np.matmul(slopes[:, None, :], hidden)[:, 0].copy())
-        optimiser.param_groups[0]["lr"] = 0.02 * 0.98**step
+        heights.grad = torch.tensor(-np.diff((slopes[:, None, :] @ hidden)[:, 0], append=0))
+        optimiser.param_groups[0]["lr"] = 0.03 * 0.96**step
         optimiser.step()
-        trained[:, 1:].clamp_(min=0)
+        heights.copy_(heights.cummax(dim=1).values)
     return MonotoneNetworks(start.knots, best[:, 1:], best[:, 0])
 
 # %% ../../nbs/method/anchors.ipynb #9f258e86
@@ -89,7 +91,7 @@ class AnchorMap:
         source, target = samples.source_control[:, : samples.n_anchors], samples.target_control[:, : samples.n_anchors]
         scalers, direct = (Scaler.fit(source), Scaler.fit(target)), samples.n_direct
         pair = scalers[0].standardise(source)[:, direct:], scalers[1].standardise(target)[:, direct:]
-        return cls(*scalers, direct, fit_monotone_networks(*pair, steps=150 if samples.n_quantile else 0))
+        return cls(*scalers, direct, fit_monotone_networks(*pair, steps=100 if samples.n_quantile else 0))
 
     def __call__(self, rows: Array) -> Array:
         anchors = rows[:, : len(self.source.centre)]

@@ -15,7 +15,10 @@ import torch
 from ..data.samples import Array, Samples
 from ..data.synthesizer import MapSynthesizer
 from .fit import Fit
+from .selection import fit_default
 from .settings import PaperSettings
+from .synthesis import GeneralSynthesis
+from .training import fit_paper
 
 # %% ../../nbs/method/estimator.ipynb #9dc24593
 def _anchor_weights(weights: Mapping[str, float] | None, samples: Samples) -> Array | None:
@@ -138,8 +141,6 @@ class OTSynth(MapSynthesizer):
         fit = _run_recipe(self, samples, weights)
         self.map_ = fit.map
         if self.gamma < 1:
-            from otsynth_nb.method.synthesis import GeneralSynthesis
-
             self.map_ = GeneralSynthesis.fit(fit, samples, self.kappa, self.gamma, weights)
         self.coupling_, self.loss_history_, self.converged_ = fit.coupling, fit.history, fit.converged
         self.candidates_, self.choice_ = fit.candidates, fit.choice
@@ -153,8 +154,6 @@ def _run_recipe(model: OTSynth, samples: Samples, anchor_weights: Array | None) 
     given = {name: getattr(model, name) for name in names if getattr(model, name) is not None}
     shared: dict[str, Any] = {"rng": _generator(model.random_state), "device": model.device, "progress": model.progress}
     if model.recipe == "paper":
-        from otsynth_nb.method.training import fit_paper
-
         return fit_paper(samples, PaperSettings(**given), anchor_weights=anchor_weights, **shared)
     if model.recipe != "auto":
         raise ValueError(f"Unknown recipe {model.recipe!r}; choose 'auto' or 'paper'.")
@@ -162,6 +161,4 @@ def _run_recipe(model: OTSynth, samples: Samples, anchor_weights: Array | None) 
         raise ValueError(
             f"Only the published recipe uses {', '.join(given)}; leave that out, or call OTSynth.paper(...)."
         )
-    from otsynth_nb.method.selection import fit_default
-
     return fit_default(samples, anchor_weights=anchor_weights, **shared)

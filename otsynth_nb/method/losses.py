@@ -52,7 +52,7 @@ def balance_gradients(losses: Mapping[str, Tensor], parameters: list[Tensor]) ->
     return {name: weight / total for name, weight in weights.items()}
 
 # %% ../../nbs/method/losses.ipynb #786cccf3
-_STRIP = 128
+_STRIP = 256
 
 
 def _distance_strips(points: Tensor) -> Iterator[Tensor]:

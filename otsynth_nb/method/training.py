@@ -23,9 +23,14 @@ from .networks import GatedMap, to_numpy, to_torch
 from .settings import PaperSettings
 
 # %% ../../nbs/method/training.ipynb #906b69de
-_BALANCE_EVERY = 10
+_BALANCE_EVERY = 25
 
 
+def _require_finite(values: Array | float) -> None:
+    if not np.isfinite(values).all():
+        raise ValueError("Training diverged; lower learning_rate and round_learning_rate.")
+
+# %% ../../nbs/method/training.ipynb #b321903f
 class _Trainer:
     """The network in training, its data, and the record of its steps."""
 
@@ -40,6 +45,12 @@ class _Trainer:
 
     def adam(self, learning_rate: float) -> torch.optim.Adam:
         return torch.optim.Adam(self.parameters, learning_rate, fused=self.target.device.type in ("cpu", "cuda"))
+
+    def mapped(self) -> Array:
+        """The source controls' images so far, standardised."""
+        rows = self.network(*self.inputs).detach().cpu().numpy().astype(float)
+        _require_finite(rows)
+        return rows
 
     def train(self, optimiser: torch.optim.Adam, steps: int, number: int, coupled: CouplingLosses | None) -> None:
         """Run one round. Round 0, which has no coupling, is the pretraining."""
@@ -58,27 +69,27 @@ class _Trainer:
             self.record(number, loss.item(), dict(zip(terms, values.tolist(), strict=True)))
 
     def record(self, number: int, loss: float, terms: dict[str, float]) -> None:
-        if not np.isfinite(loss):
-            raise ValueError("Training diverged; lower learning_rate and round_learning_rate.")
+        _require_finite(loss)
         stage = "alternation" if number else "pretraining"
         self.history.append({"stage": stage, "round": number, "step": len(self.history), "loss": loss} | terms)
         self.bar.update()
 
-# %% ../../nbs/method/training.ipynb #1dee1e6b
+# %% ../../nbs/method/training.ipynb #36b01b98
 def _alternate(trainer: _Trainer, target: Array, anchor_cost: Array) -> Solution:
     settings, target_distances, plan = trainer.settings, cdist(target, target), None
     optimiser = trainer.adam(settings.round_learning_rate)
     for number in range(1, settings.rounds + 1):
-        mapped = trainer.network(*trainer.inputs).detach().cpu().numpy().astype(float)
+        mapped = trainer.mapped()
         weights = Weights.from_rho(settings.rho, settings.graph_weight if number > 1 else 0.0)
         cost = weights.anchor * anchor_cost + weights.graph * cdist(mapped, target)
         distances = cdist(mapped, mapped), target_distances
         solution = solve_fgw(cost, *distances, weights.distortion, loss=settings.coupling_loss, start=plan)
         plan = solution.plan
         trainer.train(optimiser, settings.round_steps, number, CouplingLosses(trainer.target, plan))
+    trainer.mapped()  # the last step can diverge too
     return solution
 
-# %% ../../nbs/method/training.ipynb #36b01b98
+# %% ../../nbs/method/training.ipynb #ce0d71f0
 def fit_paper(
     samples: Samples,
     settings: PaperSettings,

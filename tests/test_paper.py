@@ -1,0 +1,185 @@
+"""The published recipe: shapes of data, reproducibility, settings and refusals."""
+
+import dataclasses
+
+import numpy as np
+import pandas as pd
+import pytest
+import torch
+from scipy.stats import wasserstein_distance
+from sklearn.base import clone
+
+from otsynth_nb import OTSynth, Sites
+from otsynth_nb.data.samples import Samples, Scaler
+from otsynth_nb.method.anchors import fit_monotone_networks
+from otsynth_nb.method.criterion import distortion, graph_consistency
+
+pytestmark = pytest.mark.filterwarnings("ignore:Synthetic values lie outside")
+
+
+def quick(**settings):
+    small = {"width": 16, "pretrain_steps": 10, "rounds": 2, "round_steps": 3, "random_state": 0, "progress": False}
+    return OTSynth.paper(**small | settings)
+
+
+def fitted(samples, **settings):
+    model = quick(**settings)
+    model._fit(samples)
+    return model
+
+
+def draw(n_direct=1, n_quantile=1, source_only=1, target_only=1, n=40, m=31):
+    rng, shared = np.random.default_rng(0), n_direct + n_quantile + 1
+    source, treated = rng.normal(size=(2, n, shared + source_only))
+    target = rng.gamma(2, size=(m, shared + target_only))
+    target[:, :n_direct] = rng.normal(size=(m, n_direct))
+    return Samples(source, treated, target, n_direct, n_quantile)
+
+
+@pytest.fixture(scope="module")
+def sites():
+    rng = np.random.default_rng(0)
+    tables = [
+        pd.DataFrame(rng.normal(size=(n, 3)), columns=["assay", "score", "y"]).assign(ward=rng.choice(list("abc"), n))
+        for n in (40, 50, 40)
+    ]
+    return Sites(*tables, outcome="y", quantile_anchors=["assay"], direct_anchors=["ward"])
+
+
+@pytest.mark.parametrize("factorized", [True, False])
+@pytest.mark.parametrize(
+    "columns", [(1, 1, 3, 1), (0, 2, 0, 2), (2, 0, 2, 0), (1, 1, 0, 0), (0, 0, 2, 2), (0, 0, 0, 2), (0, 0, 0, 0)]
+)
+def test_any_column_sets_align_the_outcome(columns, factorized):
+    samples = draw(*columns)
+    model = fitted(samples, factorized=factorized, pretrain_steps=40)
+    source, target = samples.source_control, samples.target_control
+    mapped = model.map_(source)
+    assert mapped.shape == (len(source), target.shape[1]) and np.isfinite(mapped).all()
+    rescaled = Scaler.fit(target[:, -1:]).restore(Scaler.fit(source[:, -1:]).standardise(source[:, -1:]))
+    ours, untrained = (wasserstein_distance(rows[:, -1], target[:, -1]) for rows in (mapped, rescaled))
+    assert ours < untrained
+    plan = model.coupling_.toarray()
+    assert np.allclose(plan.sum(axis=1), 1 / 40) and np.allclose(plan.sum(axis=0), 1 / 31)
+
+
+@pytest.mark.parametrize("column", range(4))
+@pytest.mark.parametrize("constant_at", [["source_control"], ["target_control"], ["source_control", "target_control"]])
+def test_constant_columns(column, constant_at):
+    samples = draw()
+    for name in constant_at:
+        getattr(samples, name)[:, column] = 0.7
+    image = fitted(samples, gamma=0.2, kappa=0.1).map_(samples.source_control)
+    assert np.isfinite(image).all()
+    if "target_control" in constant_at and column > 0:
+        assert (image[:, column] == 0.7).all()
+
+
+def test_identical_sites_give_nearly_the_identity():
+    rows = draw(n=80).source_control
+    model = fitted(Samples(rows, rows, rows, 1, 1), width=128, pretrain_steps=100, round_steps=50)
+    assert np.abs(model.map_(rows) - rows).mean(axis=0).max() < 0.05
+    assert (model.coupling_.row == model.coupling_.col).all()
+
+
+def test_units_change_only_the_units():
+    samples, scale = draw(), np.array([2.0**40, 2.0**-40, 4, 2.0**-30])
+    arrays = samples.source_control, samples.source_treated, samples.target_control
+    rescaled = Samples(*(rows * scale for rows in arrays), 1, 1)
+    assert np.allclose(fitted(rescaled)._synthesize(rescaled) / scale, fitted(samples)._synthesize(samples))
+
+
+def test_the_seed_decides_and_global_state_is_untouched(sites):
+    state = torch.get_rng_state()
+    with torch.no_grad():
+        first = quick().fit(sites)
+    assert torch.equal(state, torch.get_rng_state())
+    assert first.synthesize().equals(clone(first).fit(sites).synthesize())
+    assert not first.synthesize().equals(quick(random_state=1).fit(sites).synthesize())
+
+
+@pytest.mark.parametrize("settings", [{}, {"factorized": False}, {"kappa": 0.1, "gamma": 0.1}])
+def test_an_image_does_not_depend_on_its_batch(settings):
+    samples = draw()
+    model, rows = fitted(samples, **settings), samples.source_treated
+    together = model.map_(rows)
+    assert np.allclose(model.map_(rows[::-1])[::-1], together, rtol=0, atol=1e-9)
+    assert np.allclose(model.map_(rows[35:36]), together[35], rtol=0, atol=1e-9)
+    assert model.map_(rows[:0]).shape == (0, 4)
+
+
+def test_the_fitted_map_holds_only_arrays_and_numbers():
+    def leaves(part):
+        if dataclasses.is_dataclass(part):
+            part = tuple(vars(part).values())
+        return [leaf for item in part for leaf in leaves(item)] if isinstance(part, tuple) else [part]
+
+    found = leaves(fitted(draw(), gamma=0.2).map_)
+    assert {type(leaf) for leaf in found} <= {np.ndarray, int, float, type(None)}
+    assert {leaf.dtype for leaf in found if isinstance(leaf, np.ndarray)} == {np.dtype(float)}
+
+
+@pytest.mark.parametrize("loss", ["squared", "absolute"])
+def test_the_history_reports_the_criterion(loss):
+    samples = draw()
+    model = fitted(samples, aid=False, round_learning_rate=1e-12, coupling_loss=loss)
+    scaler, last = Scaler.fit(samples.target_control), model.loss_history_.iloc[-1]
+    terms = scaler.standardise(model.map_(samples.source_control)), scaler.standardise(samples.target_control)
+    expected = 0.8 * distortion(*terms, model.coupling_) + 0.2 * graph_consistency(*terms, model.coupling_)
+    assert last["loss"] == pytest.approx(expected, abs=1e-3) and np.isnan(last["outcome_w1"])
+    assert model.loss_history_["round"].tolist() == [0] * 10 + [1] * 3 + [2] * 3
+
+
+def test_a_heavy_anchor_weight_decides_the_coupling(sites):
+    def agreement(weights):
+        plan = quick(anchor_weights=weights).fit(sites).coupling_
+        source, target = sites.source_control["ward"].to_numpy(), sites.target_control["ward"].to_numpy()
+        return plan.data[source[plan.row] == target[plan.col]].sum()
+
+    shares = [table["ward"].value_counts(normalize=True) for table in (sites.source_control, sites.target_control)]
+    assert agreement({"ward": 1000}) == pytest.approx(pd.concat(shares, axis=1).min(axis=1).sum())
+    assert agreement({"ward": 0}) < 0.6
+
+
+def test_tied_anchors_keep_their_levels():
+    source, target = np.repeat([0.0, 1, 2], [30, 40, 30]), np.repeat([-1.0, 5, 6], [20, 45, 25])
+    network = fit_monotone_networks(source[:, None], target[:, None])
+    assert np.allclose(network(np.array([[0.0], [1], [2], [4]]))[:, 0], [-1, 5, 6, 8])
+
+
+@pytest.mark.parametrize(
+    ("settings", "message"),
+    [
+        ({"rho": 1.5}, "rho must be"),
+        ({"graph_weight": np.nan}, "graph_weight must be"),
+        ({"rounds": 0}, "rounds must be"),
+        ({"width": 2.5}, "width must be"),
+        ({"learning_rate": "fast"}, "learning_rate must be"),
+        ({"learning_rate": 1e30}, "diverged"),
+        ({"learning_rate": 1e30, "pretrain_steps": 1}, "diverged"),
+        ({"round_learning_rate": 1e30, "rounds": 1, "round_steps": 1}, "diverged"),
+        ({"aid": "no"}, "aid must be"),
+        ({"coupling_loss": "kl"}, "coupling_loss must be"),
+        ({"kappa": 0.5}, "add up to at most 1"),
+        ({"gamma": -1}, "kappa and gamma"),
+        ({"device": "abacus"}, "device='abacus'"),
+        ({"random_state": "seven"}, "random_state must be"),
+        ({"anchor_weights": {"score": 1}}, "'score', which is not an anchor"),
+        ({"anchor_weights": {"assay": -1}}, "'assay' the weight -1"),
+        ({"anchor_weights": [1, 2]}, "must map anchor names"),
+    ],
+)
+def test_bad_settings_are_refused_by_name(sites, settings, message):
+    with pytest.raises(ValueError, match=message):
+        quick(**settings).fit(sites)
+
+
+def test_an_unknown_recipe_is_refused(sites):
+    with pytest.raises(ValueError, match="Unknown recipe 'best'"):
+        OTSynth(recipe="best").fit(sites)
+
+
+def test_too_many_rows_are_refused_before_any_work():
+    rows = np.broadcast_to(np.nan, (1_000_000, 2))  # any arithmetic on these would fail in another way
+    with pytest.raises(ValueError, match=r"1,000,000 rows in source_control.*Use OTSynth\(\)"):
+        fitted(Samples(rows, rows, rows))
