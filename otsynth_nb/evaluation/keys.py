@@ -4,6 +4,7 @@
 __all__ = ['fingerprint']
 
 # %% ../../nbs/evaluation/keys.ipynb #1fff7135
+import dis
 import inspect
 import pickle
 import site
@@ -32,18 +33,20 @@ def _release(module: str) -> str | None:
     return str(getattr(package, "__version__", "")) if installed else None
 
 # %% ../../nbs/evaluation/keys.ipynb #92a6f916
-def _names(code: CodeType) -> Iterator[str]:
-    yield from code.co_names
+def _instructions(code: CodeType) -> Iterator[dis.Instruction]:
+    yield from dis.get_instructions(code)
     for constant in code.co_consts:
         if isinstance(constant, CodeType):
-            yield from _names(constant)
+            yield from _instructions(constant)
 
 
 def _function_parts(function: FunctionType) -> list[Any]:
-    names = set(_names(function.__code__))
+    steps = list(_instructions(function.__code__))
+    names = {step.argval for step in steps if step.opname in ("LOAD_GLOBAL", "LOAD_NAME")}
+    attributes = {step.argval for step in steps if step.opname in ("LOAD_ATTR", "LOAD_METHOD")}
     visible = {name: function.__globals__[name] for name in names & function.__globals__.keys()}
     own_modules = [m for m in visible.values() if isinstance(m, ModuleType) and _release(m.__name__) is None]
-    visible |= {f"{m.__name__}.{name}": vars(m)[name] for m in own_modules for name in names & vars(m).keys()}
+    visible |= {f"{m.__name__}.{name}": vars(m)[name] for m in own_modules for name in attributes & vars(m).keys()}
     enclosed = [cell.cell_contents for cell in function.__closure__ or ()]
     return [function.__code__, function.__defaults__, function.__kwdefaults__, enclosed, sorted(visible.items())]
 

@@ -117,7 +117,8 @@ def _draw(designs: _Designs, name: Hashable, seed: int) -> _Case:
 
 def _controls(sites: Sites) -> str:
     """A hash of all that the fit of a map can see."""
-    return joblib.hash(replace(sites.samples, source_treated=np.empty(0)))
+    codecs = repr([sites.source_codec.to_dict(), sites.target_codec.to_dict()])
+    return joblib.hash([replace(sites.samples, source_treated=np.empty(0)), codecs])
 
 # %% ../../nbs/evaluation/runner.ipynb #99cf8f33
 def _tasks(cells: list[_Cell], designs: _Designs, methods: Mapping[Any, Any]) -> Iterator[_Task]:

@@ -64,7 +64,8 @@ def _synthetic(method: Any, case: _Case, seed: int | None, fitted: list[Any]) ->
             raise ValueError("TRUE_MAP needs a design that returns (sites, oracle, true_map).")
         return case.true_map(case.sites.source_treated)
     if fitted:
-        return case.sites.target_codec.decode(fitted[0]._synthesize(case.sites.samples))
+        fitted[0].sites_ = case.sites
+        return fitted[0].synthesize()
     model = _fresh(method, seed)
     model.fit(case.sites)
     fitted.append(model)
