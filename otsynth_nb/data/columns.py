@@ -95,11 +95,11 @@ def find_column(headers: pd.Index, name: Hashable, where: str) -> int:
     matches = [i for i, header in enumerate(headers) if header == name]
     matches = matches or [i for i, text in enumerate(texts) if text == wanted]
     if len(matches) > 1:
-        raise ValueError(f"{where} has {len(matches)} columns named {name!r}; rename or drop all but one.")
+        raise ValueError(f"There are {len(matches)} columns named {name!r} in {where}; rename or drop all but one.")
     if not matches:
         nearest = [headers[texts.index(text)] for text in get_close_matches(wanted, texts, n=1, cutoff=0.5)]
-        hint = f"Did you mean {listing(nearest)}?" if nearest else f"Its columns are {listing(headers)}."
-        raise ValueError(f"{where} has no column {name!r}. {hint}")
+        hint = f"Did you mean {listing(nearest)}? " if nearest else ""
+        raise ValueError(f"There is no column {name!r} in {where}. {hint}Its columns are {listing(headers)}.")
     return matches[0]
 
 # %% ../../nbs/data/columns.ipynb #c6ca5fd1
@@ -125,7 +125,10 @@ def select_columns(table: pd.DataFrame, names: Sequence[Hashable], where: str, r
 # %% ../../nbs/data/columns.ipynb #90936a99
 _NUMERIC = {"integer", "floating", "mixed-integer-float", "decimal", "empty"}
 _CATEGORICAL = {"boolean", "categorical", "string", "mixed", "mixed-integer", "interval"}
-_MEASUREMENT = re.compile(r"[<>≤≥=~($€£+\-−\s]*\.?\d[\d.,]*([eE][+-]?\d+|\s\D[^-–]*|\D*)|\d{1,4}([-/]\d{1,4}){2}.*")
+_MEASUREMENT = re.compile(
+    r"[<>≤≥=~($€£\s]*(?P<number>[+\-−]?\.?\d[\d.,]*+([eE][+-]?\d+)?)(\s(?!to)[^\d\-–][^\-–]*|\D*)"  # then any unit
+    r"|(?P<date>\d{1,4}([-/]\d{1,4}){2}).*"
+)
 
 
 def is_numeric(values: pd.Series, where: str) -> bool:
@@ -143,8 +146,9 @@ def is_numeric(values: pd.Series, where: str) -> bool:
     if kind in ("boolean", "categorical", "interval"):
         return False
     counts = values.value_counts()
-    measured = counts[[bool(_MEASUREMENT.fullmatch(str(value).strip())) for value in counts.index]]
-    return len(measured) > 10 and measured.sum() > counts.sum() / 2
+    matches = [_MEASUREMENT.fullmatch(str(value).strip()) for value in counts.index]
+    measurements = {match["number"] or match["date"] for match in matches if match}
+    return len(measurements) > 10 and counts[list(map(bool, matches))].sum() > counts.sum() / 2
 
 # %% ../../nbs/data/columns.ipynb #5868a796
 def as_numbers(values: pd.Series, where: str) -> Array:

@@ -4,7 +4,9 @@
 __all__ = ['MAX_SITES', 'match_label', 'Arms', 'split_table']
 
 # %% ../../nbs/data/splitting.ipynb #1da4a2f1
+import re
 from collections.abc import Hashable, Iterable, Sequence
+from difflib import get_close_matches
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -25,7 +27,19 @@ def match_label(label: Any, found: Iterable[Any], role: str, column: Hashable) -
         )
     return labels[label_key(label)]
 
-# %% ../../nbs/data/splitting.ipynb #6e9d0448
+# %% ../../nbs/data/splitting.ipynb #e3c8fb28
+def _warn_of_typos(column: Hashable, codes: np.ndarray, labels: dict[str, Any]) -> None:
+    counts = dict(zip(labels, np.bincount(codes[codes >= 0]), strict=True))
+    common = [key for key, count in counts.items() if count >= 10][:100]
+    for key in [key for key, count in counts.items() if count <= 3][:100]:
+        digits = re.sub(r"\D", "", key)  # "clinic 11" is no slip for "clinic 1"
+        for near in get_close_matches(key, [c for c in common if re.sub(r"\D", "", c) == digits], n=1, cutoff=0.75):
+            warn(
+                f"Column {column!r} has {listing([labels[key]])} in {counts[key]} of its rows. "
+                f"It was taken as a label of its own; correct it if it means {listing([labels[near]])}."
+            )
+
+# %% ../../nbs/data/splitting.ipynb #94114994
 class Arms(NamedTuple):
     """The two samples of one site. Either may be empty."""
 
@@ -41,9 +55,10 @@ def _labelled(values: pd.Series) -> tuple[np.ndarray, list[Any]]:
         )
     codes, labels = factorize(values)
     warn_of_spellings(values, labels, "the table")
+    _warn_of_typos(values.name, codes, labels)
     return codes, list(labels.values())
 
-# %% ../../nbs/data/splitting.ipynb #e3c8fb28
+# %% ../../nbs/data/splitting.ipynb #e0dfe050
 def split_table(
     table: pd.DataFrame, *, site: Hashable, arm: Hashable, control: Any, treated: Any, columns: Sequence[Hashable]
 ) -> dict[Any, Arms]:
