@@ -6,7 +6,7 @@ __all__ = ['tidy', 'is_gap', 'is_number', 'text_column', 'typed_table']
 # %% ../../nbs/data/cells.ipynb #8b5ffd64
 import re
 import unicodedata
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -76,6 +76,9 @@ _EITHER_WAY = re.compile(r"[+\-−–－]?[1-9]\d{0,2}[.,]\d{3}")
 def _vote(cells: Collection[Any]) -> tuple[str | None, str | None]:
     """The mark that the column shows, if any, and a cell that reads either way, if any."""
     marked = [cell for cell in cells if isinstance(cell, str) and ("." in cell or "," in cell)]
+    head = marked[:20]
+    if head and all(is_number(cell, ".") for cell in head) and not all(is_number(cell, ",") for cell in head):
+        return ".", None  # settled by the first few cells, as it nearly always is
     point, comma = (sum(map(bool, map(_NUMBER[mark].fullmatch, marked))) for mark in ".,")
     if 2 * max(point, comma) < len([cell for cell in marked if not is_gap(cell)]):
         return None, None
@@ -135,13 +138,27 @@ def _as_number(cell: Any, mark: str) -> int | float:
     return int(plain) if _WHOLE.fullmatch(plain) else float(plain)
 
 
-def _warn_of_codes(name: str, numbers: set[float]) -> None:
-    codes = numbers & {-99, -999, -9999}
-    if codes and min(numbers - codes, default=-1) > -20:
+def _warn_of_codes(name: str, numbers: Iterable[float]) -> None:
+    codes = {number for number in numbers if number < -20}
+    if codes and codes <= {-99, -999, -9999}:
         warn(f"Column {name!r} has {listing(codes)}, far below the rest. If that marks a gap, list it in `missing`.")
 
-# %% ../../nbs/data/cells.ipynb #40500003
+# %% ../../nbs/data/cells.ipynb #e232b577
+_PLAIN = re.compile(r"[0-9eE+\-.\n]*")
+
+
+def _plain_decimals(cells: Sequence[Any]) -> list[float] | None:
+    try:
+        joined = "\n".join(cells)
+        return [float(cell or "nan") for cell in cells] if "." in joined and _PLAIN.fullmatch(joined) else None
+    except (TypeError, ValueError):
+        return None
+
+# %% ../../nbs/data/cells.ipynb #20550738
 def _typed(name: str, cells: Sequence[Any], mark: str, lines: Sequence[int]) -> pd.Series:
+    if mark == "." and (decimals := _plain_decimals(cells)):
+        _warn_of_codes(name, decimals)
+        return pd.Series(decimals)
     present = [cell for cell in dict.fromkeys(cells) if not is_gap(cell)]
     numbers = {cell: _as_number(cell, mark) for cell in present if is_number(cell, mark)}
     if present and all(str(cell).casefold() in ("true", "false") for cell in present):
@@ -150,7 +167,7 @@ def _typed(name: str, cells: Sequence[Any], mark: str, lines: Sequence[int]) -> 
     texts = [cell for cell in numbers if isinstance(cell, str)]
     coded = all(map(str.isdigit, texts)) and any(map(_CODE.fullmatch, texts))
     if len(numbers) == len(present) and not coded:
-        _warn_of_codes(name, set(numbers.values()))
+        _warn_of_codes(name, numbers.values())
         column = pd.Series([numbers.get(cell, np.nan) for cell in cells])
         return column if column.dtype == np.int64 else column.astype(float)
     if not coded and len(numbers) > max(10, len(present) / 2):
@@ -160,7 +177,7 @@ def _typed(name: str, cells: Sequence[Any], mark: str, lines: Sequence[int]) -> 
         return pd.Series([np.nan if is_gap(cell) else numbers.get(cell, cell) for cell in cells], dtype=object)
     return text_column(name, [str(cell) for cell in cells])
 
-# %% ../../nbs/data/cells.ipynb #e232b577
+# %% ../../nbs/data/cells.ipynb #e2085a8d
 def typed_table(
     columns: Mapping[str, Sequence[Any]], lines: Sequence[int], decimal: str | None, usual: str | None
 ) -> pd.DataFrame:

@@ -75,7 +75,8 @@ def split_text(text: str, separator: str | None = None, spaces: bool = False) ->
         separator = max("\t;|,", key=lambda mark: _evenness(lines, mark))
         if 2 * _evenness(lines, separator) < len(lines):
             separator = " " if spaces and _evenness(lines, " ") == len(lines) else separator
-    check_limits(columns=max((line.count(separator) + 1 for line in lines if separator != " "), default=0))
+    if separator != " ":
+        check_limits(columns=max((line.count(separator) + 1 for line in lines), default=0), cells=text.count(separator))
     return collect(_fields(text, separator)), separator
 
 # %% ../../nbs/data/grid.ipynb #b174fd5d
@@ -93,7 +94,9 @@ def _header_position(rows: list[Row]) -> int:
     if any(numeric) and any(numeric == [is_number(cell) for cell in row.cells] for row in below):
         fractional = any(re.search("[.,]", str(cell)) for cell in header.cells if is_number(cell))
         if fractional or any(_words(header) & _words(row) for row in below):
-            raise ValueError(f"line {header.line:,} looks like data, not a header. Add a row of column names above it.")
+            raise ValueError(
+                f"it has no header: line {header.line:,} looks like data. Add a first row of column names."
+            )
     return position
 
 # %% ../../nbs/data/grid.ipynb #d2207fe7
@@ -101,7 +104,7 @@ _TOTAL = re.compile(r"(grand )?totals?:?|sum:?|summe|gesamt|mean|average", re.IG
 
 
 def _is_units(row: Row, below: list[Row]) -> bool:
-    if any(map(is_number, row.cells)):
+    if any(map(is_number, row.cells)) or any(_words(row) & _words(other) for other in below):
         return False
     columns = zip(row.cells, *(other.cells for other in below), strict=False)
     return any(not is_gap(cell) and 2 * sum(map(is_number, rest)) > len(rest) > 0 for cell, *rest in columns)

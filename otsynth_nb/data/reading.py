@@ -41,14 +41,31 @@ def _reading(kind: str) -> Iterator[None]:
         raise ValueError(f"it is damaged, or is not {kind} file ({cause}). Export it again, or as CSV.") from error
 
 # %% ../../nbs/data/reading.ipynb #8a257165
+def _old_cell(cell: Any, date_mode: int) -> Any:
+    import xlrd
+
+    if cell.ctype == xlrd.XL_CELL_DATE:
+        return xlrd.xldate_as_datetime(cell.value, date_mode)
+    if cell.ctype == xlrd.XL_CELL_NUMBER and cell.value.is_integer():
+        return int(cell.value)
+    return {xlrd.XL_CELL_BOOLEAN: bool(cell.value), xlrd.XL_CELL_ERROR: "#N/A"}.get(cell.ctype, cell.value)
+
+
+def _old_sheets(content: bytes) -> dict[str, list[Row]]:
+    """The sheets of an Excel 97 workbook."""
+    import xlrd
+
+    book, sheets = xlrd.open_workbook(file_contents=content, logfile=io.StringIO()), {}
+    for sheet in book.sheets():
+        rows = ([_old_cell(cell, book.datemode) for cell in row] for row in sheet.get_rows())
+        sheets[sheet.name] = collect(enumerate(rows, 1))
+    return sheets
+
+# %% ../../nbs/data/reading.ipynb #f6752e60
 def _sheets(content: bytes) -> dict[str, list[Row]]:
     with _reading("an Excel"):
         if not content.startswith(b"PK"):
-            options = {"sheet_name": None, "header": None, "dtype": object, "na_filter": False}
-            frames = pd.read_excel(
-                io.BytesIO(content), engine="xlrd", engine_kwargs={"logfile": io.StringIO()}, **options
-            )
-            return {name: collect(enumerate(frame.fillna("").values.tolist(), 1)) for name, frame in frames.items()}
+            return _old_sheets(content)
         from openpyxl import load_workbook
 
         check_limits(size=sum(member.file_size for member in zipfile.ZipFile(io.BytesIO(content)).infolist()))
@@ -57,7 +74,7 @@ def _sheets(content: bytes) -> dict[str, list[Row]]:
                 sheet.reset_dimensions()  # the stated size is often wrong
             return {sheet.title: collect(enumerate(sheet.values, 1)) for sheet in book.worksheets}
 
-# %% ../../nbs/data/reading.ipynb #f6752e60
+# %% ../../nbs/data/reading.ipynb #6fae01d2
 def _choose_sheet(sheets: dict[str, list[Row]], wanted: str | None) -> list[Row]:
     if wanted is not None:
         matches = [name for name in sheets if label_key(name) == label_key(wanted)]
@@ -75,14 +92,16 @@ def _choose_sheet(sheets: dict[str, list[Row]], wanted: str | None) -> list[Row]
     warn(f"Read the sheet {largest!r}, and not {listing(others)}. Set `sheet` to choose another.")
     return sheets[largest]
 
-# %% ../../nbs/data/reading.ipynb #8e5aa9b2
+# %% ../../nbs/data/reading.ipynb #a3086fe0
 def _parquet(content: bytes) -> pd.DataFrame:
     from pyarrow.parquet import ParquetFile
 
     with _reading("a Parquet"):
         file = ParquetFile(io.BytesIO(content))
         groups = map(file.metadata.row_group, range(file.num_row_groups))
-        check_limits(file.metadata.num_rows, file.metadata.num_columns, sum(group.total_byte_size for group in groups))
+        check_limits(
+            file.metadata.num_rows, file.metadata.num_columns, size=sum(group.total_byte_size for group in groups)
+        )
         table = file.read(use_threads=False).to_pandas()
         named = [name for name in table.index.names if name is not None and name not in table]
         return (table.reset_index(named) if named else table).reset_index(drop=True)
@@ -94,7 +113,7 @@ def _stata(content: bytes) -> pd.DataFrame:
     check_limits(*table.shape)
     return table
 
-# %% ../../nbs/data/reading.ipynb #a3086fe0
+# %% ../../nbs/data/reading.ipynb #44c0373e
 def _blanked(cells: Iterable[Any], missing: set[str]) -> list[Any]:
     cells = list(cells)
     gaps = {cell for cell in set(cells) if label_key(cell) in missing} if missing else set()
@@ -112,7 +131,7 @@ def _tidied(table: pd.DataFrame, missing: set[str]) -> pd.DataFrame:
             table[name] = table[name].mask(table[name].astype(object).map(label_key).isin(missing))
     return table
 
-# %% ../../nbs/data/reading.ipynb #c85900d2
+# %% ../../nbs/data/reading.ipynb #95660e42
 _OTHER_FORMATS = {
     "an SPSS file": rb"\$FL[23]",
     "a SAS file": rb"HEADER RECORD\*|\x00{12}\xc2\xea",
@@ -137,7 +156,7 @@ def _delimited(content: bytes, path: Path, encoding: str | None, separator: str 
     spaces = not {".csv", ".tsv"} & {suffix.lower() for suffix in path.suffixes}
     return split_text(decode(content, encoding), separator, spaces)
 
-# %% ../../nbs/data/reading.ipynb #95660e42
+# %% ../../nbs/data/reading.ipynb #33a60434
 def _read(
     path: Path, sheet: str | None, encoding: str | None, separator: str | None, decimal: str | None, missing: set[str]
 ) -> pd.DataFrame:
@@ -155,7 +174,7 @@ def _read(
     columns = {name: _blanked(cells, missing) for name, cells in columns.items()}
     return typed_table(columns, lines, decimal, usual=None if separator == ";" else ".")
 
-# %% ../../nbs/data/reading.ipynb #33a60434
+# %% ../../nbs/data/reading.ipynb #256ce773
 def read_table(
     path: str | os.PathLike[str],
     *,

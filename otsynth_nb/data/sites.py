@@ -54,7 +54,7 @@ def _check_size(rows: int, columns: int, where: str) -> None:
 # %% ../../nbs/data/sites.ipynb #1600a450
 def _usable_rows(frame: pd.DataFrame, names: list[Hashable], outcome: Hashable, where: str) -> pd.DataFrame:
     require_frame(frame, where)
-    _check_size(*frame.shape, where)
+    _check_size(len(frame), frame.shape[1], where)
     frame = drop_missing_outcome(select_columns(frame, [*names, outcome], where, rest=True), outcome, where)
     if len(frame) < MIN_ROWS:
         raise ValueError(
@@ -116,7 +116,8 @@ def _namesakes(source: Codec, target: Codec) -> tuple[tuple[int, int], ...]:
 
 def _samples(frames: list[pd.DataFrame], source: Codec, target: Codec) -> Samples:
     control, treated, target_control = map(Codec.encode, (source, source, target), frames, _SAMPLES)
-    positions, anchors = target.positions, target.direct_anchors + target.quantile_anchors
+    positions = target.positions
+    anchors: tuple[Any, ...] = target.direct_anchors + target.quantile_anchors
     one_hot = [c.name for c in _covariates(target) if isinstance(c, Categorical) and c.one_hot]
     return Samples(
         control,

@@ -19,12 +19,12 @@ MAX_CELLS = 50_000_000
 MAX_LINE_BYTES = 10_000_000
 
 # %% ../../nbs/data/text.ipynb #7773a7cf
-def check_limits(rows: int = 0, columns: int = 0, size: int = 0, line: int = 0) -> None:
+def check_limits(rows: int = 0, columns: int = 0, cells: int = 0, size: int = 0, line: int = 0) -> None:
     """Refuse a file that is beyond a limit. `size` and `line` are in bytes, after decompression."""
     limits = {
         "rows": (rows, MAX_ROWS),
         "columns": (columns, MAX_COLUMNS),
-        "cells": (rows * columns, MAX_CELLS),
+        "cells": (cells or rows * columns, MAX_CELLS),
         "bytes in decompressed size": (size, MAX_BYTES),
         "bytes in one line": (line, MAX_LINE_BYTES),
     }
@@ -35,11 +35,13 @@ def check_limits(rows: int = 0, columns: int = 0, size: int = 0, line: int = 0) 
 # %% ../../nbs/data/text.ipynb #445c7207
 def _measure(packed: bytes) -> None:
     size = rows = line = 0
+    separators = dict.fromkeys([b",", b";", b"\t"], 0)
     with gzip.open(io.BytesIO(packed)) as stream:
         while piece := stream.read(1 << 20):
             ends = piece.count(b"\n") or piece.count(b"\r")
             size, rows, line = size + len(piece), rows + ends, 0 if ends else line + len(piece)
-            check_limits(rows=rows - 1, size=size, line=line)
+            separators = {mark: count + piece.count(mark) for mark, count in separators.items()}
+            check_limits(rows=rows - 1, cells=max(separators.values()), size=size, line=line)
 
 
 def read_bytes(path: Path) -> bytes:

@@ -8,7 +8,7 @@ from base64 import b64encode
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from io import BytesIO
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -40,7 +40,7 @@ def draw(plot: Callable[..., Any], caption: str, *arguments: Any) -> Picture:
     return Picture(b64encode(image.getvalue()).decode(), caption)
 
 
-Block = str | Bullets | pd.DataFrame | list[Picture]
+Block: TypeAlias = str | Bullets | pd.DataFrame | list[Picture]
 
 # %% ../../nbs/reporting/page.ipynb #b45d7ba9
 _STYLE = """
