@@ -72,7 +72,8 @@ def nearest(rows: Array, donors: Array) -> Rows:
 
 
 def _search(donors: Array) -> NearestNeighbors:
-    return NearestNeighbors(n_neighbors=1).fit(donors)
+    algorithm = "kd_tree" if donors.shape[1] <= 8 else "brute"  # a tree prunes little in more dimensions
+    return NearestNeighbors(n_neighbors=1, algorithm=algorithm).fit(donors)
 
 # %% ../../nbs/baselines/columns.ipynb #4fa352c6
 @dataclass(frozen=True, eq=False)

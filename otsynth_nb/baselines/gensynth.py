@@ -24,7 +24,7 @@ class GenSynth(Synthesizer):
     """Match source rows to target controls, and carry their outcomes across with a two-factor model.
 
     `form` is "full" or "restricted", `sign` is "published" or "model", and `normalise` is "factors" or "loadings".
-    `scaling` is as for `Matching`, and `ridge` as for `TWFE`.
+    `scaling` is as for `Matching` and affects only the matches; `ridge` is as for `TWFE`.
     """
 
     def __init__(
@@ -42,7 +42,7 @@ class GenSynth(Synthesizer):
         require_choice("sign", self.sign, ("published", "model"))
         control, treated, target = represent(samples, self.form, self.scaling)
         control_matches, self.matches_ = nearest(control, target), nearest(treated, target)
-        fitted = _control_regression(samples, (control, treated, target), control_matches, self.ridge)
+        fitted = _control_regression(samples, represent(samples, self.form), control_matches, self.ridge)
         control_residual, residual = (
             samples.source_control[:, -1] - fitted[0],
             samples.source_treated[:, -1] - fitted[1],
