@@ -1,7 +1,9 @@
 """The PDX loader, on small made-up tables and a local server."""
 
 import gzip
+import importlib
 import os
+import re
 import subprocess
 import sys
 import threading
@@ -12,6 +14,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from pandas.testing import assert_frame_equal
+from scipy.stats import wasserstein_distance
 
 from otsynth_nb.data import pdx_download
 from otsynth_nb.data.pdx_cases import load_pdx
@@ -184,6 +187,8 @@ def test_values_are_those_written_and_summary_rows_are_no_genes(tmp_path):
     [
         ("rnaseq", lambda text: "", "tab-separated header"),
         ("rnaseq", lambda text: text.replace("\t", ","), "tab-separated header"),
+        ("rnaseq", lambda text: re.sub(r"(?m)^G\d+", "", text), "no gene symbols"),
+        ("rnaseq", lambda text: re.sub(r"(?m)^(G\d+)?\t", "", text), "no gene symbols"),
         ("rnaseq", lambda text: text[:-40], "cells, not 37"),
         ("rnaseq", lambda text: text.replace(".", ","), "is not a number"),
         ("rnaseq", lambda text: text.replace("X-1001", "X.1000"), "two columns for the model X-1000"),
@@ -200,6 +205,11 @@ def test_values_are_those_written_and_summary_rows_are_no_genes(tmp_path):
 def test_a_damaged_table_is_refused_by_name(tmp_path, table, damage, message):
     with pytest.raises(ValueError, match=f"{table}.*{message}"):
         read_all(write(tmp_path, TEXTS | {table: damage(TEXTS[table])}))
+
+
+def test_a_label_in_an_unknown_encoding_is_refused(tmp_path):
+    with pytest.raises(ValueError, match="neither UTF-8 nor UTF-16"):
+        read_all(write(tmp_path, TEXTS, lambda text: text.replace("BKM120", "BKM120 5 µg").encode("cp1252")))
 
 
 def test_a_truncated_gzip_file_is_refused(tmp_path):
@@ -254,3 +264,30 @@ def test_the_response_tables_on_disk_are_the_published_ones(table):
     path = fetch_pdx(table, download=False)[table]
     content = gzip.decompress(path.read_bytes()) if path.suffix == ".gz" else path.read_bytes()
     assert _blob_id(content) == pdx_download._BLOB_IDS[table]
+
+
+@pytest.fixture
+def study(pdx, monkeypatch):
+    """The study's script, on the made-up tables."""
+    monkeypatch.syspath_prepend(Path(__file__).parents[1] / "scripts")
+    script = importlib.import_module("pdx_study")
+    monkeypatch.setattr(script, "load_pdx", lambda *_: pdx)
+    return script
+
+
+def test_the_study_prints_a_table_in_the_outcomes_units(study, pdx, capsys):
+    study.main(["--source", "cm", "--target", "CRC", "--methods", "SourceTreated", "--jobs", "1"])
+    rows = {line.split()[0]: line.split()[1:] for line in capsys.readouterr().out.strip().splitlines()}
+    source, oracle = pdx.sample("CM", "BKM120")["y"], pdx.sample("CRC", "BKM120")["y"]
+    assert rows["Oracle"][:2] == [f"{oracle.mean():.3f}", f"{oracle.std(ddof=0):.3f}"]
+    assert rows["SourceTreated"][5] == f"{wasserstein_distance(source, oracle):.3f}"
+
+
+def test_rerunning_one_method_keeps_the_others_rows(study, pdx, tmp_path):
+    for name in "MeanShift", "NoEffect", "MeanShift":
+        scores = study.score_cases(pdx, [("BKM120", "CM", "CRC")], {name: study.METHODS[name]}, 2, tmp_path, 1)
+        study.save(scores, tmp_path / "scores.csv")
+    saved = pd.read_csv(tmp_path / "scores.csv")
+    assert saved["method"].tolist() == ["NoEffect", "NoEffect", "MeanShift", "MeanShift"]
+    expected = wasserstein_distance(pdx.sample("CRC", "untreated")["y"], pdx.sample("CRC", "BKM120")["y"])
+    assert saved.eval("w1 * oracle_sd")[0] == pytest.approx(expected, abs=1e-3)

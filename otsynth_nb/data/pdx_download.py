@@ -10,8 +10,6 @@ from collections.abc import Iterable
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
-import pooch
-
 _URL = (
     "https://raw.githubusercontent.com/jasa-acs/High-Dimensional-Precision-Medicine-From-Patient-Derived-Xenografts/"
     "82c250e2f86cbc54b0fa02c9d706f425dfa3ce46/PDX.Data"
@@ -26,7 +24,11 @@ _BLOB_IDS = {
 
 # %% ../../nbs/data/pdx_download.ipynb #246f487c
 def _data_folder(folder: str | Path | None) -> Path:
-    return Path(folder or os.environ.get("OTSYNTH_DATA") or pooch.os_cache("otsynth")).expanduser()
+    if chosen := folder or os.environ.get("OTSYNTH_DATA"):
+        return Path(chosen).expanduser()
+    import pooch  # imported where needed, since importing it warns in a notebook that has no widgets
+
+    return Path(pooch.os_cache("otsynth"))
 
 
 def _file_name(table: str) -> str:
@@ -50,6 +52,8 @@ def _blob_id(content: bytes) -> str:
 
 
 def _download(table: str, destination: Path, url: str, progress: bool) -> None:
+    import pooch
+
     name = _file_name(table)
     destination.mkdir(parents=True, exist_ok=True)
     with TemporaryDirectory(dir=destination) as scratch:

@@ -17,6 +17,7 @@ import pandas as pd
 
 _REMEDY = "Use the tab-separated file as published, or delete this one to have it downloaded again."
 _MISSING = ["", "NA", "NaN", "N/A", "#N/A"]
+_MODEL_ID = r"[Xx]?[\W_]*(\d+)"
 # A symbol such as MARCH1 that a spreadsheet turned into 41699 or 1-Mar, and two summary rows of the copy-number table
 _NOT_A_GENE = r"\d+|\d+-[A-Za-z]{3}|ArmLevelCNScore|FocalCNScore"
 
@@ -55,7 +56,14 @@ def _cells(path: Path, text_only: bool = True) -> pd.DataFrame:
         keep_default_na=False,
         low_memory=False,
     )
-    return table.set_axis(names, axis=1).loc[:, lambda t: (t.columns != "") | t.notna().any().to_numpy()]
+    padding = [i for i, name in enumerate(names) if i and not name and table[i].isna().all()]
+    return table.drop(columns=padding).rename(columns=dict(enumerate(names)))
+
+
+def _legible(column: pd.Series, path: Path) -> pd.Series:
+    if (garbled := column.str.contains("\ufffd", na=False)).any():
+        raise ValueError(f"{path}: the text {column[garbled].iloc[0]!r} is neither UTF-8 nor UTF-16. {_REMEDY}")
+    return column
 
 # %% ../../nbs/data/pdx_tables.ipynb #56963585
 def _columns(path: Path, names: list[str], may_be_blank: str | None = None) -> pd.DataFrame:
@@ -66,7 +74,7 @@ def _columns(path: Path, names: list[str], may_be_blank: str | None = None) -> p
         key = re.sub(r"[\W_]", "", name).lower()
         if found.count(key) != 1:
             raise ValueError(f"{path} needs one column {name!r}, but its columns are {list(table.columns)}. {_REMEDY}")
-        columns[name] = table.iloc[:, found.index(key)]
+        columns[name] = _legible(table.iloc[:, found.index(key)], path)
         if name != may_be_blank and columns[name].isna().any():
             raise ValueError(f"{path}: the column {name!r} has an empty cell. {_REMEDY}")
     return pd.DataFrame(columns)
@@ -83,7 +91,7 @@ def _numbers(column: pd.Series, path: Path) -> pd.Series:
 def _model_ids(labels: pd.Series, path: Path) -> pd.Series:
     spellings = {}
     for label in labels.unique():
-        if not (match := re.fullmatch(r"[Xx]?[\W_]*(\d+)", label)):
+        if not (match := re.fullmatch(_MODEL_ID, label)):
             raise ValueError(f"{path}: {label!r} is not a model id such as X-1004. {_REMEDY}")
         spellings[label] = f"X-{match[1]}"
     return labels.map(spellings)
@@ -124,7 +132,9 @@ def read_responses(curve_metrics: Path, raw_data: Path) -> pd.DataFrame:
 def read_gene_matrix(path: Path) -> pd.DataFrame:
     """A table of models by genes, from a file of genes by models."""
     table = _cells(path, text_only=False)
-    table = table[~table.iloc[:, 0].fillna("0").str.fullmatch(_NOT_A_GENE)]
+    table = table[~_legible(table.iloc[:, 0], path).fillna("0").str.fullmatch(_NOT_A_GENE)]
+    if table.empty or re.fullmatch(_MODEL_ID, table.columns[0]):
+        raise ValueError(f"{path} has no gene symbols in its first column. {_REMEDY}")
     models = _model_ids(pd.Series(table.columns[1:]), path)
     if models.duplicated().any():
         raise ValueError(f"{path} has two columns for the model {models[models.duplicated()].iloc[0]}. {_REMEDY}")
