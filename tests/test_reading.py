@@ -194,8 +194,9 @@ def test_options_settle_what_is_ambiguous(read):
         (CLEAN + "Köln,None,True,5,<5,0.1\n", "'cost' is mostly numbers.*'<5' in line 32"),
         ("y\n-999\n3\n", "-999, far below"),
         ("a;b\n1,5;2.5\n", "both decimal points and decimal commas"),
+        ('a,b\n"1,5",2.345\n', "'2.345' in 'b' was read as thousands"),
     ],
-    ids=range(7),
+    ids=range(8),
 )
 def test_nothing_is_changed_in_silence(read, content, said):
     with pytest.warns(DataWarning, match=said):

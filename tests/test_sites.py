@@ -254,3 +254,11 @@ def test_sampling_alone_seldom_gives_the_range_warning(recwarn):
         samples = (pd.DataFrame(rows) for rows in np.random.default_rng(seed).normal(size=(3, 50, 4)))
         SourceTreated().fit(Sites(*samples, outcome=0)).synthesize()
     assert len(recwarn) <= 1
+
+
+def test_sites_can_be_rebuilt_from_their_arrays(table):
+    table = put(table, [1, 80], "sex", "X")  # a level of the target's controls and the source's treated only
+    sites = build(table, bounds={"y": (-9, 9)})
+    again = Sites._restore(sites.samples, sites.source_codec, sites.target_codec, sites.clusters)
+    assert repr(again) == repr(sites)
+    assert_frame_equal(again.source_treated, table[80::2].iloc[:, 2:].reset_index(drop=True), check_dtype=False)

@@ -99,6 +99,10 @@ def _decimal_marks(columns: Mapping[str, Collection[Any]], usual: str | None) ->
                 "separator. Set `decimal` to '.' or ','."
             )
         marks[name] = mark or ("," if shown == {","} else ".")
+        if mark is None and doubtful and usual and usual in doubtful and marks[name] != usual:
+            warn(
+                f"Other columns have decimal commas, so {doubtful!r} in {name!r} was read as thousands. See `decimal`."
+            )
     return marks
 
 # %% ../../nbs/data/cells.ipynb #7ca3d69d

@@ -147,6 +147,11 @@ class Codec:
         """The nearest valid table."""
         return self._write(self._collapse(array), index)
 
+    def observed(self, array: Array) -> pd.DataFrame:
+        """The exact inverse of `encode`: no bounds, and any level of either site."""
+        blocks = (array[:, place] for place in self.positions.values())
+        return self._write([block.argmax(axis=1) if block.shape[1] > 1 else block[:, 0] for block in blocks], None)
+
     def snap(self, array: Array) -> Array:
         """The array of the nearest valid table: bounds applied and categories made whole."""
         return self._expand(self._collapse(array))

@@ -33,11 +33,11 @@ def collect(rows: Iterable[tuple[int, Sequence[Any]]]) -> list[Row]:
     kept: list[Row] = []
     width = 0
     for line, raw in rows:
-        width = max(width, len(raw))
-        check_limits(rows=len(kept), columns=width)
         cells = list(map(tidy, raw))
         if cells.count("") < len(cells):
             kept.append(Row(line, cells))
+            width = max(width, len(cells))
+        check_limits(rows=line - 1, columns=width, cells=1 + len(kept) * width)
     return kept
 
 # %% ../../nbs/data/grid.ipynb #fc503770

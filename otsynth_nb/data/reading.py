@@ -62,6 +62,11 @@ def _old_sheets(content: bytes) -> dict[str, list[Row]]:
     return sheets
 
 # %% ../../nbs/data/reading.ipynb #f6752e60
+def _trimmed(row: tuple[Any, ...]) -> tuple[Any, ...]:
+    """Without the cells at its end that have a format but no value."""
+    return row[: max((i + 1 for i, cell in enumerate(row) if cell is not None), default=0)]
+
+
 def _sheets(content: bytes) -> dict[str, list[Row]]:
     with _reading("an Excel"):
         if not content.startswith(b"PK"):
@@ -72,7 +77,7 @@ def _sheets(content: bytes) -> dict[str, list[Row]]:
         with closing(load_workbook(io.BytesIO(content), read_only=True, data_only=True)) as book:
             for sheet in book.worksheets:
                 sheet.reset_dimensions()  # the stated size is often wrong
-            return {sheet.title: collect(enumerate(sheet.values, 1)) for sheet in book.worksheets}
+            return {sheet.title: collect(enumerate(map(_trimmed, sheet.values), 1)) for sheet in book.worksheets}
 
 # %% ../../nbs/data/reading.ipynb #6fae01d2
 def _choose_sheet(sheets: dict[str, list[Row]], wanted: str | None) -> list[Row]:

@@ -72,7 +72,8 @@ _TEMPLATE = """<!doctype html>
 {% elif block is bullets %}{% if block.items %}<ul{% if block.alert %} class="alert"{% endif %}>
 {% for item in block.items %}<li>{{ item }}</li>{% endfor %}</ul>{% endif %}
 {% elif block is table %}{% set kinds = block | kinds %}<div class="table"><table><thead><tr>
-{% for name in block.columns %}<th scope="col" class="{{ kinds[loop.index0] }}">{{ name }}</th>{% endfor %}</tr></thead><tbody>
+{% for name in block.columns %}<th scope="col" class="{{ kinds[loop.index0] }}">{{ name }}</th>{% endfor %}
+</tr></thead><tbody>
 {% for row in block.itertuples(index=False) %}<tr>{% for value in row %}
 <td class="{{ kinds[loop.index0] }}">{{ value | cell }}</td>{% endfor %}</tr>
 {% endfor %}</tbody></table></div>
