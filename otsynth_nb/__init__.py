@@ -2,7 +2,7 @@
 
 # %% auto #0
 __all__ = ['OTSynth', 'Sites', 'backtest', 'diagnose', 'estimate_effects', 'evaluate', 'read_table', 'sensitivity',
-           'simulate_hospitals']
+           'simulate_hospitals', 'write_report']
 
 # %% ../nbs/package.ipynb #60248f28
 from importlib import import_module
@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from otsynth_nb.inference.effects import estimate_effects
     from otsynth_nb.inference.sensitivity import sensitivity
     from otsynth_nb.method.estimator import OTSynth
+    from otsynth_nb.reporting.report import write_report
 
 # %% ../nbs/package.ipynb #cf90618d
 _all_ = [
@@ -30,6 +31,7 @@ _all_ = [
     "read_table",
     "sensitivity",
     "simulate_hospitals",
+    "write_report",
 ]
 
 _HOMES = {
@@ -42,6 +44,7 @@ _HOMES = {
     "read_table": "data.reading",
     "sensitivity": "inference.sensitivity",
     "simulate_hospitals": "data.hospital",
+    "write_report": "reporting.report",
 }
 
 # %% ../nbs/package.ipynb #102004ee

@@ -203,7 +203,9 @@ def _true_map(rows: pd.DataFrame, treated: bool = True, *, design: str, nonlinea
     x = {name: rows[name].to_numpy(float) for name in (*ANCHORS, *SCORES, "y")}
     features = _target_features(x, nonlinear)
     outcome = _target_outcome(x, features["severity"], design, nonlinear, treated)
-    return pd.DataFrame(features | {"y": outcome}, index=rows.index)
+    images = pd.DataFrame(features | {"y": outcome}, index=rows.index)
+    images.attrs = {"quantile_anchors": list(ANCHORS), "direct_anchors": []}  # so that `evaluate` finds the blocks
+    return images
 
 # %% ../../nbs/data/hospital.ipynb #5f18eb5b
 @cache

@@ -4,19 +4,23 @@
 __all__ = ['OTSynth']
 
 # %% ../../nbs/method/estimator.ipynb #3d51358d
+import os
 from collections.abc import Mapping
 from dataclasses import fields
 from numbers import Real
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 import torch
+from sklearn.exceptions import NotFittedError
 
 from ..data.samples import Array, Samples
 from ..data.synthesizer import MapSynthesizer
+from .calibrated import CalibratedMap
 from .fit import Fit
 from .selection import fit_default
 from .settings import PaperSettings
+from .storage import load_state, save_state
 from .synthesis import GeneralSynthesis
 from .training import fit_paper
 
@@ -91,7 +95,7 @@ class OTSynth(MapSynthesizer):
     coupling_ : scipy.sparse.coo_array
         The transport plan, source controls by target controls.
     loss_history_ : DataFrame
-        One row for each gradient step.
+        One row for each gradient step; empty if the samples were too small to train a network.
     converged_ : bool
         False if the last coupling solver stopped at its iteration cap.
     candidates_ : DataFrame
@@ -147,6 +151,35 @@ class OTSynth(MapSynthesizer):
 
     def _transform(self, rows: Array) -> Array:
         return self.map_(rows)
+
+    def _synthesize(self, samples: Samples) -> Array:
+        if isinstance(self.map_, CalibratedMap):
+            return self.map_(samples.source_treated, spread=True)
+        return self.map_(samples.source_treated)
+
+    def save(self, path: str | os.PathLike[str], *, include_data: bool = False) -> None:
+        """Write the fitted model to one file. The three samples go in only with `include_data=True`."""
+        self._require_fit()
+        fitted = {name: value for name, value in vars(self).items() if name.endswith("_")}
+        save_state(path, self.get_params(), fitted, include_data)
+
+    @classmethod
+    def load(cls, path: str | os.PathLike[str]) -> Self:
+        """Read a model written by `save`. Loading runs no code from the file."""
+        settings, fitted = load_state(path, cls().get_params())
+        model = cls(**settings)
+        vars(model).update(fitted)
+        return model
+
+    if not TYPE_CHECKING:  # type checkers would take this to mean that any attribute exists
+
+        def __getattr__(self, name: str) -> Any:
+            if name == "sites_" and "target_codec_" in vars(self):
+                raise NotFittedError(
+                    "This model was saved without its samples. Call transform(source_treated) on it, or save the "
+                    "original with include_data=True."
+                )
+            raise AttributeError(f"{type(self).__name__!r} object has no attribute {name!r}")
 
 # %% ../../nbs/method/estimator.ipynb #8b5c177c
 def _run_recipe(model: OTSynth, samples: Samples, anchor_weights: Array | None) -> Fit:

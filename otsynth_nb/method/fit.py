@@ -18,7 +18,7 @@ class Fit:
     """A fitted map and how it was reached."""
 
     # From source rows to target rows, in the users' units. It is a frozen dataclass of arrays, numbers and other such
-    # dataclasses, evaluated in NumPy, so it can be stored without pickle.
+    # dataclasses, so it can be stored without pickle.
     map: Callable[[Array], Array]
     # Source controls by target controls, with uniform marginals
     coupling: coo_array

@@ -22,12 +22,13 @@ def _unit_cost(cost: ArrayLike) -> Array:
     return shifted
 
 
-def check_plan(plan: coo_array) -> coo_array:
-    """Return `plan` if it is a coupling of two uniform samples, and raise `RuntimeError` if not."""
+def check_plan(plan: coo_array, target_mass: Array | None = None) -> coo_array:
+    """Return `plan` if its marginals are uniform (or `target_mass`, by column), and raise `RuntimeError` if not."""
     n, m = plan.shape
-    shares = np.r_[n * np.bincount(plan.row, plan.data, n), m * np.bincount(plan.col, plan.data, m)]
-    if not ((plan.data >= 0).all() and np.abs(shares - 1).max() < 1e-6):
-        raise RuntimeError("The transport solver returned a plan whose marginals are not uniform.")
+    wanted = 1 / m if target_mass is None else target_mass
+    errors = np.r_[n * np.bincount(plan.row, plan.data, n) - 1, m * (np.bincount(plan.col, plan.data, m) - wanted)]
+    if not ((plan.data >= 0).all() and np.abs(errors).max() < 1e-6):
+        raise RuntimeError("The transport solver returned a plan with the wrong marginals.")
     return plan
 
 # %% ../../nbs/method/transport.ipynb #f57f2539
@@ -36,16 +37,17 @@ def _pivot_cap(n: int, m: int) -> int:
     return max(1_000_000, 10 * n * m)
 
 
-def solve_transport(cost: ArrayLike) -> coo_array:
-    """The cheapest coupling of two uniform samples, given the cost of each pair of rows."""
+def solve_transport(cost: ArrayLike, target_mass: Array | None = None) -> coo_array:
+    """The cheapest coupling of two samples, given the cost of each pair of rows. Masses are uniform unless given."""
     unit = _unit_cost(cost)
     n, m = unit.shape
-    if n == m:
+    mass = np.full(m, 1 / m) if target_mass is None else target_mass
+    if n == m and np.ptp(mass) == 0:
         # Constants taken from rows and columns change no plan's rank, and shorten the solver's search.
         unit -= unit.min(axis=1, keepdims=True)
         unit -= unit.min(axis=0)
         return check_plan(coo_array((np.full(n, 1 / n), linear_sum_assignment(unit)), shape=(n, n)))
-    plan, log = ot.emd(ot.unif(n), ot.unif(m), unit, numItermax=_pivot_cap(n, m), log=True)
+    plan, log = ot.emd(ot.unif(n), mass, unit, numItermax=_pivot_cap(n, m), log=True)
     if log["result_code"] != 1:
         raise RuntimeError(f"The transport solver failed: {log['warning']}")
-    return check_plan(coo_array(plan))
+    return check_plan(coo_array(plan), mass)
