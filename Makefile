@@ -5,7 +5,7 @@ BIN := .venv/bin
 READY := .venv/.installed
 export PATH := $(CURDIR)/$(BIN):$(PATH)
 
-.PHONY: demo test lint export lab pdx docs bench
+.PHONY: demo test lint export lab pdx docs bench simulation accuracy coverage pdx-full
 
 $(READY): settings.ini setup.py constraints.txt
 	test -x $(BIN)/python || $(PYTHON) -m venv .venv
@@ -40,3 +40,16 @@ pdx: $(READY)
 
 bench: $(READY)
 	$(BIN)/python benchmarks/run.py
+
+# The long studies. Each can be stopped and resumed, and ends by writing its results to data/.
+simulation: $(READY)
+	$(BIN)/python scripts/simulation_study.py
+
+accuracy: $(READY)
+	$(BIN)/python scripts/accuracy_study.py
+
+coverage: $(READY)
+	$(BIN)/python scripts/coverage_study.py
+
+pdx-full: $(READY)
+	$(BIN)/python scripts/pdx_study.py --full

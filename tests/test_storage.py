@@ -79,7 +79,7 @@ def test_no_patient_rows_unless_asked(model, saved):
     assert values_in_file() == 0
     assert_frame_equal(loaded.transform(rows), model.transform(rows), check_exact=True)
     for needs_samples in OTSynth.synthesize, estimate_effects, diagnose:
-        with pytest.raises(ValueError, match="include_data=True"):
+        with pytest.raises(ValueError, match="saved without"):
             needs_samples(loaded)
     model.save(saved, include_data=True)
     assert values_in_file() == 1

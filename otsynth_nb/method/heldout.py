@@ -95,11 +95,12 @@ def design_effect(covariates: Array, residuals: Array) -> float:
     effects = [1.0]
     for column in covariates.T:
         _, level, counts = np.unique(column, return_inverse=True, return_counts=True)
-        means, common = np.bincount(level, residuals) / counts, counts >= 5
-        if (
-            common.sum() >= 5
-            and (within := ((residuals - means[level]) ** 2).sum() / (len(level) - len(counts))) > 1e-9
-        ):
-            jumps = np.diff(means[common]) ** 2 / (within * (1 / counts[common][1:] + 1 / counts[common][:-1]))
+        common = counts >= 5
+        if common.sum() >= 5:
+            means = np.bincount(level, residuals) / counts
+            squares, sizes = np.bincount(level, (residuals - means[level]) ** 2)[common], counts[common]
+            # Each level's own variance, or the pooled one if larger: uneven spread must not pass for clustering.
+            errors = np.maximum(squares / (sizes - 1), squares.sum() / (sizes - 1).sum() + 1e-9) / sizes
+            jumps = np.diff(means[common]) ** 2 / (errors[1:] + errors[:-1])
             effects.append(np.sort(jumps)[:-1].sum() / chi2.ppf(0.9, len(jumps) - 1))
     return float(max(effects))

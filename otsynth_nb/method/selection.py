@@ -89,6 +89,7 @@ class _Trainer:
         return networks
 
 # %% ../../nbs/method/selection.ipynb #e2353f97
+_CHANCE_MISFIT = 32
 _Images = list[Array]  # one candidate's images of the held-out source controls, in each fold
 
 
@@ -104,8 +105,10 @@ def _weigh(
     for name, own in images.items():
         rich = features(own)
         gain = evidence(features(mixture), rich, goal) / inflation**0.5 if rows else np.nan
-        simpler_misfit = test(mixture) / inflation if test and rows and name == "network" else np.nan
-        share = float(np.clip(np.nanmax([(gain - 1) / 1.5, (simpler_misfit - 35) / 20]), 0, 1)) if rows else 1.0
+        simpler_misfit = test(mixture) if test and rows and name == "network" else np.nan
+        share = (
+            float(np.clip(np.nanmax([(gain - 1) / 1.5, (simpler_misfit - _CHANCE_MISFIT) / 12]), 0, 1)) if rows else 1.0
+        )
         rows.append({"mismatch": mismatch(rich, goal), "evidence": gain, "simpler_misfit": simpler_misfit})
         weights = np.r_[(1 - share) * weights, share]
         mixture = [(1 - share) * old + share * new for old, new in zip(mixture, own, strict=True)]
@@ -132,10 +135,15 @@ def _held_out_images(
     return images
 
 
+def _inflation(sites: Sequence[Sequence[Array]], columns: slice) -> float:
+    """The larger of the two sites' design effects in the given columns, on the rows that the misfit reads."""
+    tested = [np.vstack([fold[:1000] for fold in site]) for site in sites]
+    return max(design_effect(rows[:, columns], ridge(rows[:, :-2], rows[:, -2])[1]) for rows in tested)
+
+# %% ../../nbs/method/selection.ipynb #d442213f
 def _compare(names: Sequence[str], folds: list[_Pool], networks: list[Network], samples: Samples) -> pd.DataFrame:
     k, (sources, targets) = samples.n_anchors, zip(*folds[::-1], strict=True)
-    tested = [np.vstack([fold[:1000] for fold in site]) for site in (sources, targets)]
-    inflation = max(design_effect(rows[:, :-2], ridge(rows[:, :-2], rows[:, -2])[1]) for rows in tested)
+    inflation, anchor_inflation = (_inflation([sources, targets], columns) for columns in (slice(-2), slice(k)))
     indices = [ridge(target[:, :-2], target[:, -2])[0] for _, target in folds]
 
     def of_covariates(images: list[Array]) -> list[Features]:
@@ -151,7 +159,7 @@ def _compare(names: Sequence[str], folds: list[_Pool], networks: list[Network], 
 
     def test(images: list[Array]) -> float:
         mapped = [np.hstack([s[:, :k], y]) for s, y in zip(sources, images, strict=True)]
-        return misfit(mapped, [np.hstack([target[:, :k], target[:, -1:]]) for target in targets])
+        return misfit(mapped, [np.hstack([target[:, :k], target[:, -1:]]) for target in targets]) / anchor_inflation
 
     goal = [covariate_features(_points(target), k) for target in targets]
     first, covariates = _weigh(
@@ -163,7 +171,7 @@ def _compare(names: Sequence[str], folds: list[_Pool], networks: list[Network], 
     )
     return pd.concat({"covariates": first, "outcome": second}, names=["block", "candidate"])
 
-# %% ../../nbs/method/selection.ipynb #afc853f5
+# %% ../../nbs/method/selection.ipynb #1e72caed
 def _untested(name: str) -> pd.DataFrame:
     index = pd.MultiIndex.from_product([list(_SIMPLE), [name]], names=["block", "candidate"])
     return pd.DataFrame({"mismatch": np.nan, "evidence": np.nan, "simpler_misfit": np.nan, "weight": 1.0}, index=index)
@@ -177,7 +185,7 @@ def _explain(block: str, table: pd.DataFrame) -> str:
     gain, rejection = used[["evidence", "simpler_misfit"]].iloc[-1]
     if len(table) == 1:
         reason = "there are too few controls or covariates to test a richer one"
-    elif rejection > 35:
+    elif rejection > _CHANCE_MISFIT:
         reason = f"held-out controls contradict the simpler ones (misfit {rejection:.0f}; chance gives about 16)"
     elif np.isnan(gain):
         reason = "no richer one matched the held-out controls clearly better"
@@ -185,7 +193,7 @@ def _explain(block: str, table: pd.DataFrame) -> str:
         reason = f"on held-out controls the {used.index[-1]} map beat the simpler ones by {gain:.1f} standard errors"
     return f"{block.capitalize()}: {maps}, because {reason}."
 
-# %% ../../nbs/method/selection.ipynb #5d347ed2
+# %% ../../nbs/method/selection.ipynb #93d36eb3
 def _combine(table: pd.DataFrame, pool: _Pool, samples: Samples) -> tuple[Array, Array]:
     """The weighted sum of the simple candidates, refitted on all controls, and the network's weight in each column."""
     weights, matrices, network_weights = table["weight"].to_dict(), [], []
@@ -196,7 +204,7 @@ def _combine(table: pd.DataFrame, pool: _Pool, samples: Samples) -> tuple[Array,
         network_weights += [weights.get((block, "network"), 0.0)] * matrices[-1].shape[1]
     return np.hstack(matrices), np.array(network_weights)
 
-# %% ../../nbs/method/selection.ipynb #93d36eb3
+# %% ../../nbs/method/selection.ipynb #5e779503
 def fit_default(
     samples: Samples,
     *,
@@ -204,13 +212,12 @@ def fit_default(
     device: str | torch.device = "cpu",
     progress: bool = False,
     anchor_weights: Array | None = None,
-    candidates: Sequence[str] = tuple(_FEWEST_ROWS),
 ) -> Fit:
-    """Fit the default recipe to the two control samples. Leaving out `candidates` is for ablations."""
+    """Fit the default recipe to the two control samples."""
     scorer, target_scorer = fit_scorers(samples)
     pool = scorer(samples.source_control), target_scorer(samples.target_control)
     k, n, has_covariates = samples.n_anchors, min(map(len, pool)), min(scores.shape[1] for scores in pool) > 2
-    names = [name for name in candidates if n * has_covariates >= _FEWEST_ROWS[name]]
+    names = [name for name, fewest in _FEWEST_ROWS.items() if n * has_covariates >= fewest]
     weights = np.ones(k) if anchor_weights is None else anchor_weights
     weights = 0.5 * np.sqrt(k) * weights / (weights.sum() or 1)
     final, folds, networks = _final_rounds(n), _folds(pool, rng), []
