@@ -6,6 +6,7 @@ __all__ = ['RawMap', 'Column', 'CalibratedMap', 'calibrate']
 # %% ../../nbs/method/calibrated.ipynb #73269ea4
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -83,17 +84,16 @@ class CalibratedMap:
             images[:, levels] = np.eye(len(levels))[claims.argmax(axis=1)]
         return images[:, self.twins]
 
-    def resampler(self, samples: Samples) -> Callable[[Rows, Rows, Rows], Array]:
+    def resampler(self, samples: Samples, shrink: bool = True) -> Callable[[Rows, Rows, Rows], Array]:
         """Synthetic outcomes for chosen rows of the three samples, with the outcome's calibration estimated afresh."""
         control, treated = self.raw(samples.source_control)[:, -1], self.raw(samples.source_treated)[:, -1]
         noise = tie_noise(self.raw.scorer.scaler.standardise(samples.source_treated), 1, spread=True)[:, 0]
+        fit = partial(shrunk_quantile_map, source_unit=self.raw.outcome_unit) if shrink else quantile_map
         may_leave = _outside(samples.source_treated[:, -1], self.outcome_ends)
 
         def outcomes(control_rows: Rows, treated_rows: Rows, target_rows: Rows) -> Array:
             target = samples.target_control[target_rows, -1]
-            column = Column(
-                shrunk_quantile_map(control[control_rows], target, self.raw.outcome_unit), self.columns[-1].support
-            )
+            column = Column(fit(control[control_rows], target), self.columns[-1].support)
             return column(treated[treated_rows], noise[treated_rows], may_leave[treated_rows])
 
         return outcomes

@@ -89,7 +89,6 @@ class _Trainer:
         return networks
 
 # %% ../../nbs/method/selection.ipynb #e2353f97
-_CHANCE_MISFIT = 32
 _Images = list[Array]  # one candidate's images of the held-out source controls, in each fold
 
 
@@ -106,9 +105,9 @@ def _weigh(
         rich = features(own)
         gain = evidence(features(mixture), rich, goal) / inflation**0.5 if rows else np.nan
         simpler_misfit = test(mixture) if test and rows and name == "network" else np.nan
-        share = (
-            float(np.clip(np.nanmax([(gain - 1) / 1.5, (simpler_misfit - _CHANCE_MISFIT) / 12]), 0, 1)) if rows else 1.0
-        )
+        share = 1.0
+        if rows:
+            share = float(np.clip(np.nanmax([(gain - 1) / 1.5, (simpler_misfit - 20 - 12 * weights[0]) / 10]), 0, 1))
         rows.append({"mismatch": mismatch(rich, goal), "evidence": gain, "simpler_misfit": simpler_misfit})
         weights = np.r_[(1 - share) * weights, share]
         mixture = [(1 - share) * old + share * new for old, new in zip(mixture, own, strict=True)]
@@ -185,7 +184,7 @@ def _explain(block: str, table: pd.DataFrame) -> str:
     gain, rejection = used[["evidence", "simpler_misfit"]].iloc[-1]
     if len(table) == 1:
         reason = "there are too few controls or covariates to test a richer one"
-    elif rejection > _CHANCE_MISFIT:
+    elif rejection > 20 and gain < 2.5:
         reason = f"held-out controls contradict the simpler ones (misfit {rejection:.0f}; chance gives about 16)"
     elif np.isnan(gain):
         reason = "no richer one matched the held-out controls clearly better"
