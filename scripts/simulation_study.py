@@ -2,7 +2,8 @@
 
 Each result is kept in results/simulation as it finishes, so a run can be stopped and resumed, and several can go at
 once with different --methods. A run ends by exporting to data/simulation.csv.gz and simulation_densities.csv.gz. There,
-a method's rows are replaced if the store has any results for it, and are otherwise left as they are.
+a stored result replaces the row for the same replication, and other rows stay; so --first can extend the committed
+results from a fresh clone. After changing a method, remove all its results with --discard.
 """
 
 import argparse
@@ -72,8 +73,8 @@ def densities(name):
 def export(parts, path, within, discarded):
     """Merge `parts` into the file at `path`, with one row for each method, setting and value of `within`."""
     if path.exists():
-        earlier, replaced = pd.read_csv(path), set(discarded).union(*(part["method"] for part in parts))
-        parts = [*parts, earlier[~earlier["method"].isin(replaced)]]
+        earlier = pd.read_csv(path)
+        parts = [*parts, earlier[~earlier["method"].isin(discarded)]]
     if parts:
         keys = ["method", *SETTINGS, within]
         write(pd.concat([part for part in parts if len(part)] or parts).drop_duplicates(keys).sort_values(keys), path)
@@ -94,6 +95,7 @@ def main(arguments=None):
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--methods", nargs="+", choices=METHODS, default=list(METHODS), help="default: all")
     parser.add_argument("--replications", type=int, default=50, help="use the seeds below this number (default: 50)")
+    parser.add_argument("--first", type=int, default=0, help="skip the seeds below this number (default: 0)")
     parser.add_argument("--jobs", type=int, default=-1, help="worker processes (default: one for each core)")
     parser.add_argument("--store", type=Path, default=ROOT / "results" / "simulation", help="the working folder")
     parser.add_argument("--out", type=Path, default=ROOT / "data", help="the folder to export to")
@@ -103,19 +105,20 @@ def main(arguments=None):
     mode.add_argument("--no-export", action="store_true", help="only fill the store")
     options = parser.parse_args(arguments)
     store = options.store
-    if not 1 <= options.replications <= 1000:
-        parser.error("--replications must be from 1 to 1000")
+    if not 0 <= options.first < options.replications <= 1000:
+        parser.error("--replications must be from 1 to 1000, and above --first")
 
     for name in options.discard:
         density_path(store, name).unlink(missing_ok=True)
         print(f"Discarded {discard_results(store, METHODS[name])} results of {name}.")
     if not options.export_only:
         for name in options.methods:
-            if not density_path(store, name).exists():
+            if options.first == 0 and not density_path(store, name).exists():
                 print(f"Estimating the densities of {name}.", flush=True)
                 write(densities(name), density_path(store, name))
         methods = {name: METHODS[name] for name in options.methods}
-        monte_carlo(STUDY_DESIGNS, methods, replications=options.replications, store=store, n_jobs=options.jobs)
+        seeds = range(options.first, options.replications)
+        monte_carlo(STUDY_DESIGNS, methods, replications=seeds, store=store, n_jobs=options.jobs)
     if not options.no_export:
         export_all(store, options.out, options.discard)
 

@@ -25,4 +25,5 @@ def test_export_keeps_other_methods_and_discard_removes_one(tmp_path):
 
     assert run("first", "--methods", "NoEffect", "--replications", "2") == {"NoEffect": 2}
     assert run("second", "--methods", "TrueMap", "--replications", "1") == {"NoEffect": 2, "TrueMap": 1}
-    assert run("first", "--export-only", "--discard", "NoEffect") == {"TrueMap": 1}
+    assert run("third", "--methods", "TrueMap", "--first", "1", "--replications", "3") == {"NoEffect": 2, "TrueMap": 3}
+    assert run("first", "--export-only", "--discard", "NoEffect") == {"TrueMap": 3}
