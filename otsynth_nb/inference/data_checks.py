@@ -6,16 +6,17 @@ __all__ = ['Sizes', 'sample_size', 'balance', 'outcome_overlap', 'covariate_over
 
 # %% ../../nbs/inference/data_checks.ipynb #ae14256a
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 from scipy import stats
 from sklearn.neighbors import NearestNeighbors
 
-from ..data.samples import Array, Scaler
+from ..data.samples import Array, Rows, Scaler
 from ..data.sites import Sites
 from .balance import ALPHA, balance_table, balance_verdict
 from .checks import Check, correlation_gaps, distribution_gaps, judge, worst
-from .resampling import Triple, count_units
+from .resampling import Triple, count_units, sampling_units
 
 # Effective sizes of the source controls, the source treated and the target controls
 Sizes = tuple[float, float, float]
@@ -45,31 +46,42 @@ def balance(sites: Sites, units: Triple) -> Check:
     return judge(significant.max(), 0.1, balance_verdict(table), balance_verdict(table))
 
 # %% ../../nbs/inference/data_checks.ipynb #fade9a1a
-def _stranded(controls: Array, treated: Array, sizes: Sizes, alpha: float) -> tuple[float, float]:
-    """The share of treated rows that are far from every control, and its limit."""
-    search = NearestNeighbors(n_neighbors=1).fit(controls)
-    n_beyond = 1 + len(controls) // 100
-    radius = max(np.sort(search.kneighbors()[0][:, 0])[-n_beyond], 0.25)
-    share = float((search.kneighbors(treated)[0] > radius).mean())
+class _Arms(NamedTuple):
+    """The source's arms in standard deviations of its controls, and each control's row or cluster number."""
+
+    controls: Array
+    treated: Array
+    units: Rows
+
+
+def _standardised_arms(sites: Sites, rng: np.random.Generator) -> _Arms:
+    samples = sites.samples
+    kept = rng.permutation(len(samples.source_control))[:_MOST_ROWS_SEARCHED]
+    controls = samples.source_control[kept]
+    treated = samples.source_treated[rng.permutation(len(samples.source_treated))[:_MOST_ROWS_SEARCHED]]
+    own, pooled = Scaler.fit(controls), Scaler.fit(np.vstack([controls, treated]))
+    # A column that varies among the treated alone must still count.
+    scaler = Scaler(own.centre, np.where(own.spread > 0, own.spread, pooled.spread))
+    return _Arms(scaler.standardise(controls), scaler.standardise(treated), sampling_units(sites)[0][kept])
+
+# %% ../../nbs/inference/data_checks.ipynb #012d75b9
+def _stranded(arms: _Arms, columns: slice, sizes: Sizes, alpha: float) -> tuple[float, float]:
+    """The share of treated rows that are far from every control in these columns, and its limit."""
+    controls, treated, units = arms.controls[:, columns], arms.treated[:, columns], arms.units
     n_controls, n_treated = min(sizes[0], len(controls)), int(np.ceil(min(sizes[1], len(treated))))
+    search = NearestNeighbors().fit(controls)
+    distances, neighbours = search.kneighbors(n_neighbors=min(np.bincount(units).max(), len(units) - 1))
+    apart = distances[np.arange(len(units)), (units[neighbours] != units[:, None]).argmax(axis=1)]
+    radius = max(np.sort(apart)[-1 - len(units) // 100], 0.25, 3 / np.sqrt(n_controls))
+    share = float((search.kneighbors(treated, n_neighbors=1)[0] > radius).mean())
     expected = 1 + n_controls // 100
     chance = stats.betabinom.pmf(np.arange(n_treated + 1), n_treated, expected, n_controls + 1 - expected)
     return share, 0.05 + np.searchsorted(chance.cumsum(), 1 - alpha) / n_treated
 
-
-def _standardised_arms(sites: Sites, rng: np.random.Generator) -> tuple[Array, Array]:
-    arms = sites.samples.source_control, sites.samples.source_treated
-    controls, treated = (rows[rng.permutation(len(rows))[:_MOST_ROWS_SEARCHED]] for rows in arms)
-    own, pooled = Scaler.fit(controls), Scaler.fit(np.vstack([controls, treated]))
-    # A column that varies among the treated alone must still count.
-    scaler = Scaler(own.centre, np.where(own.spread > 0, own.spread, pooled.spread))
-    return scaler.standardise(controls), scaler.standardise(treated)
-
-# %% ../../nbs/inference/data_checks.ipynb #012d75b9
+# %% ../../nbs/inference/data_checks.ipynb #ee0eab8f
 def outcome_overlap(sites: Sites, sizes: Sizes, rng: np.random.Generator) -> Check:
     """Whether treated outcomes lie among the controls' outcomes."""
-    controls, treated = _standardised_arms(sites, rng)
-    share, limit = _stranded(controls[:, -1:], treated[:, -1:], sizes, ALPHA)
+    share, limit = _stranded(_standardised_arms(sites, rng), slice(-1, None), sizes, ALPHA)
     finding = f"{share:.0%} of treated rows have a value of {sites.outcome!r} far from any control's"
     trouble = (
         f"Poor overlap: {finding}, so the map is extrapolated there. "
@@ -80,12 +92,9 @@ def outcome_overlap(sites: Sites, sizes: Sizes, rng: np.random.Generator) -> Che
 
 def covariate_overlap(sites: Sites, sizes: Sizes, rng: np.random.Generator) -> Check:
     """Whether treated rows lie among the controls in each covariate, and in all together."""
-    controls, treated = _standardised_arms(sites, rng)
-    names = sites.source_codec.names[:-1]
+    arms, names = _standardised_arms(sites, rng), sites.source_codec.names[:-1]
     views = [("the covariates together", slice(-1)), *((repr(name), slice(j, j + 1)) for j, name in enumerate(names))]
-    shares, limits = np.array(
-        [_stranded(controls[:, at], treated[:, at], sizes, ALPHA / len(views)) for _, at in views]
-    ).T
+    shares, limits = np.array([_stranded(arms, at, sizes, ALPHA / len(views)) for _, at in views]).T
     j = 1 + worst(shares[1:], limits[1:])
     j = j if shares[j] > limits[j] else worst(shares, limits)  # name one column when one is to blame
     finding = f"{shares[j]:.0%} of treated rows are far from any control in {views[j][0]}"
@@ -95,7 +104,7 @@ def covariate_overlap(sites: Sites, sizes: Sizes, rng: np.random.Generator) -> C
     )
     return judge(shares[j], limits[j], f"The covariates overlap: at worst, {finding}.", trouble)
 
-# %% ../../nbs/inference/data_checks.ipynb #5ec3169d
+# %% ../../nbs/inference/data_checks.ipynb #39d2bf1f
 def direct_anchors(sites: Sites, sizes: Sizes) -> Check:
     """Whether each direct anchor has one distribution at both sites."""
     samples = sites.samples
@@ -133,7 +142,7 @@ def anchor_agreement(sites: Sites, sizes: Sizes) -> Check:
         f"The anchors disagree: {finding}. {advice}",
     )
 
-# %% ../../nbs/inference/data_checks.ipynb #963639a0
+# %% ../../nbs/inference/data_checks.ipynb #8793d5a6
 def check_data(sites: Sites, units: Triple, sizes: Sizes, rng: np.random.Generator) -> Iterator[tuple[str, Check]]:
     """Every check on the data that applies, by name."""
     yield "sample_size", sample_size(sites, units)

@@ -6,6 +6,7 @@ __all__ = ['Effects', 'estimate_effects']
 # %% ../../nbs/inference/effects.ipynb #8621ffaf
 from collections.abc import Hashable, Iterable, Iterator
 from dataclasses import dataclass
+from functools import partial
 from numbers import Integral, Real
 
 import numpy as np
@@ -14,12 +15,12 @@ import pandas as pd
 from ..data.columns import listing, warn
 from ..data.samples import Array
 from ..data.sites import MIN_ROWS, Sites
-from ..data.synthesizer import MapSynthesizer, Synthesizer
+from ..data.synthesizer import Synthesizer
 from .balance import balance_table, balance_verdict
 from .contrasts import Contrast, Grouping, finite_numbers, group_by, quantile_name
-from .intervals import band_factor, half_widths
-from .replicates import N_REFITS, Replicates, Work, by_recalibrating, by_refitting
-from .resampling import Triple, count_units, fitted_sites, generator, sampling_units
+from .intervals import band_factor, pointwise
+from .replicates import N_REFITS, Job, Replicates, by_recalibrating, by_refitting
+from .resampling import count_units, fitted_sites, generator, sampling_units
 from .results import Result
 
 _CURVE = np.arange(2, 39) / 40
@@ -66,15 +67,23 @@ class Effects(Result):
         return tables if self.subgroups is None else tables | {"By subgroup": self.subgroups}
 
 # %% ../../nbs/inference/effects.ipynb #085e1e18
-def _check_settings(level: float, threshold: float | None, n_resamples: int | None, n_jobs: int | None) -> None:
-    if not isinstance(level, Real) or not 0 < level < 1:
-        raise ValueError(f"level must lie between 0 and 1, as in 0.95, not {level!r}.")
+def _check_settings(level: float, threshold: float | None, n_jobs: int | None) -> None:
+    if not isinstance(level, Real) or not 0 < float(level) <= 0.9999:
+        raise ValueError(f"level must lie between 0 and 0.9999, as in 0.95, not {level!r}.")
     if threshold is not None and not (isinstance(threshold, Real) and np.isfinite(threshold)):
         raise ValueError(f"threshold must be one finite number in the outcome's units, not {threshold!r}.")
-    if n_resamples is not None and (not isinstance(n_resamples, Integral) or n_resamples < 20):
-        raise ValueError(f"n_resamples must be a whole number, 20 or more, not {n_resamples!r}.")
     if n_jobs is not None and (not isinstance(n_jobs, Integral) or n_jobs == 0):
         raise ValueError(f"n_jobs must be a number of workers, or -1 for one on each core, not {n_jobs!r}.")
+
+
+def _count(n_resamples: int | None, refit: bool, level: float) -> int:
+    """How many half-samples to draw. A percentile interval needs at least one beyond each end."""
+    fewest = max(round(2 / (1 - level)), 20)
+    if n_resamples is None:
+        return max(100 if refit else 400, 2 * fewest)
+    if not isinstance(n_resamples, Integral) or int(n_resamples) < fewest:
+        raise ValueError(f"n_resamples must be a whole number, {fewest} or more at level {level}, not {n_resamples!r}.")
+    return int(n_resamples)
 
 
 def _quantile_levels(quantiles: float | Iterable[float]) -> Array:
@@ -93,9 +102,8 @@ def _group_sizes(sites: Sites, synthetic: Array, grouping: Grouping | None) -> A
     return np.array(sizes, dtype=float)
 
 
-def _frame(estimate: Array, half_width: Array, names: list[str]) -> pd.DataFrame:
-    columns = {"estimate": estimate, "lower": estimate - half_width, "upper": estimate + half_width}
-    frame = pd.DataFrame(columns, index=pd.Index(names, name="effect"))
+def _frame(estimate: Array, lower: Array, upper: Array, names: list[str]) -> pd.DataFrame:
+    frame = pd.DataFrame({"estimate": estimate, "lower": lower, "upper": upper}, index=pd.Index(names, name="effect"))
     if "share_above" in names:
         frame.loc["share_above"] = frame.loc["share_above"].clip(-1, 1)
     return frame
@@ -104,13 +112,12 @@ def _frame(estimate: Array, half_width: Array, names: list[str]) -> pd.DataFrame
 def _curve(everyone: pd.DataFrame, replicates: Replicates, quantiles: Array, level: float) -> pd.DataFrame:
     rows = slice(1, 1 + len(quantiles))
     curve = everyone.iloc[rows].set_axis(pd.Index(quantiles, name="quantile"))
-    reach = band_factor(replicates.deviations[:, 0, rows], level) - 1
-    margin = reach * (curve["upper"] - curve["estimate"])
+    margin = (band_factor(replicates.values[:, 0, rows], level) - 1) * (curve["upper"] - curve["lower"]) / 2
     return curve.assign(band_lower=curve["lower"] - margin, band_upper=curve["upper"] + margin)
 
 # %% ../../nbs/inference/effects.ipynb #659b3a27
 def _method_note(replicates: Replicates, clustered: bool) -> str:
-    draws = f"{len(replicates.deviations)} half-samples of {'whole clusters' if clustered else 'rows'}"
+    draws = f"{len(replicates.values)} half-samples of {'whole clusters' if clustered else 'rows'}"
     how = (
         f"recalibrate the map on {draws} and refit it on {N_REFITS}"
         if len(replicates.extra)
@@ -136,19 +143,9 @@ def _cautions(sites: Sites, contrast: Contrast, quantiles: Array, sizes: Array, 
             yield f"No effects are given for {listing(small)}: a subgroup needs {MIN_ROWS} rows in each arm."
 
 # %% ../../nbs/inference/effects.ipynb #387d88d1
-def _replicates(
-    model: Synthesizer,
-    synthetic: Array,
-    contrast: Contrast,
-    units: Triple,
-    rng: np.random.Generator,
-    refit: bool,
-    work: Work,
-) -> Replicates:
-    slow = getattr(model, "_slow_fit", False) or hasattr(model, "coupling_")
-    if slow and not refit and isinstance(model, MapSynthesizer):
-        return by_recalibrating(model, synthetic, contrast, units, rng, work)
-    return by_refitting(model, synthetic, contrast, units, rng, work)
+def _replicates(job: Job, refit: bool, count: int, rng: np.random.Generator) -> Replicates:
+    slow = getattr(job.model, "_slow_fit", False) or hasattr(job.model, "coupling_")
+    return (by_recalibrating if slow and not refit else by_refitting)(job, count, rng)
 
 # %% ../../nbs/inference/effects.ipynb #c5c98f2e
 def estimate_effects(
@@ -184,9 +181,9 @@ def estimate_effects(
     cluster : bool, optional
         Whether to resample whole clusters. The default does so if the `Sites` were given a `cluster` column.
     refit : bool
-        Fit a neural map again on every half-sample, not on four. Other methods are always refitted.
+        Fit a neural map again on every half-sample, not on a few. Other methods are always refitted.
     n_resamples : int, optional
-        The number of half-samples: 400, or 100 with `refit=True`.
+        The number of half-samples: 400, or 100 with `refit=True`, and more at a very high `level`.
     n_jobs : int
         Workers for the refits, as in joblib.
     random_state : int, numpy.random.Generator or None
@@ -195,7 +192,8 @@ def estimate_effects(
         Whether long work shows a progress bar.
     """
     sites, rng, asked = fitted_sites(model), generator(random_state), _quantile_levels(quantiles)
-    _check_settings(level, threshold, n_resamples, n_jobs)
+    _check_settings(level, threshold, n_jobs)
+    count = _count(n_resamples, refit, level)
     if by is None and cuts is not None:
         raise ValueError("cuts needs by, the anchor to cut.")
     units, grouping = sampling_units(sites, cluster), None if by is None else group_by(sites, by, cuts)
@@ -205,12 +203,11 @@ def estimate_effects(
         warn(balance_verdict(balance))
 
     synthetic, controls = model._synthesize(sites.samples), sites.samples.target_control
-    work = Work(n_resamples or (100 if refit else 400), n_jobs, progress)
-    replicates = _replicates(model, synthetic, contrast, units, rng, refit, work)
+    replicates = _replicates(Job(model, synthetic, contrast, units, n_jobs, progress), refit, count, rng)
     sizes, n_units = _group_sizes(sites, synthetic, grouping), count_units(units)
     estimates = np.where(sizes[:, None] < MIN_ROWS, np.nan, contrast(synthetic, controls))
-    widths = half_widths(replicates, np.minimum(sizes, n_units), level)
-    everyone, *groups = (_frame(*pair, contrast.names) for pair in zip(estimates, widths, strict=True))
+    ends = pointwise(estimates, replicates, np.minimum(sizes, n_units), level)
+    everyone, *groups = map(partial(_frame, names=contrast.names), estimates, *ends)
 
     shown = Contrast(contrast.outcome, asked, threshold).names
     subgroups = (

@@ -83,8 +83,6 @@ def fitted_sites(model: Synthesizer) -> Sites:
     if not isinstance(model, Synthesizer):
         raise ValueError(f"model must be a fitted method, such as OTSynth().fit(sites), not {type(model).__name__}.")
     model._require_fit()
-    if getattr(model, "sites_", None) is None:
-        raise ValueError("This model was saved without its rows, and they are needed here. Fit it again on the Sites.")
     return model.sites_
 
 

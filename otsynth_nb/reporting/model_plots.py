@@ -77,7 +77,10 @@ def _cells(values: Array, n_cells: int) -> Rows:
 def plot_coupling(model: Synthesizer, column: Hashable | None = None, ax: Axes | None = None) -> Axes:
     """Which ranks of source and target controls the plan pairs, on the outcome or on an anchor."""
     plan, sites = _fitted_part(model, "coupling_", "coupling").tocoo(), fitted_sites(model)
-    name, n_cells = _shared_column(sites, sites.outcome if column is None else column), min(20, *plan.shape)
+    name, n_cells = (
+        _shared_column(sites, sites.outcome if column is None else column),
+        min(20, int(np.sqrt(min(plan.shape) / 2))),
+    )
     source = _cells(_numbers(sites.source_codec, sites.samples.source_control, name)[0], n_cells)
     target = _cells(_numbers(sites.target_codec, sites.samples.target_control, name)[0], n_cells)
     mass = np.zeros((n_cells, n_cells))

@@ -21,6 +21,8 @@ def _ribbons(ax: Axes, table: pd.DataFrame, outer: tuple[str, str, str], inner: 
     sns.lineplot(x=table.index, y=table["estimate"].to_numpy(), color=BLUE, label="estimate", ax=ax)
     for (lower, upper, label), alpha in (inner, 0.3), (outer, 0.13):
         ax.fill_between(table.index, table[lower], table[upper], color=BLUE, alpha=alpha, linewidth=0, label=label)
+    bottom, top = ax.get_ylim()
+    ax.set_ylim(bottom, top + 0.3 * (top - bottom))  # room for the legend
 
 
 def plot_quantile_effects(effects: Effects, ax: Axes | None = None) -> Axes:
@@ -34,7 +36,7 @@ def plot_quantile_effects(effects: Effects, ax: Axes | None = None) -> Axes:
     )
     _ribbons(ax, effects.curve, band, intervals)
     ax.axhline(effects.table["estimate"]["mean"], color=ORANGE, linestyle="--", label="mean effect")
-    return finish(ax, f"quantile of {plain(effects.outcome)}", f"effect on {plain(effects.outcome)}")
+    return finish(ax, f"quantile of {plain(effects.outcome)}", f"effect on {plain(effects.outcome)}", on_top=True)
 
 # %% ../../nbs/reporting/result_plots.ipynb #24b2cd38
 def plot_sensitivity(result: Sensitivity, effect: str = "mean", ax: Axes | None = None) -> Axes:
@@ -55,8 +57,10 @@ def plot_sensitivity(result: Sensitivity, effect: str = "mean", ax: Axes | None 
     )
     for point, dashes, label in ("significance", ":", "significance lost"), ("sign", "--", "sign in doubt"):
         if 0 < (epsilon := result.tipping.loc[effect, point]) <= table.index.max():
-            ax.axvline(epsilon, color=ORANGE, linestyle=dashes, label=f"{label} at {epsilon:.3g}")
-    return finish(ax, f"ε: Wasserstein error, in {plain(result.unit)}", f"{effect} effect on {plain(result.outcome)}")
+            ax.axvline(epsilon, ymax=0.76, color=ORANGE, linestyle=dashes, label=f"{label} at {epsilon:.3g}")
+    return finish(
+        ax, f"ε: Wasserstein error, in {plain(result.unit)}", f"{effect} effect on {plain(result.outcome)}", on_top=True
+    )
 
 # %% ../../nbs/reporting/result_plots.ipynb #eeac137c
 def plot_method_comparison(scores: pd.DataFrame, metric: str = "w1", ax: Axes | None = None) -> Axes:

@@ -64,14 +64,41 @@ def _draw_shares(samples: dict[str, pd.Series], name: str, ax: Axes) -> Axes:
 def _is_text(samples: dict[str, pd.Series]) -> bool:
     return any(values.dtype.kind != "f" for values in samples.values())
 
-# %% ../../nbs/reporting/sample_plots.ipynb #fcb5e1bd
+# %% ../../nbs/reporting/sample_plots.ipynb #bfbf76f4
+def _view(samples: dict[str, pd.Series], name: str) -> tuple[tuple[float, float] | None, str]:
+    """Limits for the axis, if it needs any, and its label."""
+    values = pd.concat(samples)
+    low, first, third, high = values.quantile([0.02, 0.25, 0.75, 0.98])
+    shown = values.between(min(low, first - 4 * (third - first)), max(high, third + 4 * (third - first)))
+    if shown.all() or values[shown].nunique() < 2:
+        return None, name
+    return (
+        values[shown].min(),
+        values[shown].max(),
+    ), f"{name} ({(~shown).sum():,} of {len(values):,} rows out of view)"
+
+
+def _narrowing(values: pd.Series) -> float:
+    return min((values.quantile(0.75) - values.quantile(0.25)) / 1.34 / values.std(), 1) or 1
+
+# %% ../../nbs/reporting/sample_plots.ipynb #9b68d7dc
 def _draw_densities(samples: dict[str, pd.Series], name: str, ax: Axes) -> Axes:
     if _is_text(samples) or pd.concat(samples).nunique() <= 12:
         return _draw_shares(samples, name, ax)
+    view, name = _view(samples, name)
     for label, values in samples.items():
         colour, dashes = _LOOKS[label]
         if values.nunique() > 1:
-            sns.kdeplot(x=values.to_numpy(), cut=0, color=colour, linestyle=dashes, label=label, ax=ax)
+            sns.kdeplot(
+                x=values.to_numpy(),
+                bw_adjust=_narrowing(values),
+                cut=0,
+                clip=view,
+                color=colour,
+                linestyle=dashes,
+                label=label,
+                ax=ax,
+            )
         elif len(values):
             ax.axvline(values.iloc[0], color=colour, linestyle=dashes, label=label)
     return finish(ax, name, "density")
@@ -82,9 +109,12 @@ def _draw_ecdfs(samples: dict[str, pd.Series], name: str, ax: Axes) -> Axes:
         return _draw_shares(samples, name, ax)
     for label, values in samples.items():
         sns.ecdfplot(x=values.to_numpy(), color=_LOOKS[label][0], linestyle=_LOOKS[label][1], label=label, ax=ax)
+    view, name = _view(samples, name)
+    if view is not None:
+        ax.set_xlim(view)
     return finish(ax, name, "share at or below")
 
-# %% ../../nbs/reporting/sample_plots.ipynb #bfbf76f4
+# %% ../../nbs/reporting/sample_plots.ipynb #d791eaeb
 def plot_densities(
     model: Synthesizer, oracle: pd.DataFrame | None = None, column: Hashable | None = None, ax: Axes | None = None
 ) -> Axes:
@@ -98,7 +128,7 @@ def plot_ecdfs(
     """The same samples as distribution functions. The horizontal gap at each height is a quantile effect."""
     return _draw_ecdfs(*_at_target(model, oracle, column), canvas(ax))
 
-# %% ../../nbs/reporting/sample_plots.ipynb #981ecccc
+# %% ../../nbs/reporting/sample_plots.ipynb #eb80cd2f
 def plot_control_alignment(diagnostics: Diagnostics, column: Hashable | None = None, ax: Axes | None = None) -> Axes:
     """Held-out source controls after the map, against the target's controls."""
     if not isinstance(diagnostics, Diagnostics):

@@ -25,10 +25,10 @@ def canvas(ax: Axes | None) -> Axes:
     return plt.subplots(figsize=(6, 3.8), layout="constrained")[1] if ax is None else ax
 
 
-def finish(ax: Axes, xlabel: str, ylabel: str) -> Axes:
+def finish(ax: Axes, xlabel: str, ylabel: str, on_top: bool = False) -> Axes:
     """Label the axes, and add a legend if anything drawn has a label."""
     ax.set(xlabel=xlabel, ylabel=ylabel)
     if ax.get_legend_handles_labels()[1]:
-        ax.legend(frameon=False, fontsize="small")
+        ax.legend(frameon=False, fontsize="small", loc="upper left" if on_top else "best", ncols=1 + on_top)
     sns.despine(ax=ax)
     return ax
