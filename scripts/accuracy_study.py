@@ -1,7 +1,7 @@
 """The default recipe beyond the paper's designs: other scenarios, sample sizes, an ablation, and Project STAR.
 
-Each part writes data/accuracy_<part>.csv.gz. Finished fits are kept in results/accuracy, so a run can be resumed; delete
-that folder after changing the recipe.
+Each part writes data/accuracy_<part>.csv.gz. Finished fits are kept in results/accuracy, so a run can be resumed;
+delete that folder after changing the recipe.
 """
 
 import argparse

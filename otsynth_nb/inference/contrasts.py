@@ -21,9 +21,8 @@ _MOST_LEVELS = 10
 def finite_numbers(values: float | Iterable[float], name: str) -> Array:
     """A setting that is one finite number or several, sorted and without repeats."""
     try:
-        numbers = np.array(
-            list(values) if isinstance(values, Iterable) and np.ndim(values) != 0 else [values], dtype=float
-        )
+        listed = list(values) if isinstance(values, Iterable) and not isinstance(values, str | np.ndarray) else values
+        numbers = np.array(listed, dtype=float, ndmin=1)
     except (TypeError, ValueError):
         numbers = np.array([np.nan])
     if numbers.ndim != 1 or not np.isfinite(numbers).all():
@@ -68,13 +67,14 @@ def group_by(sites: Sites, by: Hashable, cuts: float | Iterable[float] | None) -
     if isinstance(column, Categorical):
         if cuts is not None:
             raise ValueError(f"The anchor {by!r} is categorical, so each level is a subgroup; leave out cuts.")
-        edges = np.arange(len(column.levels) - 1) + 0.5
+        edges: Array = np.arange(0.5, len(column.levels) - 1, dtype=float)
         return Grouping(column, positions, edges, [f"{by} = {level}" for level in column.levels])
     values = sites.samples.target_control[:, positions[0]]
     # A direct anchor may take a value at the source that the target lacks; those rows must not join another group.
     levels = np.union1d(values, sites.samples.source_treated[:, positions[0]] if by in sites.direct_anchors else [])
     if cuts is None and len(levels) <= _MOST_LEVELS:
-        return Grouping(column, positions, (levels[:-1] + levels[1:]) / 2, [f"{by} = {level:.10g}" for level in levels])
+        edges = np.asarray((levels[:-1] + levels[1:]) / 2, dtype=float)
+        return Grouping(column, positions, edges, [f"{by} = {level:.10g}" for level in levels])
     edges = finite_numbers(np.quantile(values, [1 / 3, 2 / 3]) if cuts is None else cuts, "cuts")
     if not len(edges):
         raise ValueError(f"cuts is empty; give at least one value of {by!r}, or leave cuts out.")

@@ -84,7 +84,7 @@ class Replicates(NamedTuple):
 
 def by_refitting(job: Job, count: int, rng: np.random.Generator) -> Replicates:
     """Fit the whole method to each of `count` half-samples."""
-    draws = islice(seeded_halves(job.units, rng), 0, 2 * count, 2)
+    draws: Iterable[tuple[Triple, int]] = islice(seeded_halves(job.units, rng), 0, 2 * count, 2)
     if own := getattr(getattr(job.model, "map_", None), "resampler", None):
         draws, again = tee(draws)
         shrunk, plain = (own(job.model.sites_.samples, shrink=shrink) for shrink in (True, False))

@@ -72,7 +72,7 @@ def _shape_weight(source: Array, target: Array, n: int, m: int) -> float:
 # %% ../../nbs/method/calibration.ipynb #f7b9dc69
 def _scale_pull(log_ratio: float, source: Array, target: Array) -> float:
     """The share of `log_ratio` to give up, from the two standardised samples."""
-    noise = sum((max(np.mean(values**4), 3) - 1) / (4 * len(values)) for values in (source, target))
+    noise = sum((max(float(np.mean(values**4)), 3.0) - 1) / (4 * len(values)) for values in (source, target))
     same, other = noise + 0.1**2, noise + 1
     same_units = expit(np.log(9) + np.log(other / same) / 2 - log_ratio**2 * (1 / same - 1 / other) / 2)
     fade = np.clip(2 - min(len(source), len(target)) / 50, 0, 1)

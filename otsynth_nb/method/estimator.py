@@ -168,7 +168,8 @@ class OTSynth(MapSynthesizer):
         """Read a model written by `save`. Loading runs no code from the file."""
         settings, fitted = load_state(path, cls().get_params())
         model = cls(**settings)
-        vars(model).update(fitted)
+        for name, value in fitted.items():
+            setattr(model, name, value)
         return model
 
     if not TYPE_CHECKING:  # type checkers would take this to mean that any attribute exists

@@ -22,7 +22,7 @@ def _ranks(values: Array) -> Array:
 
 
 def _polynomials(values: Array) -> Array:
-    return legvander(2 * _ranks(values) - 1, 3)[:, 1:] * np.sqrt([3, 5, 7])
+    return np.asarray(legvander(2 * _ranks(values) - 1, 3)[:, 1:] * np.sqrt([3, 5, 7]), dtype=float)
 
 
 def _waves(scores: Array) -> Array:
@@ -79,7 +79,8 @@ def _cosine_moments(first: Array, second: Array) -> Array:
 
 def misfit(mapped: Sequence[Array], target: Sequence[Array]) -> float:
     """Hotelling's statistic. Each sample comes in two folds, with the anchors' scores first and the outcome last."""
-    ours, theirs = [], []
+    ours: list[Array] = []
+    theirs: list[Array] = []
     for held, goal, other in zip(mapped, target, target[::-1], strict=True):
         trees = ExtraTreesRegressor(20, min_samples_leaf=3, max_features=min(other.shape[1] - 1, 20), random_state=0)
         trees.fit(other[:1000, :-1], _ranks(other[:1000, -1]))

@@ -34,11 +34,10 @@ def fit_scorers(samples: Samples) -> tuple[Scorer, Scorer]:
 
 # %% ../../nbs/method/linear.ipynb #fdee318e
 def _bends(anchors: Array) -> Array:
-    k = anchors.shape[1]
-    directions = np.sin(np.outer(np.arange(1, k + 1) ** 2, np.arange(1, 33 if k > 1 else 1)))
-    oblique = anchors @ (directions / np.linalg.norm(directions, axis=0))
-    hinges = anchors - 1, np.abs(anchors) / 2, -anchors - 1, oblique - np.resize([0, 1], oblique.shape[1])
-    return np.maximum(np.hstack(hinges), 0)
+    first, second = np.triu_indices(min(anchors.shape[1], 12), 1)
+    hinges = np.maximum(np.hstack([anchors - 1, np.abs(anchors) / 2, -anchors - 1]), 0)
+    clipped = np.clip(anchors, -4, 4)  # so that no product runs away outside the controls
+    return np.hstack([hinges, clipped[:, first] * clipped[:, second] / 2])
 
 
 def with_bends(scores: Array, n_anchors: int) -> Array:
@@ -57,10 +56,10 @@ def _padded(matrix: Array, source: Array, n_anchors: int) -> Array:
 
 # %% ../../nbs/method/linear.ipynb #49bfbc43
 def ridge(inputs: Array, outputs: Array) -> tuple[Array, Array]:
-    """Slopes and residuals of a ridge regression on scores, with one row's worth of penalty for each input."""
+    """Slopes and residuals of a ridge regression on scores. The penalty grows as the rows run short."""
     inputs, outputs = inputs - inputs.mean(axis=0), outputs - outputs.mean(axis=0)
-    width = inputs.shape[1]
-    slopes = np.linalg.solve(inputs.T @ inputs + width * np.eye(width), inputs.T @ outputs)
+    n, width = inputs.shape
+    slopes = np.linalg.solve(inputs.T @ inputs + width * max(0.1, width / n) * np.eye(width), inputs.T @ outputs)
     return slopes, outputs - inputs @ slopes
 
 

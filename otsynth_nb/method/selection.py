@@ -100,14 +100,16 @@ def _weigh(
     test: Callable[[_Images], float] | None = None,
 ) -> tuple[pd.DataFrame, _Images]:
     """A table of the candidates, and the images of their final mixture."""
-    rows, weights, mixture = [], np.empty(0), next(iter(images.values()))
+    rows: list[dict[str, float]] = []
+    weights, mixture = np.empty(0), next(iter(images.values()))
     for name, own in images.items():
         rich = features(own)
         gain = evidence(features(mixture), rich, goal) / inflation**0.5 if rows else np.nan
         simpler_misfit = test(mixture) if test and rows and name == "network" else np.nan
         share = 1.0
         if rows:
-            share = float(np.clip(np.nanmax([(gain - 1) / 1.5, (simpler_misfit - 20 - 12 * weights[0]) / 10]), 0, 1))
+            bar = 1 - 3 * weights[-1] if name == "curved" and len(weights) > 1 else 1
+            share = float(np.clip(np.nanmax([(gain - bar) / 1.5, (simpler_misfit - 20 - 12 * weights[0]) / 10]), 0, 1))
         rows.append({"mismatch": mismatch(rich, goal), "evidence": gain, "simpler_misfit": simpler_misfit})
         weights = np.r_[(1 - share) * weights, share]
         mixture = [(1 - share) * old + share * new for old, new in zip(mixture, own, strict=True)]
@@ -186,6 +188,8 @@ def _explain(block: str, table: pd.DataFrame) -> str:
         reason = "there are too few controls or covariates to test a richer one"
     elif rejection > 20 and gain < 2.5:
         reason = f"held-out controls contradict the simpler ones (misfit {rejection:.0f}; chance gives about 16)"
+    elif gain < 1:
+        reason = "held-out controls call for more than the marginal map, and the linear one did not match them better"
     elif np.isnan(gain):
         reason = "no richer one matched the held-out controls clearly better"
     else:
