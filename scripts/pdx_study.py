@@ -66,7 +66,7 @@ def summary_table(samples):
 
 
 def density_table(samples):
-    rows = [(*key, *gaussian_kde(y)(GRID)) for key, y in samples.items()]
+    rows = [(*key, *gaussian_kde(y)(GRID).round(4)) for key, y in samples.items()]
     return pd.DataFrame(rows, columns=[*CASE, "method", *GRID.astype(str)])
 
 
@@ -113,7 +113,7 @@ def save(table, path):
     order = {name: rank for rank, name in enumerate([*METHODS, "Oracle"])}
     table = table.sort_values("method", key=lambda names: names.map(order), kind="stable")
     draft = path.with_suffix(".tmp")
-    table.to_csv(draft, index=False, float_format="%.4f")
+    table.to_csv(draft, index=False, float_format="%.6g")
     draft.replace(path)
     print(f"Wrote {len(table)} rows to {path}.")
 
