@@ -16,6 +16,7 @@ from concurrent.futures import ProcessPoolExecutor
 from contextlib import contextmanager
 from functools import partial
 from importlib.metadata import version
+from itertools import product
 from pathlib import Path
 
 import numpy as np
@@ -27,7 +28,7 @@ from scipy.spatial.distance import cdist
 from scipy.stats import wasserstein_distance
 from threadpoolctl import threadpool_limits
 
-from otsynth_nb import OTSynth, simulate_hospitals
+from otsynth_nb import OTSynth, diagnose, estimate_effects, simulate_hospitals
 from otsynth_nb.data.columns import DataWarning
 from otsynth_nb.data.samples import Scaler
 from otsynth_nb.method.anchors import AnchorMap, anchor_discrepancy
@@ -39,10 +40,12 @@ from otsynth_nb.method.transport import check_plan
 ROOT = Path(__file__).resolve().parents[1]
 WEIGHTS = Weights.from_rho(plain.RHO, plain.GRAPH_WEIGHT)
 FEW_STEPS = {"pretrain_steps": 5, "rounds": 2, "round_steps": 2}
+# The default recipe keeps a simple map in the first design, and trains its network to the end in the second.
+DESIGNS = "baseline", "care_regimes"
 
 
-def simulate(n):
-    return simulate_hospitals("baseline", "nonlinear", n=n, random_state=0)
+def simulate(n, design="baseline"):
+    return simulate_hospitals(design, "nonlinear", n=n, random_state=0)
 
 
 def outcome_w1(outcomes, oracle):
@@ -98,11 +101,28 @@ def warm_up():
 def fit_section(smoke):
     """Whole fits, synthesis included."""
     n = 100 if smoke else 1000
-    sites, oracle, _ = simulate(n)
-    for name, recipe in recipes(FEW_STEPS if smoke else {}).items():
-        with timed(method=name, n=n) as row:
-            outcomes = recipe(sites)
-        yield row | {"w1": outcome_w1(outcomes, oracle)}
+    for design in DESIGNS:
+        sites, oracle, _ = simulate(n, design)
+        for name, recipe in recipes(FEW_STEPS if smoke else {}).items():
+            with timed(design=design, method=name, n=n) as row:
+                outcomes = recipe(sites)
+            yield row | {"w1": outcome_w1(outcomes, oracle)}
+
+
+def inference_section(smoke):
+    """Intervals and diagnostics with their default settings, beside the fit."""
+    n = 40 if smoke else 1000
+    for design in DESIGNS:
+        model = OTSynth(random_state=0, progress=False)
+        steps = {
+            "fit": partial(model.fit, simulate(n, design).sites),
+            "estimate_effects": partial(estimate_effects, model, random_state=0, progress=False),
+            "diagnose": partial(diagnose, model),
+        }
+        for name, step in steps.items():
+            with timed(design=design, step=name, n=n) as row:
+                step()
+            yield row
 
 
 def stock_step(mapped, target, k):
@@ -154,10 +174,10 @@ def peak_gigabytes():
     return (int(peak.split()[0]) * 1024 if peak else resource.getrusage(resource.RUSAGE_SELF).ru_maxrss) / 1e9
 
 
-def fit_at_scale(n):
+def fit_at_scale(n, design):
     warm_up()
-    sites, oracle, true_map = simulate(n)
-    with timed(method="OTSynth()", n=n) as row:
+    sites, oracle, true_map = simulate(n, design)
+    with timed(design=design, method="OTSynth()", n=n) as row:
         outcomes = recipes({})["OTSynth()"](sites)
     floor = outcome_w1(true_map(sites.source_treated)["y"], oracle)
     return row | {"peak_gb": peak_gigabytes(), "w1": outcome_w1(outcomes, oracle), "true_map_w1": floor}
@@ -165,9 +185,9 @@ def fit_at_scale(n):
 
 def scale_section(smoke):
     """Each size runs in a new process, so that its peak memory is its own."""
-    for n in (200,) if smoke else (10_000, 100_000):
+    for design, n in [("baseline", 200)] if smoke else product(DESIGNS, (10_000, 100_000)):
         with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-            yield pool.submit(fit_at_scale, n).result()
+            yield pool.submit(fit_at_scale, n, design).result()
 
 
 def cpu_by_module(work):
@@ -194,13 +214,19 @@ def cpu_by_module(work):
 def profile_section(smoke):
     """Where a fit's time goes."""
     n = 100 if smoke else 1000
-    sites, available = simulate(n).sites, recipes(FEW_STEPS if smoke else {})
+    sites, available = simulate(n, "care_regimes").sites, recipes(FEW_STEPS if smoke else {})
     for name in "OTSynth.paper()", "OTSynth()":
         for module, seconds in cpu_by_module(partial(available[name], sites)).most_common():
             yield {"method": name, "n": n, "module": module, "cpu_seconds": seconds}
 
 
-SECTIONS = {"fit": fit_section, "coupling": coupling_section, "scale": scale_section, "profile": profile_section}
+SECTIONS = {
+    "fit": fit_section,
+    "coupling": coupling_section,
+    "scale": scale_section,
+    "profile": profile_section,
+    "inference": inference_section,
+}
 
 
 def main():
