@@ -98,7 +98,7 @@ def _unstack(parameters: Sequence[Tensor]) -> list[Network]:
     arrays = [values.detach().cpu().double().numpy() for values in parameters]
     return [Network(own) for own in zip(*arrays, strict=True)]
 
-# %% ../../nbs/method/refinement.ipynb #72e93ee6
+# %% ../../nbs/method/refinement.ipynb #0e100995
 @dataclass(frozen=True)
 class Round:
     """One coupling and the gradient steps after it. A round that is not `coupled` uses the aid terms alone."""
@@ -132,7 +132,8 @@ def refine(
             for net, pool in zip(networks, pools, strict=True)
         ]
         sources, targets = (side.tensor_split(-(-count // 1000), dim=1) for side in tensors(zip(*pairs, strict=True)))
-        losses = [_Loss(batch, k, torch.arange(24, device=device) if stage.coupled else None) for batch in targets]
+        landmarks = torch.arange(min(24, count), device=device) if stage.coupled else None
+        losses = [_Loss(batch, k, landmarks) for batch in targets]
         optimiser.param_groups[0]["lr"], history = stage.learning_rate, []
         for step in range(stage.steps):
             scores = sources[step % len(sources)]
