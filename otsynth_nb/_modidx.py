@@ -745,6 +745,8 @@ d = { 'settings': {'branch': 'main', 'doc_baseurl': '', 'doc_host': '', 'git_url
                                                                                        'otsynth_nb/inference/effects.py'),
                                               'otsynth_nb.inference.effects._curve': ( 'inference/effects.html#_curve',
                                                                                        'otsynth_nb/inference/effects.py'),
+                                              'otsynth_nb.inference.effects._extrapolation': ( 'inference/effects.html#_extrapolation',
+                                                                                               'otsynth_nb/inference/effects.py'),
                                               'otsynth_nb.inference.effects._frame': ( 'inference/effects.html#_frame',
                                                                                        'otsynth_nb/inference/effects.py'),
                                               'otsynth_nb.inference.effects._group_sizes': ( 'inference/effects.html#_group_sizes',

@@ -179,3 +179,14 @@ def test_bad_models_are_refused():
     for model, message in (MeanShift(), "not fitted"), (trial(), "not Sites"), (one_ward, "one cluster"):
         with pytest.raises(ValueError, match=message):
             estimate_effects(model)
+
+
+@pytest.mark.parametrize(
+    ("method", "shift", "expected"),
+    [(MeanShift, 20, ["20%"]), (MeanShift, -30, ["30%"]), (MeanShift, 5, []), (NoEffect, 20, [])],
+)
+def test_a_note_says_when_the_map_is_extrapolated(method, shift, expected):
+    control = pd.DataFrame({"y": np.arange(100.0)})
+    model = method().fit(Sites(control, control + shift, control, outcome="y"))
+    notes = estimate_effects(model, random_state=0).notes
+    assert [note.split()[0] for note in notes if "extrapolated" in note] == expected

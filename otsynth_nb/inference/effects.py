@@ -3,7 +3,7 @@
 # %% auto #0
 __all__ = ['Effects', 'estimate_effects']
 
-# %% ../../nbs/inference/effects.ipynb #8621ffaf
+# %% ../../nbs/inference/effects.ipynb #94b7ae0b
 from collections.abc import Hashable, Iterable, Iterator
 from dataclasses import dataclass
 from functools import partial
@@ -15,7 +15,7 @@ import pandas as pd
 from ..data.columns import listing, warn
 from ..data.samples import Array
 from ..data.sites import MIN_ROWS, Sites
-from ..data.synthesizer import Synthesizer
+from ..data.synthesizer import MapSynthesizer, Synthesizer
 from .balance import balance_table, balance_verdict
 from .contrasts import Contrast, Grouping, finite_numbers, group_by, quantile_name
 from .intervals import band_factor, pointwise
@@ -142,12 +142,23 @@ def _cautions(sites: Sites, contrast: Contrast, quantiles: Array, sizes: Array, 
         if small:
             yield f"No effects are given for {listing(small)}: a subgroup needs {MIN_ROWS} rows in each arm."
 
+# %% ../../nbs/inference/effects.ipynb #a853b851
+def _extrapolation(model: Synthesizer) -> Iterator[str]:
+    control, treated = model.sites_.samples.source_control[:, -1], model.sites_.samples.source_treated[:, -1]
+    share = np.mean((treated < control.min()) | (treated > control.max()))
+    if isinstance(model, MapSynthesizer) and share > 0.03 + 4 / len(control):
+        yield (
+            f"{share:.0%} of the source's treated outcomes lie beyond its controls' range, where the map is "
+            "extrapolated. The intervals do not allow for that, so the mean and the outer quantiles are less sure "
+            "than they look."
+        )
+
 # %% ../../nbs/inference/effects.ipynb #387d88d1
 def _replicates(job: Job, refit: bool, count: int, rng: np.random.Generator) -> Replicates:
     slow = getattr(job.model, "_slow_fit", False) or hasattr(job.model, "coupling_")
     return (by_recalibrating if slow and not refit else by_refitting)(job, count, rng)
 
-# %% ../../nbs/inference/effects.ipynb #c5c98f2e
+# %% ../../nbs/inference/effects.ipynb #2eae901d
 def estimate_effects(
     model: Synthesizer,
     *,
@@ -217,6 +228,7 @@ def estimate_effects(
     notes = (
         _method_note(replicates, clustered),
         balance_verdict(balance),
+        *_extrapolation(model),
         *_cautions(sites, contrast, asked, sizes, n_units),
     )
     curve = _curve(everyone, replicates, contrast.quantiles, level)
