@@ -104,12 +104,13 @@ def replicate(design, map, n, seed, parts):
 
 
 def plan(replications):
-    """Every replication to run, seed by seed, so that a partial run is balanced."""
+    """Every replication to run, seed by seed, so that a partial run is balanced. Only the baselines get them all."""
     for seed, n in product(range(replications), SIZES):
         for design, map in DESIGNS:
-            checked = design == "baseline" and seed < replications // 4
-            yield design, map, n, seed, ("coverage", "checks") if checked else ("coverage",)
-        if seed < replications // 20:
+            checked = design == "baseline" and seed < replications // 8
+            if design == "baseline" or seed < replications // 2:
+                yield design, map, n, seed, ("coverage", "checks") if checked else ("coverage",)
+        if seed < replications // 40:
             yield "arm_specific", "linear", n, seed, ("checks",)
             yield from ((scenario, "scenario", n, seed, ("checks",)) for scenario in SOUND_SCENARIOS)
 
@@ -137,7 +138,7 @@ def export(tasks):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--replications", type=int, default=200)
+    parser.add_argument("--replications", type=int, default=400)
     parser.add_argument("--jobs", type=int, default=1)
     parser.add_argument("--export-only", action="store_true", help="write the tables from what has finished")
     arguments = parser.parse_args()
