@@ -1,0 +1,39 @@
+"""The README's examples run as written, and the example table is the simulation that it claims to be."""
+
+import re
+import shlex
+from pathlib import Path
+
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+
+from otsynth_nb import evaluate, simulate_hospitals
+from otsynth_nb.reporting.options import parse_options
+
+ROOT = Path(__file__).resolve().parents[1]
+README = (ROOT / "README.md").read_text(encoding="utf-8")
+EXAMPLE = pd.read_csv(ROOT / "data/example.csv")
+TRUTH = EXAMPLE.query("hospital == 'B' and arm == 'drug'").drop(columns=["hospital", "arm"])
+
+pytestmark = pytest.mark.filterwarnings("ignore::otsynth_nb.data.columns.DataWarning")
+
+
+def test_the_python_example(monkeypatch, capsys):
+    monkeypatch.chdir(ROOT)
+    (code,) = re.findall(r"```python\n(.*?)```", README, re.S)
+    names = {}
+    exec(code, names)
+    assert evaluate(names["synthetic"], TRUTH[list(names["synthetic"])], outcome="y")["w1"] < 0.25
+    assert "q50" in capsys.readouterr().out
+
+
+def test_the_command_line_example_names_real_flags_and_columns():
+    command = re.search(r"^otsynth (synthesize .*?)\n```", README, re.S | re.M)[1]
+    options = parse_options(shlex.split(command.replace("\\\n", " ")))
+    assert {options.site, options.arm, options.outcome, *options.quantile_anchors} <= set(EXAMPLE)
+
+
+def test_the_example_table_is_current():
+    _, oracle, _ = simulate_hospitals("care_regimes", "linear", n=1000, effect_scale=10, random_state=0)
+    assert_allclose(TRUTH, oracle, rtol=1e-3)
