@@ -2,6 +2,8 @@
 
 import subprocess
 import sys
+import time
+import warnings
 from functools import partial
 
 import numpy as np
@@ -114,6 +116,29 @@ def test_the_same_call_runs_on_a_dask_cluster(tmp_path):
         assert sum(worker.state.executed_count for worker in cluster.workers.values()) >= 15
     same(study, run(methods=probing_methods()))
     assert len(list(tmp_path.rglob("*.json"))) == 18
+
+
+def test_workers_that_are_threads_keep_their_warnings_apart():
+    class Slow(MeanShift):
+        def _fit(self, samples):
+            time.sleep(0.02)
+            warnings.warn(f"Fitted from {samples.source_control[0, 0]}.", stacklevel=1)
+            super()._fit(samples)
+
+    serial = run(methods={"slow": Slow()})
+    assert serial.scores["warnings"].str.count("Fitted from").sum() == 3
+    with parallel_config("threading"):
+        same(serial, run(methods={"slow": Slow()}, n_jobs=3))
+
+
+def test_a_method_may_run_a_parallel_study_of_its_own():
+    class Nested(MeanShift):
+        def _fit(self, samples):
+            assert run(replications=2, n_jobs=2).failures.empty
+            super()._fit(samples)
+
+    with parallel_config("threading"):
+        assert run(methods={"nested": Nested()}, n_jobs=2).failures.empty
 
 
 KILLED = """

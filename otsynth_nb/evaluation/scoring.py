@@ -3,17 +3,18 @@
 # %% auto #0
 __all__ = ['TRUE_MAP']
 
-# %% ../../nbs/evaluation/scoring.ipynb #d7fa21a5
+# %% ../../nbs/evaluation/scoring.ipynb #2e212f92
 import sys
 import time
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
 from functools import lru_cache
+from threading import RLock
 from typing import Any, NamedTuple
 
 import pandas as pd
-from joblib import Parallel, delayed
+from joblib import Parallel, delayed, parallel_config
 from sklearn.base import clone
 from threadpoolctl import ThreadpoolController
 from tqdm import tqdm
@@ -122,7 +123,10 @@ def _one_thread() -> Iterator[None]:
         stack.enter_context(_thread_pools(len(sys.modules)).limit(limits=1))
         yield
 
-# %% ../../nbs/evaluation/scoring.ipynb #ceb47672
+# %% ../../nbs/evaluation/scoring.ipynb #8c5ebd1d
+_ONE_FIT_AT_A_TIME = RLock()
+
+
 class _Task(NamedTuple):
     """One fit. `labels` names each case for the caller."""
 
@@ -132,21 +136,16 @@ class _Task(NamedTuple):
     seed: int | None
 
     def run(self) -> list[tuple[Any, Record]]:
-        with _one_thread():
+        with _ONE_FIT_AT_A_TIME, _one_thread(), parallel_config("sequential"):
             return list(zip(self.labels, _score(self.method, self.cases, self.seed), strict=True))
 
-# %% ../../nbs/evaluation/scoring.ipynb #41f44683
+# %% ../../nbs/evaluation/scoring.ipynb #e6520061
 def _run(
     tasks: Iterable[_Task], keep: Callable[[Any, Record], None], total: int, n_jobs: int | None, progress: bool
 ) -> None:
     """Run `tasks` on joblib's current back end, and pass each label and record to `keep`."""
     parallel = Parallel(n_jobs, return_as="generator_unordered", batch_size=1, max_nbytes=None)
-    # Workers that are threads restore shared settings in any order; the outer contexts have the last word.
-    with (
-        _one_thread(),
-        warnings.catch_warnings(),
-        tqdm(total=total, unit="score", delay=3, disable=not progress) as bar,
-    ):
+    with tqdm(total=total, unit="score", delay=3, disable=not progress) as bar:
         for finished in parallel(delayed(_Task.run)(task) for task in tasks):
             for label, record in finished:
                 keep(label, record)
