@@ -1,5 +1,6 @@
 """Synthesize hospital B's treated arm in the simulated example, and compare it with the held-out truth."""
 
+import warnings
 from pathlib import Path
 
 import pandas as pd
@@ -11,6 +12,7 @@ from otsynth_nb.data.hospital import ANCHORS, SCORES
 from otsynth_nb.reporting.plots import plot_densities, plot_ecdfs
 
 ROOT = Path(__file__).resolve().parents[1]
+warnings.formatwarning = lambda message, *_: f"Warning: {message}\n"
 
 table = read_table(ROOT / "data/example.csv")
 labels = {"site": "hospital", "source": "A", "target": "B", "arm": "arm", "control": "placebo", "treated": "drug"}
