@@ -6,7 +6,7 @@ import pytest
 from joblib import parallel_config
 from scipy import stats
 
-from otsynth_nb import OTSynth, Sites, estimate_effects, simulate_hospitals
+from otsynth_nb import OTSynth, Sites, diagnose, estimate_effects, sensitivity, simulate_hospitals
 from otsynth_nb.baselines import (
     TWFE,
     ChangesInChanges,
@@ -143,6 +143,18 @@ def test_small_subgroups_are_blank_and_named():
     means = effects.subgroups.xs("mean", level="effect")
     assert means.notna().all(axis=1).tolist() == [True, True, False, False] and means.iloc[2:].isna().all().all()
     assert "'1.8 < age <= 50', 'age > 50'" in effects.notes[-1]
+
+
+def test_large_numbers_are_written_out():
+    frames = [frame.assign(age=frame.age * 1e5, y=frame.y * 1e6) for frame in arms(1000)]
+    model = MeanShift().fit(trial(frames))
+    effects = estimate_effects(model, by="age", cuts=[65.125, 12345], threshold=1234567, n_resamples=40, random_state=0)
+    assert effects.subgroups.index.unique(0).tolist() == ["age <= 65.125", "65.125 < age <= 12345", "age > 12345"]
+    assert "above 1234567." in " ".join(effects.notes)
+    assert f"{frames[1].y.mean() - frames[0].y.mean():,.0f}" in repr(effects)
+    terciles = estimate_effects(model, by="age", n_resamples=40, random_state=0)
+    for result in effects, terciles, sensitivity(effects), diagnose(model):
+        assert "e+" not in repr(result) + result._repr_html_()
 
 
 def test_unbalanced_arms_are_reported():

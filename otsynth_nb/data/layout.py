@@ -115,7 +115,7 @@ def _quantile(pair: Sequence[pd.Series]) -> list[Column] | None:
 def _is_numeric_text(values: pd.Series) -> bool:
     return infer_dtype(values) == "string" and pd.to_numeric(values.dropna(), errors="coerce").notna().all()
 
-# %% ../../nbs/data/layout.ipynb #ed11b146
+# %% ../../nbs/data/layout.ipynb #97821590
 def _bounded(column: Column, ends: Any) -> Numeric:
     if not isinstance(column, Numeric):
         raise ValueError(f"Column {column.name!r} holds categories, so it takes no bounds.")
@@ -125,8 +125,8 @@ def _bounded(column: Column, ends: Any) -> Numeric:
         raise ValueError(f"The bounds of {column.name!r} must be (low, high), numbers or None, not {ends!r}.") from None
     if not low <= column.observed[0] <= column.observed[1] <= high:
         raise ValueError(
-            f"The bounds of {column.name!r} are ({low:g}, {high:g}), but target_control runs from "
-            f"{column.observed[0]:g} to {column.observed[1]:g}. Widen the bounds or correct the data."
+            f"The bounds of {column.name!r} are ({low:.15g}, {high:.15g}), but target_control runs from "
+            f"{column.observed[0]:.15g} to {column.observed[1]:.15g}. Widen the bounds or correct the data."
         )
     return replace(column, bounds=(low if np.isfinite(low) else None, high if np.isfinite(high) else None))
 

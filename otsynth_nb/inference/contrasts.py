@@ -34,7 +34,7 @@ def quantile_name(level: float) -> str:
     """The row label of a quantile effect."""
     return f"q{100 * level:.10g}"
 
-# %% ../../nbs/inference/contrasts.ipynb #308c7698
+# %% ../../nbs/inference/contrasts.ipynb #b704066c
 @dataclass(frozen=True, eq=False)
 class Grouping:
     """Numbers rows of the target by the subgroup that they fall in."""
@@ -48,8 +48,10 @@ class Grouping:
         return np.searchsorted(self.edges, self.column.collapse(rows[:, self.positions]))
 
 
-def _interval_labels(name: Hashable, edges: Array) -> list[str]:
-    digits = next(d for d in range(4, 18) if len({f"{edge:.{d}g}" for edge in edges}) == len(edges))
+def _interval_labels(name: Hashable, edges: Array, fewest_digits: int) -> list[str]:
+    whole_digits = min(len(f"{np.abs(edges).max():.0f}"), 17)  # with fewer, an edge would show as a power of ten
+    tried = range(max(fewest_digits, whole_digits), 18)
+    digits = next(d for d in tried if len({f"{edge:.{d}g}" for edge in edges}) == len(edges))
     ends = [f"{edge:.{digits}g}" for edge in edges]
     return [
         f"{name} <= {ends[0]}",
@@ -57,7 +59,7 @@ def _interval_labels(name: Hashable, edges: Array) -> list[str]:
         f"{name} > {ends[-1]}",
     ]
 
-# %% ../../nbs/inference/contrasts.ipynb #e4cad316
+# %% ../../nbs/inference/contrasts.ipynb #bf5e62eb
 def group_by(sites: Sites, by: Hashable, cuts: float | Iterable[float] | None) -> Grouping:
     """The subgroups of the anchor `by`."""
     anchors = sites.direct_anchors + sites.quantile_anchors
@@ -78,7 +80,7 @@ def group_by(sites: Sites, by: Hashable, cuts: float | Iterable[float] | None) -
     edges = finite_numbers(np.quantile(values, [1 / 3, 2 / 3]) if cuts is None else cuts, "cuts")
     if not len(edges):
         raise ValueError(f"cuts is empty; give at least one value of {by!r}, or leave cuts out.")
-    return Grouping(column, positions, edges, _interval_labels(by, edges))
+    return Grouping(column, positions, edges, _interval_labels(by, edges, 4 if cuts is None else 10))
 
 # %% ../../nbs/inference/contrasts.ipynb #6d0fcf08
 @dataclass(frozen=True, eq=False)

@@ -3,7 +3,7 @@
 # %% auto #0
 __all__ = ['Diagnostics', 'diagnose']
 
-# %% ../../nbs/inference/diagnostics.ipynb #6da0bdf2
+# %% ../../nbs/inference/diagnostics.ipynb #d06f7479
 from collections.abc import Hashable
 from dataclasses import dataclass
 from textwrap import fill
@@ -15,7 +15,7 @@ from ..data.synthesizer import Synthesizer
 from .data_checks import check_data
 from .fit_checks import check_fit, held_out_controls
 from .resampling import effective_size, fitted_sites, generator, sampling_units
-from .results import Result
+from .results import Result, format_number
 
 _UNTESTABLE = (
     "No check can test the main assumption, that one shared transformation serves both arms, because the target has no "
@@ -23,7 +23,7 @@ _UNTESTABLE = (
     "must be off to change the conclusion."
 )
 
-# %% ../../nbs/inference/diagnostics.ipynb #24b2771b
+# %% ../../nbs/inference/diagnostics.ipynb #b6cf87bc
 @dataclass(frozen=True, eq=False, repr=False)
 class Diagnostics(Result):
     """Whether to believe a fit.
@@ -58,7 +58,8 @@ class Diagnostics(Result):
         """Sentences do not fit in a terminal's table, so each goes under its check."""
         lines = list(self._tables())
         for name, value, limit, passed, message in self.table.itertuples():
-            lines.append(f"{'ok    ' if passed else 'FAILED'} {name}: {value:.3g} (limit {limit:.3g})")
+            verdict = "ok    " if passed else "FAILED"
+            lines.append(f"{verdict} {name}: {format_number(value, 3)} (limit {format_number(limit, 3)})")
             lines.append(fill(message, 100, initial_indent=" " * 7, subsequent_indent=" " * 7))
         return "\n".join([*lines, "", *(fill(note, 100) for note in self.notes)])
 

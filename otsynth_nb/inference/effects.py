@@ -115,7 +115,7 @@ def _curve(everyone: pd.DataFrame, replicates: Replicates, quantiles: Array, lev
     margin = (band_factor(replicates.values[:, 0, rows], level) - 1) * (curve["upper"] - curve["lower"]) / 2
     return curve.assign(band_lower=curve["lower"] - margin, band_upper=curve["upper"] + margin)
 
-# %% ../../nbs/inference/effects.ipynb #659b3a27
+# %% ../../nbs/inference/effects.ipynb #aa54023e
 def _method_note(replicates: Replicates, clustered: bool) -> str:
     draws = f"{len(replicates.values)} half-samples of {'whole clusters' if clustered else 'rows'}"
     how = (
@@ -128,7 +128,7 @@ def _method_note(replicates: Replicates, clustered: bool) -> str:
 
 def _cautions(sites: Sites, contrast: Contrast, quantiles: Array, sizes: Array, n_units: int) -> Iterator[str]:
     if contrast.threshold is not None:
-        yield f"share_above is the change in the share of patients whose outcome is above {contrast.threshold:g}."
+        yield f"share_above is the change in the share of patients whose outcome is above {contrast.threshold:.10g}."
     if n_units < MIN_ROWS:
         yield f"One sample has only {n_units} clusters, so the intervals are rough."
     if sparse := [quantile_name(q) for q in quantiles if min(q, 1 - q) * sizes[0] < 2]:

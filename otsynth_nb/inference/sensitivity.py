@@ -3,7 +3,7 @@
 # %% auto #0
 __all__ = ['Sensitivity', 'sensitivity']
 
-# %% ../../nbs/inference/sensitivity.ipynb #89c84607
+# %% ../../nbs/inference/sensitivity.ipynb #800c8762
 from collections.abc import Hashable, Iterable
 from dataclasses import dataclass
 
@@ -14,7 +14,7 @@ from ..data.samples import Array, Scaler
 from ..data.synthesizer import Synthesizer
 from .contrasts import finite_numbers, quantile_name
 from .effects import Effects, estimate_effects
-from .results import Result
+from .results import Result, format_number
 
 # %% ../../nbs/inference/sensitivity.ipynb #6ba4471a
 @dataclass(frozen=True, eq=False)
@@ -86,17 +86,16 @@ class Sensitivity(Result):
         tables = {f"Epsilon at which the conclusion changes, in {self.unit}": self.tipping}
         return tables | {"Bounds on the effects": self.table} if len(self.table) <= 30 else tables
 
-# %% ../../nbs/inference/sensitivity.ipynb #5b85b1e7
+# %% ../../nbs/inference/sensitivity.ipynb #24f569fb
 def _notes(effects: Effects, tipping: pd.DataFrame, unit: str, spread: float) -> tuple[str, ...]:
     sign, significance = tipping.loc["mean", ["sign", "significance"]]
-    interval = (
-        f"its interval includes zero from {significance:.3g}" if significance else "its interval includes zero already"
-    )
+    onset = f"from {format_number(significance, 3)}" if significance else "already"
     return (
         f"Epsilon is the 1-Wasserstein distance between the synthetic and the true treated outcomes, in {unit}.",
-        f"The mean effect could be zero if epsilon reached {sign:.3g}; {interval}.",
+        f"The mean effect could be zero if epsilon reached {format_number(sign, 3)}; "
+        f"its interval includes zero {onset}.",
         "For a scale, run backtest on sites that have both arms: its raw_w1 is this distance in the outcome's units. "
-        f"One standard deviation of the target's controls is {spread:.3g} units.",
+        f"One standard deviation of the target's controls is {format_number(spread, 3)} units.",
         *["The arms are not balanced, and these bounds do not allow for that."] * (not effects.balanced),
     )
 

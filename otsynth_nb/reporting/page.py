@@ -3,7 +3,7 @@
 # %% auto #0
 __all__ = ['Block', 'Bullets', 'Picture', 'draw', 'format_cell', 'render']
 
-# %% ../../nbs/reporting/page.ipynb #12631f50
+# %% ../../nbs/reporting/page.ipynb #80821f56
 from base64 import b64encode
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -14,6 +14,8 @@ import numpy as np
 import pandas as pd
 from jinja2 import Environment, StrictUndefined
 from matplotlib.figure import Figure
+
+from ..inference.results import format_number
 
 # %% ../../nbs/reporting/page.ipynb #324389b7
 @dataclass(frozen=True)
@@ -84,13 +86,13 @@ _TEMPLATE = """<!doctype html>
 {% endfor %}</main></body></html>
 """
 
-# %% ../../nbs/reporting/page.ipynb #050a44e1
+# %% ../../nbs/reporting/page.ipynb #5ea1e5bb
 def format_cell(value: Any) -> str:
     """A value as the report shows it, with four significant digits for numbers."""
     if isinstance(value, bool | np.bool_):
         return "yes" if value else "no"
     if isinstance(value, float):
-        return "–" if np.isnan(value) else f"{value:,.0f}" if 1e3 <= abs(value) < 1e12 else f"{value:.4g}"
+        return "–" if np.isnan(value) else format_number(value)
     return str(value)
 
 

@@ -3,7 +3,7 @@
 # %% auto #0
 __all__ = ['plot_quantile_effects', 'plot_sensitivity', 'plot_method_comparison']
 
-# %% ../../nbs/reporting/result_plots.ipynb #a077c5c4
+# %% ../../nbs/reporting/result_plots.ipynb #23e509a2
 import numpy as np
 import pandas as pd
 import seaborn as sns
@@ -11,6 +11,7 @@ from matplotlib.axes import Axes
 
 from ..data.columns import listing
 from ..inference.effects import Effects
+from ..inference.results import format_number
 from ..inference.sensitivity import Sensitivity
 from .style import BLUE, GREY, ORANGE, canvas, finish, plain
 
@@ -38,7 +39,7 @@ def plot_quantile_effects(effects: Effects, ax: Axes | None = None) -> Axes:
     ax.axhline(effects.table["estimate"]["mean"], color=ORANGE, linestyle="--", label="mean effect")
     return finish(ax, f"quantile of {plain(effects.outcome)}", f"effect on {plain(effects.outcome)}", on_top=True)
 
-# %% ../../nbs/reporting/result_plots.ipynb #24b2cd38
+# %% ../../nbs/reporting/result_plots.ipynb #0acaee61
 def plot_sensitivity(result: Sensitivity, effect: str = "mean", ax: Axes | None = None) -> Axes:
     """The bounds on one effect against epsilon, and the tipping points that lie in range."""
     if not isinstance(result, Sensitivity):
@@ -57,7 +58,8 @@ def plot_sensitivity(result: Sensitivity, effect: str = "mean", ax: Axes | None 
     )
     for point, dashes, label in ("significance", ":", "significance lost"), ("sign", "--", "sign in doubt"):
         if 0 < (epsilon := result.tipping.loc[effect, point]) <= table.index.max():
-            ax.axvline(epsilon, ymax=0.76, color=ORANGE, linestyle=dashes, label=f"{label} at {epsilon:.3g}")
+            legend = f"{label} at {format_number(epsilon, 3)}"
+            ax.axvline(epsilon, ymax=0.76, color=ORANGE, linestyle=dashes, label=legend)
     return finish(
         ax, f"ε: Wasserstein error, in {plain(result.unit)}", f"{effect} effect on {plain(result.outcome)}", on_top=True
     )
