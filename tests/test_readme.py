@@ -1,4 +1,4 @@
-"""The README's examples run as written, and the example table is the simulation that it claims to be."""
+"""The README's examples run as written, and its figures and example table are what it claims."""
 
 import re
 import shlex
@@ -32,6 +32,19 @@ def test_the_command_line_example_names_real_flags_and_columns():
     command = re.search(r"^otsynth (synthesize .*?)\n```", README, re.S | re.M)[1]
     options = parse_options(shlex.split(command.replace("\\\n", " ")))
     assert {options.site, options.arm, options.outcome, *options.quantile_anchors} <= set(EXAMPLE)
+
+
+def test_the_headline_figures_are_the_studies():
+    sound = pd.read_csv(ROOT / "data/simulation.csv.gz").query("design != 'arm_specific'")
+    studies = (
+        sound.query("effect_scale == 1"),
+        sound.query("effect_scale == 10 and design != 'limited_overlap'"),
+        pd.read_csv(ROOT / "data/pdx_cases.csv"),
+        pd.read_csv(ROOT / "data/accuracy_star.csv.gz").query("anchors == 'none'"),
+    )
+    methods = ["OTSynth", "OTSynth.paper", "ChangesInChanges", "MeanShift"]
+    measured = [[f"{mean:.3f}" for mean in study.groupby("method")["w1"].mean()[methods]] for study in studies]
+    assert [row for line in README.splitlines() if (row := re.findall(r"\| (\d\.\d{3})", line))] == measured
 
 
 def test_the_example_table_is_current():
