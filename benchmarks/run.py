@@ -32,9 +32,9 @@ from otsynth_nb import OTSynth, diagnose, estimate_effects, simulate_hospitals
 from otsynth_nb.data.columns import DataWarning
 from otsynth_nb.data.samples import Scaler
 from otsynth_nb.method.anchors import AnchorMap, anchor_discrepancy
-from otsynth_nb.method.blocks import block_coupling
-from otsynth_nb.method.coupling import solve_fgw
-from otsynth_nb.method.criterion import Weights, rfgw
+from otsynth_nb.method.default.block_coupling import block_coupling
+from otsynth_nb.method.published.coupling import solve_fgw
+from otsynth_nb.method.published.criterion import Weights, rfgw
 from otsynth_nb.method.transport import check_plan
 
 ROOT = Path(__file__).resolve().parents[1]

@@ -5,17 +5,19 @@ __version__ = "0.1.0"
 __all__ = ['OTSynth', 'Sites', 'backtest', 'diagnose', 'estimate_effects', 'evaluate', 'read_table', 'sensitivity',
            'simulate_hospitals', 'write_report']
 
-# %% ../nbs/package.ipynb #60248f28
+# %% ../nbs/package.ipynb #65bae509
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from .legacy.aliases import install_aliases
+
 if TYPE_CHECKING:
-    from otsynth_nb.data.hospital import simulate_hospitals
-    from otsynth_nb.data.reading import read_table
     from otsynth_nb.data.sites import Sites
+    from otsynth_nb.datasets.hospital import simulate_hospitals
+    from otsynth_nb.diagnostics.diagnose import diagnose
     from otsynth_nb.evaluation.backtest import backtest
     from otsynth_nb.evaluation.metrics import evaluate
-    from otsynth_nb.inference.diagnostics import diagnose
+    from otsynth_nb.files.reading import read_table
     from otsynth_nb.inference.effects import estimate_effects
     from otsynth_nb.inference.sensitivity import sensitivity
     from otsynth_nb.method.estimator import OTSynth
@@ -39,16 +41,16 @@ _HOMES = {
     "OTSynth": "method.estimator",
     "Sites": "data.sites",
     "backtest": "evaluation.backtest",
-    "diagnose": "inference.diagnostics",
+    "diagnose": "diagnostics.diagnose",
     "estimate_effects": "inference.effects",
     "evaluate": "evaluation.metrics",
-    "read_table": "data.reading",
+    "read_table": "files.reading",
     "sensitivity": "inference.sensitivity",
-    "simulate_hospitals": "data.hospital",
+    "simulate_hospitals": "datasets.hospital",
     "write_report": "reporting.report",
 }
 
-# %% ../nbs/package.ipynb #102004ee
+# %% ../nbs/package.ipynb #facc4a4d
 def __getattr__(name: str) -> Any:
     if name not in _HOMES:
         raise AttributeError(f"module 'otsynth_nb' has no attribute {name!r}")
@@ -57,3 +59,6 @@ def __getattr__(name: str) -> Any:
 
 def __dir__() -> list[str]:
     return sorted({*globals(), *_HOMES})
+
+
+install_aliases()

@@ -15,10 +15,11 @@ from simulation_study import ROOT, write
 
 from otsynth_nb import OTSynth, backtest, simulate_hospitals
 from otsynth_nb.baselines import ChangesInChanges, MeanShift, NoEffect, SourceTreated
-from otsynth_nb.data.scenarios import SCENARIOS, simulate_scenario
+from otsynth_nb.datasets.scenarios import SCENARIOS, simulate_scenario
 from otsynth_nb.evaluation.runner import monte_carlo
 from otsynth_nb.evaluation.scoring import TRUE_MAP
-from otsynth_nb.method import calibrated, calibration, refinement, selection
+from otsynth_nb.method import calibration
+from otsynth_nb.method.default import fitted_map, network, selection
 
 NEVER = 10**9
 # Each variant swaps out one part of the recipe while it fits.
@@ -28,12 +29,12 @@ ABLATIONS = {
     "no linear candidate": lambda: patch.dict(selection._FEWEST_ROWS, linear=NEVER),
     "no network": lambda: patch.dict(selection._FEWEST_ROWS, network=NEVER),
     "network only": lambda: patch.object(selection, "_FEWEST_ROWS", {"network": 0}),
-    "no graph or distortion": lambda: patch.dict(refinement._WEIGHTS, graph=0, distortion=0),
-    "no aid terms": lambda: patch.dict(refinement._WEIGHTS, covariate_w1=0, outcome_w1=0, correlation=0),
+    "no graph or distortion": lambda: patch.dict(network._WEIGHTS, graph=0, distortion=0),
+    "no aid terms": lambda: patch.dict(network._WEIGHTS, covariate_w1=0, outcome_w1=0, correlation=0),
     "no misfit test": lambda: patch.object(selection, "misfit", lambda *_: 0.0),
     "no design effect": lambda: patch.object(selection, "design_effect", lambda *_: 1.0),
     "no shrinkage": lambda: patch.object(
-        calibrated, "shrunk_quantile_map", lambda a, b, _: calibration.quantile_map(a, b)
+        fitted_map, "shrunk_quantile_map", lambda a, b, _: calibration.quantile_map(a, b)
     ),
 }
 

@@ -28,29 +28,29 @@ BOOK = {
     "studies": ("Studies", "simulation pdx accuracy baselines coverage diagnostics speed"),
 }
 SOURCE = {
-    "data": (
-        "Data",
-        "samples columns splitting encoding layout sites synthesizer text cells grid reading hospital scenarios "
-        "pdx_download pdx_tables pdx_features pdx_cases",
+    "data": ("Data", "samples columns splitting encoding codec_learning sites synthesizer"),
+    "files": ("Reading files", "text cells grid reading"),
+    "datasets": ("Data sets", "hospital scenarios"),
+    "datasets/pdx": ("The PDX data", "download tables features cases"),
+    "method": ("The method", "estimator fit anchors transport calibration synthesis storage"),
+    "method/published": (
+        "The published recipe",
+        "criterion coupling perceptron networks losses settings memory training",
     ),
-    "method": (
-        "The method",
-        "anchors criterion transport coupling perceptron networks losses settings memory training synthesis "
-        "calibration ties linear blocks refinement calibrated heldout selection fit estimator storage",
+    "method/default": (
+        "The default recipe",
+        "selection simple_maps network comparison support fitted_map block_coupling",
     ),
     "baselines": (
         "Baselines",
         "package no_effect source_treated mean_shift changes_in_changes twfe matching gensynth cyclegan",
     ),
-    "evaluation": ("Evaluation", "distances columns metrics scoring keys store runner backtest"),
-    "inference": (
-        "Inference",
-        "results contrasts resampling replicates intervals balance effects checks data_checks fit_checks diagnostics",
-    ),
-    "reporting": (
-        "Reporting",
-        "plots style sample_plots model_plots result_plots page report outputs options commands cli",
-    ),
+    "evaluation": ("Evaluation", "distances common_scale metrics scoring keys store runner backtest"),
+    "inference": ("Inference", "results contrasts resampling replicates intervals balance effects sensitivity"),
+    "diagnostics": ("Diagnostics", "check data_checks fit_checks diagnose"),
+    "reporting": ("Reporting", "plots style sample_plots model_plots result_plots page writing report"),
+    "cli": ("The command line", "main options commands outputs"),
+    "legacy": ("Earlier releases", "aliases"),
 }
 LINK = re.compile(r"(?<=\])\((?![a-z]+:|#)([^()\s#]+)[^()]*\)|<img [^>]*src=\"(?![a-z]+:)([^\"]+)\"")
 
@@ -62,7 +62,7 @@ def reading_order(nbs: Path) -> dict[str, list[Path]]:
     for path in sorted(nbs.rglob("*.ipynb")):
         parts = path.relative_to(nbs).parts
         if not any(part.startswith(".") for part in parts):
-            found.setdefault(parts[0] if len(parts) > 1 else "", []).append(path)
+            found.setdefault("/".join(parts[:-1]), []).append(path)
     for folder, names in listed.items():
         ranks = {path: [*names, path.stem].index(path.stem) for path in found[folder]}
         found[folder].sort(key=ranks.__getitem__)
@@ -145,13 +145,7 @@ def main() -> int:
     for page in ROOT / "README.md", ROOT / "CONTRIBUTING.md":
         stage_linked_files(page.read_text(encoding="utf-8"), page, stage)
     shutil.copy(ROOT / "CONTRIBUTING.md", stage)
-    modules = {
-        folder: [path.stem for path in paths if (ROOT / "otsynth_nb" / folder / f"{path.stem}.py").exists()]
-        for folder, paths in order.items()
-        if folder and (ROOT / "otsynth_nb" / folder).is_dir()
-    }
-    write_reference(stage / "reference", modules)
-
+    write_reference(stage / "reference")
     settings = ["--conf-dir", ROOT / "scripts" / "docs", "--doctree-dir", work / "doctrees", "--fresh-env", "--quiet"]
     status = build_main([str(argument) for argument in [*settings, "--fail-on-warning", stage, work / "html"]])
     shutil.move(work / "html", site)

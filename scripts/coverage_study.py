@@ -19,7 +19,7 @@ from tqdm import tqdm
 
 from otsynth_nb import OTSynth, diagnose, estimate_effects, simulate_hospitals
 from otsynth_nb.data.columns import DataWarning
-from otsynth_nb.data.scenarios import SCENARIOS, simulate_scenario
+from otsynth_nb.datasets.scenarios import SCENARIOS, simulate_scenario
 
 ROOT = Path(__file__).resolve().parents[1]
 STORE = ROOT / "results" / "coverage"

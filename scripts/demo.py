@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 
 from otsynth_nb import OTSynth, Sites, evaluate, read_table
 from otsynth_nb.baselines import ChangesInChanges, NoEffect
-from otsynth_nb.data.hospital import ANCHORS, SCORES
+from otsynth_nb.datasets.hospital import ANCHORS, SCORES
 from otsynth_nb.reporting.plots import plot_densities, plot_ecdfs
 
 ROOT = Path(__file__).resolve().parents[1]

@@ -2,6 +2,6 @@
 
 import sys
 
-from otsynth_nb.data.pdx_download import has_pdx
+from otsynth_nb.datasets.pdx.download import has_pdx
 
 sys.exit(0 if has_pdx() else 1)

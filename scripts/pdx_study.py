@@ -19,7 +19,7 @@ from tqdm import tqdm
 
 from otsynth_nb import OTSynth, Sites, baselines, evaluate
 from otsynth_nb.data.columns import DataWarning
-from otsynth_nb.data.pdx_cases import load_pdx
+from otsynth_nb.datasets.pdx.cases import load_pdx
 from otsynth_nb.evaluation.backtest import oracle_noise
 from otsynth_nb.evaluation.metrics import MAIN_METRICS
 from otsynth_nb.evaluation.runner import monte_carlo

@@ -19,7 +19,7 @@ import pandas as pd
 from scipy.stats import norm
 
 from otsynth_nb import OTSynth, baselines, simulate_hospitals
-from otsynth_nb.data.hospital import DESIGNS, MAPS
+from otsynth_nb.datasets.hospital import DESIGNS, MAPS
 from otsynth_nb.evaluation.distances import _bandwidth
 from otsynth_nb.evaluation.runner import _cells, _tasks, monte_carlo, stored_results
 from otsynth_nb.evaluation.scoring import TRUE_MAP, _one_thread, _synthetic

@@ -12,9 +12,9 @@ import pytest
 from pandas.testing import assert_frame_equal
 
 from otsynth_nb import OTSynth, Sites, estimate_effects
+from otsynth_nb.cli.main import main
 from otsynth_nb.reporting import report
-from otsynth_nb.reporting.cli import main
-from otsynth_nb.reporting.outputs import write_together
+from otsynth_nb.reporting.writing import write_together
 
 ARMS = ["--site", "hospital", "--arm", "arm", "--control", "placebo", "--treated", "drug"]
 DESIGN = [*ARMS, "--source", "A", "--target", "B"]
@@ -180,7 +180,7 @@ def test_a_failed_rename_puts_the_earlier_files_back(tmp_path, monkeypatch):
     ],
 )
 def test_help_and_bad_input_do_not_wait_for_heavy_imports(table, arguments, status, heavy):
-    command = [sys.executable, "-X", "importtime", "-m", "otsynth_nb.reporting.cli", *arguments]
+    command = [sys.executable, "-X", "importtime", "-m", "otsynth_nb.cli.main", *arguments]
     run = subprocess.run(command, capture_output=True, text=True)
     imported = {line.rpartition("|")[2].strip() for line in run.stderr.splitlines()}
     assert run.returncode == status and "argparse" in imported and not {heavy, "torch"} & imported

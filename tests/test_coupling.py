@@ -9,8 +9,8 @@ from scipy.optimize import linprog
 from scipy.spatial.distance import cdist
 
 from otsynth_nb.method import transport
-from otsynth_nb.method.coupling import solve_fgw
-from otsynth_nb.method.criterion import Weights, rfgw
+from otsynth_nb.method.published.coupling import solve_fgw
+from otsynth_nb.method.published.criterion import Weights, rfgw
 from otsynth_nb.method.transport import solve_transport
 
 

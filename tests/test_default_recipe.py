@@ -11,11 +11,11 @@ from scipy.stats import wasserstein_distance
 
 from otsynth_nb import OTSynth, Sites, simulate_hospitals
 from otsynth_nb.data.samples import Samples
-from otsynth_nb.data.scenarios import simulate_scenario
-from otsynth_nb.method.blocks import block_coupling
+from otsynth_nb.datasets.scenarios import simulate_scenario
 from otsynth_nb.method.calibration import quantile_map, shrunk_quantile_map
-from otsynth_nb.method.refinement import _Loss
-from otsynth_nb.method.selection import fit_default
+from otsynth_nb.method.default.block_coupling import block_coupling
+from otsynth_nb.method.default.network import _Loss
+from otsynth_nb.method.default.selection import fit_default
 
 pytestmark = [
     pytest.mark.filterwarnings("error::RuntimeWarning"),

@@ -45,8 +45,9 @@ def test_an_unlisted_notebook_joins_the_navigation(build, tmp_path):
     assert order == {"theory": ["problem", "criterion", "added"], "new": ["page"]}
 
 
-def test_the_reference_has_every_public_name(build, tmp_path):
-    build.write_reference(tmp_path / "reference", {"data": ["samples", "sites"]})
+def test_the_reference_has_the_public_names_and_no_others(build, tmp_path):
+    build.write_reference(tmp_path / "reference")
     assert all((tmp_path / "reference" / f"otsynth_nb.{name}.rst").exists() for name in otsynth_nb.__all__)
-    page = (tmp_path / "reference" / "data.rst").read_text()
-    assert "autoclass:: otsynth_nb.data.samples.Scaler" in page and ":doc:`otsynth_nb.Sites`" in page
+    pages = "".join(page.read_text() for page in (tmp_path / "reference").iterdir())
+    assert "autofunction:: otsynth_nb.reporting.plots.plot_ecdfs" in pages
+    assert "Scaler" not in pages and "legacy" not in pages

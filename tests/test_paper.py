@@ -12,7 +12,7 @@ from sklearn.base import clone
 from otsynth_nb import OTSynth, Sites
 from otsynth_nb.data.samples import Samples, Scaler
 from otsynth_nb.method.anchors import fit_monotone_networks
-from otsynth_nb.method.criterion import distortion, graph_consistency
+from otsynth_nb.method.published.criterion import distortion, graph_consistency
 
 pytestmark = pytest.mark.filterwarnings("ignore:Synthetic values lie outside")
 

@@ -16,10 +16,10 @@ import pytest
 from pandas.testing import assert_frame_equal
 from scipy.stats import wasserstein_distance
 
-from otsynth_nb.data import pdx_download
-from otsynth_nb.data.pdx_cases import load_pdx
-from otsynth_nb.data.pdx_download import _blob_id, _file_name, fetch_pdx, has_pdx
-from otsynth_nb.data.pdx_tables import read_calls, read_gene_matrix, read_responses
+from otsynth_nb.datasets.pdx import download as pdx_download
+from otsynth_nb.datasets.pdx.cases import load_pdx
+from otsynth_nb.datasets.pdx.download import _blob_id, _file_name, fetch_pdx, has_pdx
+from otsynth_nb.datasets.pdx.tables import read_calls, read_gene_matrix, read_responses
 
 MODELS = [f"X-{1000 + i}" for i in range(36)]
 TYPES = dict(zip(MODELS, np.repeat(["BRCA", "CM", "CRC"], 12), strict=True))

@@ -11,8 +11,8 @@ import pytest
 from pandas.testing import assert_frame_equal
 
 from otsynth_nb import read_table
-from otsynth_nb.data import text
 from otsynth_nb.data.columns import DataWarning
+from otsynth_nb.files import text
 
 pytestmark = pytest.mark.filterwarnings("ignore::otsynth_nb.data.columns.DataWarning")
 

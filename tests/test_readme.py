@@ -9,7 +9,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from otsynth_nb import evaluate, simulate_hospitals
-from otsynth_nb.reporting.options import parse_options
+from otsynth_nb.cli.options import parse_options
 
 ROOT = Path(__file__).resolve().parents[1]
 README = (ROOT / "README.md").read_text(encoding="utf-8")

@@ -6,7 +6,7 @@ __all__ = ['quantile_map', 'ChangesInChanges']
 # %% ../../nbs/baselines/changes_in_changes.ipynb #c7e38a88
 import numpy as np
 
-from .columns import Layout, require_choice
+from .shared_columns import Layout, require_choice
 from ..data.samples import Array, Samples
 from ..data.synthesizer import MapSynthesizer
 

@@ -15,7 +15,7 @@ from torch import Tensor, nn
 from torch.nn.functional import layer_norm, leaky_relu_, normalize
 from tqdm import tqdm
 
-from .columns import other_covariates, require_choice, shared_covariates
+from .shared_columns import other_covariates, require_choice, shared_covariates
 from ..data.samples import Array, Rows, Samples, Scaler
 from ..data.synthesizer import MapSynthesizer
 

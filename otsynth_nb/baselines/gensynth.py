@@ -6,8 +6,8 @@ __all__ = ['GenSynth']
 # %% ../../nbs/baselines/gensynth.ipynb #5cf9faaf
 import numpy as np
 
-from .columns import nearest, represent, require_choice
 from .regression import regress
+from .shared_columns import nearest, represent, require_choice
 from ..data.samples import Array, Rows, Samples, Scaler
 from ..data.synthesizer import Synthesizer
 

@@ -6,8 +6,8 @@ __all__ = ['matched_outcomes', 'Matching']
 # %% ../../nbs/baselines/matching.ipynb #6df95ccc
 import numpy as np
 
-from .columns import nearest, represent
 from .regression import regress
+from .shared_columns import nearest, represent
 from ..data.samples import Array, Samples, Scaler
 from ..data.synthesizer import Synthesizer
 

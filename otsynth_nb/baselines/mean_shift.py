@@ -4,7 +4,7 @@
 __all__ = ['MeanShift']
 
 # %% ../../nbs/baselines/mean_shift.ipynb #dedb3a16
-from .columns import Layout
+from .shared_columns import Layout
 from ..data.samples import Array, Samples
 from ..data.synthesizer import MapSynthesizer
 

@@ -4,7 +4,7 @@
 __all__ = ['SourceTreated']
 
 # %% ../../nbs/baselines/source_treated.ipynb #a3deef6f
-from .columns import Layout
+from .shared_columns import Layout
 from ..data.samples import Array, Samples
 from ..data.synthesizer import MapSynthesizer
 

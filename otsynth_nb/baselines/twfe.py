@@ -6,8 +6,8 @@ __all__ = ['TWFE']
 # %% ../../nbs/baselines/twfe.ipynb #5d11e546
 import numpy as np
 
-from .columns import other_covariates, represent, shared_covariates
 from .regression import regress
+from .shared_columns import other_covariates, represent, shared_covariates
 from ..data.samples import Array, Samples, Scaler
 from ..data.synthesizer import Synthesizer
 

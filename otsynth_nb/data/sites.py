@@ -11,9 +11,9 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
+from .codec_learning import learn_codecs, with_bounds
 from .columns import as_names, factorize, listing, require_frame, select_columns, warn
 from .encoding import Categorical, Codec, Column, drop_missing_outcome
-from .layout import learn_codecs, with_bounds
 from .samples import Rows, Samples
 from .splitting import match_label, split_table
 

@@ -16,7 +16,7 @@ from ..data.columns import as_names, as_numbers, warn
 from ..data.encoding import drop_missing_outcome
 from ..data.sites import MIN_ROWS, Sites, check_roles
 from ..data.splitting import Arms, match_label, split_table
-from .columns import comparable_columns
+from .common_scale import comparable_columns
 from .metrics import MAIN_METRICS, _outcome_scores
 from .scoring import _Case, _check_methods, _report_failures, _run, _sentences, _Task
 from .store import Record

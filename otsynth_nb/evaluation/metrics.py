@@ -11,7 +11,7 @@ import pandas as pd
 from scipy.stats import rankdata
 
 from ..data.samples import Array
-from .columns import Pair, comparable_columns
+from .common_scale import Pair, comparable_columns
 from .distances import density_distances, energy_distance, sliced_wasserstein, wasserstein
 
 MAIN_METRICS = ("mean_error", "sd_error", "tail_error", "w1", "energy", "features_w1", "features_energy", "corr_error")

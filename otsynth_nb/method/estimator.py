@@ -16,13 +16,13 @@ from sklearn.exceptions import NotFittedError
 
 from ..data.samples import Array, Samples
 from ..data.synthesizer import MapSynthesizer
-from .calibrated import CalibratedMap
+from .default.fitted_map import CalibratedMap
+from .default.selection import fit_default
 from .fit import Fit
-from .selection import fit_default
-from .settings import PaperSettings
+from .published.settings import PaperSettings
+from .published.training import fit_paper
 from .storage import load_state, save_state
 from .synthesis import GeneralSynthesis
-from .training import fit_paper
 
 # %% ../../nbs/method/estimator.ipynb #9dc24593
 def _anchor_weights(weights: Mapping[str, float] | None, samples: Samples) -> Array | None:

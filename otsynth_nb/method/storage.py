@@ -21,14 +21,14 @@ from ..data.encoding import Codec, _from_plain, _to_plain
 from ..data.samples import Samples, Scaler
 from ..data.sites import Sites
 from .anchors import AnchorMap, MonotoneNetworks
-from .calibrated import CalibratedMap, Column, RawMap
 from .calibration import MonotoneMap
-from .linear import Scorer
-from .networks import GatedMap, GatedNetwork, GatedResidual
-from .perceptron import Perceptron
-from .refinement import Network
+from .default.fitted_map import CalibratedMap, Column, RawMap
+from .default.network import Network
+from .default.simple_maps import Scorer
+from .default.support import Support
+from .published.networks import GatedMap, GatedNetwork, GatedResidual
+from .published.perceptron import Perceptron
 from .synthesis import GeneralSynthesis
-from .ties import Support
 
 # %% ../../nbs/method/storage.ipynb #6946639b
 _FORMAT, _VERSION = "otsynth-model", 1

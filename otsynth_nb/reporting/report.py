@@ -17,13 +17,13 @@ import pandas as pd
 from ..data.encoding import Numeric
 from ..data.sites import Sites
 from ..data.synthesizer import MapSynthesizer, Synthesizer
-from ..inference.diagnostics import Diagnostics, diagnose
+from ..diagnostics.diagnose import Diagnostics, diagnose
 from ..inference.effects import Effects, estimate_effects
 from ..inference.resampling import fitted_sites
 from ..inference.sensitivity import sensitivity
 from . import plots
-from .outputs import write_together
 from .page import Block, Bullets, draw, format_cell, render
+from .writing import write_together
 
 # %% ../../nbs/reporting/report.ipynb #d5912ac6
 def _summary(effects: Effects, diagnostics: Diagnostics, notes: Sequence[str]) -> list[Block]:

@@ -13,7 +13,7 @@ from matplotlib.axes import Axes
 
 from ..data.columns import as_numbers, find_column, is_numeric, require_frame
 from ..data.synthesizer import Synthesizer
-from ..inference.diagnostics import Diagnostics
+from ..diagnostics.diagnose import Diagnostics
 from ..inference.resampling import fitted_sites
 from .style import BLUE, GREY, ORANGE, canvas, finish, plain
 

@@ -1,10 +1,73 @@
-"""The reference: a page for each name of the main interface, and a page for each subpackage's other public names."""
+"""The reference: a page for each name of the main interface, and pages for the other public names.
+
+What is listed here is public. Every other name is private, and is left out.
+"""
 
 import inspect
 from importlib import import_module
 from pathlib import Path
 
 MAIN_MODULES = "otsynth_nb", "otsynth_nb.baselines"
+# The public names beyond those two modules: for each page, its title and the names of each module.
+OTHER_NAMES = {
+    "results": (
+        "Results and warnings",
+        {
+            "inference.effects": "Effects",
+            "inference.sensitivity": "Sensitivity",
+            "diagnostics.diagnose": "Diagnostics",
+            "data.columns": "DataWarning",
+        },
+    ),
+    "plots": (
+        "Plots and the report",
+        {
+            "reporting.plots": "plot_densities plot_ecdfs plot_control_alignment plot_anchor_map plot_coupling "
+            "plot_loss_history plot_quantile_effects plot_sensitivity plot_method_comparison",
+            "reporting.report": "report_html",
+            "cli.main": "main",
+        },
+    ),
+    "datasets": (
+        "Data sets",
+        {
+            "datasets.hospital": "Simulation DESIGNS MAPS ANCHORS SCORES",
+            "datasets.scenarios": "simulate_scenario SCENARIOS",
+            "datasets.pdx.cases": "load_pdx PDX",
+            "datasets.pdx.download": "fetch_pdx has_pdx",
+        },
+    ),
+    "studies": (
+        "Comparing methods, and writing your own",
+        {
+            "data.synthesizer": "Synthesizer MapSynthesizer",
+            "data.samples": "Samples",
+            "evaluation.runner": "monte_carlo stored_results summarize Study",
+            "evaluation.store": "discard_results",
+            "evaluation.scoring": "TRUE_MAP",
+            "evaluation.metrics": "MAIN_METRICS",
+            "evaluation.backtest": "oracle_noise",
+        },
+    ),
+    "paper": (
+        "The paper's building blocks",
+        {
+            "method.published.settings": "PaperSettings",
+            "method.published.criterion": "Weights distortion anchor_alignment graph_consistency rfgw",
+            "method.published.coupling": "solve_fgw Solution",
+            "method.transport": "solve_transport",
+        },
+    ),
+    "limits": (
+        "Limits on input",
+        {
+            "data.sites": "MIN_ROWS MAX_ROWS MAX_COLUMNS MAX_CELLS",
+            "data.codec_learning": "MAX_LEVELS",
+            "data.splitting": "MAX_SITES",
+            "files.text": "MAX_ROWS MAX_COLUMNS MAX_CELLS MAX_BYTES",
+        },
+    ),
+}
 SKLEARN_PLUMBING = "get_metadata_routing", "set_fit_request", "set_transform_request"
 
 
@@ -33,21 +96,24 @@ def _main_names() -> dict[str, object]:
     return {f"{module.__name__}.{name}": getattr(module, name) for module in modules for name in module.__all__}
 
 
-def _subpackage_page(folder: str, chapters: list[str], main: dict[str, object]) -> str:
-    page = _heading(f"otsynth_nb.{folder}", "=")
-    for module in (f"otsynth_nb.{folder}.{chapter}" for chapter in chapters):
-        page += _heading(module.removeprefix("otsynth_nb."), "-") + _explained_in(module)
-        for name in import_module(module).__all__:
-            thing = getattr(import_module(module), name)
-            home = next((path for path, other in main.items() if other is thing), None)
-            page += f"See :doc:`{home}`.\n\n" if home else _entry(module, name)
+def public_names() -> set[str]:
+    """The full path of every public name."""
+    listed = (entry for _, modules in OTHER_NAMES.values() for entry in modules.items())
+    return {*_main_names(), *(f"otsynth_nb.{module}.{name}" for module, names in listed for name in names.split())}
+
+
+def _other_page(title: str, modules: dict[str, str]) -> str:
+    page = _heading(title, "=")
+    for module, names in modules.items():
+        path = f"otsynth_nb.{module}"
+        page += _heading(path, "-") + _explained_in(path) + "".join(_entry(path, name) for name in names.split())
     return page
 
 
-def write_reference(destination: Path, chapters: dict[str, list[str]]) -> None:
-    """`chapters` lists each subpackage's modules, in reading order."""
+def write_reference(destination: Path) -> None:
+    """Write the index and every page."""
     main, pages = _main_names(), {}
-    index = _heading("Reference", "=") + "The main interface, with a page for each name.\n\n"
+    index = _heading("Reference", "=") + "Every public name. :doc:`Any other name is private </nbs/package>`.\n\n"
     for module in MAIN_MODULES:
         index += _heading(module, "-") + ".. list-table::\n\n"
         for name in import_module(module).__all__:
@@ -60,10 +126,10 @@ def write_reference(destination: Path, chapters: dict[str, list[str]]) -> None:
             )
         index += "\n"
     index += ".. toctree::\n   :hidden:\n\n" + "".join(f"   {page}\n" for page in pages) + "\n"
-    index += _heading("Every other public name", "-") + ".. toctree::\n   :maxdepth: 1\n\n"
-    for folder, modules in chapters.items():
-        pages[folder] = _subpackage_page(folder, modules, main)
-        index += f"   {folder}\n"
+    index += _heading("The other public names", "-") + ".. toctree::\n   :maxdepth: 1\n\n"
+    for page, (title, modules) in OTHER_NAMES.items():
+        pages[page] = _other_page(title, modules)
+        index += f"   {page}\n"
     destination.mkdir(parents=True)
     for name, text in (pages | {"index": index}).items():
         (destination / f"{name}.rst").write_text(text, encoding="utf-8")
