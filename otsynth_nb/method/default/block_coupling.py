@@ -21,8 +21,10 @@ def _cost(source: Array, target: Array, anchor_weights: Array) -> Array:
         cost += cdist(source[:, :k] * anchor_weights, target[:, :k] * anchor_weights, "cityblock")
     return cost
 
-# %% ../../../nbs/method/default/block_coupling.ipynb #74419661
+# %% ../../../nbs/method/default/block_coupling.ipynb #ea81855e
 _Part = tuple[Rows, np.ndarray]  # rows of one sample, and the mass of each
+_POWER_STEPS = 4  # few suffice: any direction gives a valid coupling, and a rough one of wide spread gives a cheap one
+_BLOCK_ROWS = 500  # a round number: a block's costs take 2 MB, and the exact solver's time grows faster than its rows
 
 
 def _cut(part: _Part, position: Array, mass: int) -> tuple[_Part, _Part]:
@@ -39,16 +41,16 @@ def _blocks(
         return
     points = source[a[0]] - source[a[0]].mean(axis=0)
     direction = rng.normal(size=source.shape[1])
-    for _ in range(4):  # power iteration
+    for _ in range(_POWER_STEPS):  # power iteration
         direction = points.T @ (points @ direction)
         direction /= np.linalg.norm(direction) or 1
     mass = int(a[1][: len(points) // 2].sum())
     for halves in zip(_cut(a, points @ direction, mass), _cut(b, target[b[0]] @ direction, mass), strict=True):
         yield from _blocks(source, target, *halves, size, rng)
 
-# %% ../../../nbs/method/default/block_coupling.ipynb #4330bd11
+# %% ../../../nbs/method/default/block_coupling.ipynb #f3232d69
 def block_coupling(
-    source: Array, target: Array, rng: np.random.Generator, anchor_weights: Array | None = None, size: int = 500
+    source: Array, target: Array, rng: np.random.Generator, anchor_weights: Array | None = None, size: int = _BLOCK_ROWS
 ) -> coo_array:
     """A sparse coupling of two samples in one space, exact within blocks of about `size` rows a side.
 

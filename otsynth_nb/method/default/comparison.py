@@ -16,7 +16,14 @@ from ...data.samples import Array
 
 Features = tuple[Array, Array]
 
-# %% ../../../nbs/method/default/comparison.ipynb #d84c74b0
+# %% ../../../nbs/method/default/comparison.ipynb #2ecf07aa
+_WAVES = 24  # a round number: each wave adds a kind of dependence that can be seen, and noise to the mismatch
+_WAVE_FREQUENCY = 1.5  # radians a standard deviation, so about one period over the central 95% of rows
+_PHASE_RANGE = 7  # the first whole number above a full turn
+_MOMENT_WEIGHTS = 1, 0.7, 0.5  # squared, each counts half as much as the one before: level, spread, skew
+_INDEX_WEIGHT = 2  # squared, the index's 3 polynomials have a total variance of 12, about that of all the waves
+
+
 def _ranks(values: Array) -> Array:
     return (rankdata(values, axis=0) - 0.5) / len(values)
 
@@ -28,19 +35,20 @@ def _polynomials(values: Array) -> Array:
 def _waves(scores: Array) -> Array:
     """Random Fourier features, the same for every sample of this width."""
     fixed, width = np.random.default_rng(0), scores.shape[1]
-    return np.cos(scores @ fixed.normal(size=(width, 24)) * 1.5 / np.sqrt(max(width, 1)) + fixed.uniform(0, 7, 24))
+    angles = scores @ fixed.normal(size=(width, _WAVES)) * _WAVE_FREQUENCY / np.sqrt(max(width, 1))
+    return np.cos(angles + fixed.uniform(0, _PHASE_RANGE, _WAVES))
 
 
 def _centred(*blocks: Array) -> Array:
     columns = np.column_stack(blocks)
     return columns - columns.mean(axis=0)
 
-# %% ../../../nbs/method/default/comparison.ipynb #798700fb
+# %% ../../../nbs/method/default/comparison.ipynb #42ebe757
 def outcome_features(points: Array, index: Array) -> Features:
     """Features of how the last column depends on the rest; `index` weighs the rest into a prognostic index."""
     covariates = ndtri(_ranks(points[:, :-1]))
-    level = _polynomials(points[:, -1]) * [1, 0.7, 0.5]
-    return _centred(level), _centred(covariates, _waves(covariates), 2 * _polynomials(covariates @ index))
+    level = _polynomials(points[:, -1]) * _MOMENT_WEIGHTS
+    return _centred(level), _centred(covariates, _waves(covariates), _INDEX_WEIGHT * _polynomials(covariates @ index))
 
 
 def covariate_features(points: Array, n_anchors: int) -> Features:
@@ -71,9 +79,16 @@ def evidence(simple: Sequence[Features], rich: Sequence[Features], target: Seque
             variance += influence.var() / len(influence)
     return len(target) * (mismatch(simple, target) - mismatch(rich, target)) / (np.sqrt(variance) + 1e-9)
 
-# %% ../../../nbs/method/default/comparison.ipynb #7633bfd7
+# %% ../../../nbs/method/default/comparison.ipynb #ddd337c1
+_COSINES = 4  # of each rank, so 16 moments; the limits on the misfit in `selection` are set for that many
+_MISFIT_ROWS = 1000  # a round number; the statistic of a fixed fault grows in step with the rows
+_TREES = 20  # few, for speed: a rough prediction costs the test some power, but not its level
+_LEAF_ROWS = 3  # small, so that a leaf can sit close to a boundary
+_SPLIT_ANCHORS = 20  # tried at each split; a round cap on the time that many anchors take
+
+
 def _cosine_moments(first: Array, second: Array) -> Array:
-    a, b = (np.cos(np.pi * np.outer(_ranks(values), np.arange(1, 5))) for values in (first, second))
+    a, b = (np.cos(np.pi * np.outer(_ranks(values), np.arange(1, _COSINES + 1))) for values in (first, second))
     return (a[:, :, None] * b[:, None]).reshape(len(a), -1)
 
 
@@ -82,26 +97,32 @@ def misfit(mapped: Sequence[Array], target: Sequence[Array]) -> float:
     ours: list[Array] = []
     theirs: list[Array] = []
     for held, goal, other in zip(mapped, target, target[::-1], strict=True):
-        trees = ExtraTreesRegressor(20, min_samples_leaf=3, max_features=min(other.shape[1] - 1, 20), random_state=0)
-        trees.fit(other[:1000, :-1], _ranks(other[:1000, -1]))
-        for moments, rows in (ours, held[:1000]), (theirs, goal[:1000]):
+        tried = min(other.shape[1] - 1, _SPLIT_ANCHORS)
+        trees = ExtraTreesRegressor(_TREES, min_samples_leaf=_LEAF_ROWS, max_features=tried, random_state=0)
+        trees.fit(other[:_MISFIT_ROWS, :-1], _ranks(other[:_MISFIT_ROWS, -1]))
+        for moments, rows in (ours, held[:_MISFIT_ROWS]), (theirs, goal[:_MISFIT_ROWS]):
             moments.append(_cosine_moments(trees.predict(rows[:, :-1]), rows[:, -1]))
     a, b = np.vstack(ours), np.vstack(theirs)
     gap, covariance = a.mean(axis=0) - b.mean(axis=0), np.cov(a.T) / len(a) + np.cov(b.T) / len(b)
     return float(gap @ np.linalg.pinv(covariance, 1e-6) @ gap)
 
-# %% ../../../nbs/method/default/comparison.ipynb #b9a9cd6e
+# %% ../../../nbs/method/default/comparison.ipynb #41f5f470
+_LEVEL_ROWS = 5  # a rule of thumb for the fewest rows that give a level a usable variance
+_FEWEST_LEVELS = 5  # four jumps, so three are left after the largest
+_CONFIDENCE = 0.9  # a lower bound, since a design effect that is too high hides real regimes
+
+
 def design_effect(covariates: Array, residuals: Array) -> float:
     """By what factor shared covariate values inflate the variance of a mean outcome; at least 1."""
     effects = [1.0]
     for column in covariates.T:
         _, level, counts = np.unique(column, return_inverse=True, return_counts=True)
-        common = counts >= 5
-        if common.sum() >= 5:
+        common = counts >= _LEVEL_ROWS
+        if common.sum() >= _FEWEST_LEVELS:
             means = np.bincount(level, residuals) / counts
             squares, sizes = np.bincount(level, (residuals - means[level]) ** 2)[common], counts[common]
             # Each level's own variance, or the pooled one if larger: uneven spread must not pass for clustering.
             errors = np.maximum(squares / (sizes - 1), squares.sum() / (sizes - 1).sum() + 1e-9) / sizes
             jumps = np.diff(means[common]) ** 2 / (errors[1:] + errors[:-1])
-            effects.append(np.sort(jumps)[:-1].sum() / chi2.ppf(0.9, len(jumps) - 1))
+            effects.append(np.sort(jumps)[:-1].sum() / chi2.ppf(_CONFIDENCE, len(jumps) - 1))
     return float(max(effects))

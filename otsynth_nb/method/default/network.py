@@ -3,7 +3,7 @@
 # %% auto #0
 __all__ = ['Network', 'start_network', 'Round', 'refine']
 
-# %% ../../../nbs/method/default/network.ipynb #73835a54
+# %% ../../../nbs/method/default/network.ipynb #a1ab222e
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
@@ -13,18 +13,24 @@ from torch import Tensor
 
 from ...data.samples import Array
 from .block_coupling import block_coupling
+from .simple_maps import _SCORE_LIMIT
 
-# %% ../../../nbs/method/default/network.ipynb #5fcb96d0
+# %% ../../../nbs/method/default/network.ipynb #1565de3b
+_GATE_PACE = 3  # a round factor above 1, so that a sharp boundary and a wide jump can form in few steps
+_SLOPE_PACE = 0.3  # and one below 1 for the slope in the outcome, whose errors scale the effect
+_LOG_SLOPE_LIMIT = 3  # slopes from 1/20 to 20 between standardised outcomes: a guard against overflow
+
+# %% ../../../nbs/method/default/network.ipynb #938a1549
 def _forward(parameters: Sequence[Tensor], scores: Tensor) -> Tensor:
     first, first_bias, second, second_bias, last, last_bias, bypass, gate_gains = parameters
     x, y = scores[..., :-1], scores[..., -1:]
-    hidden = torch.baddbmm(first_bias, x.clamp(-4, 4), first).relu()
+    hidden = torch.baddbmm(first_bias, x.clamp(-_SCORE_LIMIT, _SCORE_LIMIT), first).relu()
     hidden = torch.baddbmm(second_bias, hidden, second).relu()
     heads = torch.baddbmm(last_bias, hidden, last).baddbmm(x, bypass)
     covariates, gate, log_slope, shift = heads.split([heads.shape[-1] - 3, 1, 1, 1], dim=-1)
-    gate = torch.sigmoid(3 * gate) - 0.5
-    slope = torch.exp((0.3 * log_slope + gate * gate_gains[..., :1]).clamp(-3, 3))
-    return torch.cat([covariates, slope * y + shift + 3 * gate * gate_gains[..., 1:]], dim=-1)
+    gate = torch.sigmoid(_GATE_PACE * gate) - 0.5
+    slope = (_SLOPE_PACE * log_slope + gate * gate_gains[..., :1]).clamp(-_LOG_SLOPE_LIMIT, _LOG_SLOPE_LIMIT).exp()
+    return torch.cat([covariates, slope * y + shift + _GATE_PACE * gate * gate_gains[..., 1:]], dim=-1)
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,17 +44,21 @@ class Network:
             0
         ].numpy()
 
-# %% ../../../nbs/method/default/network.ipynb #b24109bc
-def start_network(n_anchors: int, n_others: int, rng: np.random.Generator, width: int = 32) -> Network:
+# %% ../../../nbs/method/default/network.ipynb #9b76c291
+_WIDTH = 32  # a quarter of the paper's, so a sixteenth of the work in the middle layer; it only refines a fitted map
+_LAST_LAYER_SCALE = 0.1  # a tenth of torch's usual draw, so that the bypass decides the start
+
+
+def start_network(n_anchors: int, n_others: int, rng: np.random.Generator, width: int = _WIDTH) -> Network:
     """A network close to the identity."""
     inputs, heads = n_anchors + n_others, n_others + 3
     shapes = (inputs, width), (1, width), (width, width), (1, width), (width, heads)
-    sizes = inputs**-0.5, inputs**-0.5, width**-0.5, width**-0.5, 0.1 * width**-0.5
+    sizes = inputs**-0.5, inputs**-0.5, width**-0.5, width**-0.5, _LAST_LAYER_SCALE * width**-0.5
     layers = [rng.uniform(-size, size, shape) for shape, size in zip(shapes, sizes, strict=True)]
     bypass = np.eye(inputs, heads, -n_anchors)
     return Network((*layers, np.zeros((1, heads)), bypass, np.zeros((1, 2))))
 
-# %% ../../../nbs/method/default/network.ipynb #cac3e7ff
+# %% ../../../nbs/method/default/network.ipynb #fdf2bb3b
 def _correlations(rows: Tensor) -> Tensor:
     centred = rows - rows.mean(dim=1, keepdim=True)
     products = centred.mT @ centred
@@ -78,9 +88,17 @@ class _Loss:
         return terms
 
 
+# Round numbers. The last two are 1 - λ and λ, near the paper's 0.8 and 0.2. The aid terms share one fixed weight, which
+# spares the three further backward passes of gradient balancing.
 _WEIGHTS = {"covariate_w1": 0.5, "outcome_w1": 0.5, "correlation": 0.5, "distortion": 0.7, "graph": 0.3}
 
-# %% ../../../nbs/method/default/network.ipynb #1d816ed4
+# %% ../../../nbs/method/default/network.ipynb #cd30d406
+_BATCH_ROWS = 1000  # the paper's sample size: up to there, each step sees every row
+_BLOCK_ROWS = 1000  # and up to there, the coupling is exact
+_ROUND_ROWS = 4000  # four batches, so a round of 20 steps visits each five times
+_LANDMARKS = 24  # a round number: a full batch then has 24,000 distances in place of a million
+
+# %% ../../../nbs/method/default/network.ipynb #fb511792
 def _matched(
     network: Network | None, source: Array, target: Array, count: int, anchor_weights: Array, rng: np.random.Generator
 ) -> tuple[Array, Array]:
@@ -89,7 +107,7 @@ def _matched(
     if network is None:
         return source, target
     mapped = np.column_stack([source[:, : len(anchor_weights)], network(source)])
-    plan = block_coupling(mapped, target, rng, anchor_weights, size=1000)
+    plan = block_coupling(mapped, target, rng, anchor_weights, size=_BLOCK_ROWS)
     order = rng.permutation(count)
     return source[plan.row[order]], target[plan.col[order]]
 
@@ -98,7 +116,7 @@ def _unstack(parameters: Sequence[Tensor]) -> list[Network]:
     arrays = [values.detach().cpu().double().numpy() for values in parameters]
     return [Network(own) for own in zip(*arrays, strict=True)]
 
-# %% ../../../nbs/method/default/network.ipynb #0e100995
+# %% ../../../nbs/method/default/network.ipynb #9165e737
 @dataclass(frozen=True)
 class Round:
     """One coupling and the gradient steps after it. A round that is not `coupled` uses the aid terms alone."""
@@ -121,7 +139,7 @@ def refine(
     def tensors(groups: Iterator[Sequence[Array]]) -> list[Tensor]:
         return [torch.tensor(np.stack(group), dtype=torch.float32, device=device) for group in groups]
 
-    k, count = len(anchor_weights), min(4000, *(len(rows) for pool in pools for rows in pool))
+    k, count = len(anchor_weights), min(_ROUND_ROWS, *(len(rows) for pool in pools for rows in pool))
     parameters = [
         values.requires_grad_() for values in tensors(zip(*(net.parameters for net in networks), strict=True))
     ]
@@ -131,8 +149,9 @@ def refine(
             _matched(net if stage.coupled else None, *pool, count, anchor_weights, rng)
             for net, pool in zip(networks, pools, strict=True)
         ]
-        sources, targets = (side.tensor_split(-(-count // 1000), dim=1) for side in tensors(zip(*pairs, strict=True)))
-        landmarks = torch.arange(min(24, count), device=device) if stage.coupled else None
+        batches = -(-count // _BATCH_ROWS)
+        sources, targets = (side.tensor_split(batches, dim=1) for side in tensors(zip(*pairs, strict=True)))
+        landmarks = torch.arange(min(_LANDMARKS, count), device=device) if stage.coupled else None
         losses = [_Loss(batch, k, landmarks) for batch in targets]
         optimiser.param_groups[0]["lr"], history = stage.learning_rate, []
         for step in range(stage.steps):

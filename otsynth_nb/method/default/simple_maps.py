@@ -32,12 +32,18 @@ def fit_scorers(samples: Samples) -> tuple[Scorer, Scorer]:
     source, target = (Scorer((*shared, *map(normal_scores, rows[:, d:].T)), Scaler.fit(rows)) for rows in both)
     return source, target
 
-# %% ../../../nbs/method/default/simple_maps.ipynb #fdee318e
+# %% ../../../nbs/method/default/simple_maps.ipynb #ea3b14a9
+_PAIRED_ANCHORS = 12  # 66 products; their number grows with the square, and 40 anchors would give 780
+_OUTER_KNOT = 1  # a sixth of the rows lie beyond it on each side, enough to fit a slope there
+_BEND_SCALE = 0.5  # gives the middle hinge and the products a spread nearer the outer hinges', as they share a penalty
+_SCORE_LIMIT = 4  # one normal score in 16,000 lies beyond, so clipping acts almost only outside the controls
+
+
 def _bends(anchors: Array) -> Array:
-    first, second = np.triu_indices(min(anchors.shape[1], 12), 1)
-    hinges = np.maximum(np.hstack([anchors - 1, np.abs(anchors) / 2, -anchors - 1]), 0)
-    clipped = np.clip(anchors, -4, 4)  # so that no product runs away outside the controls
-    return np.hstack([hinges, clipped[:, first] * clipped[:, second] / 2])
+    first, second = np.triu_indices(min(anchors.shape[1], _PAIRED_ANCHORS), 1)
+    hinges = np.maximum(np.hstack([anchors - _OUTER_KNOT, _BEND_SCALE * np.abs(anchors), -anchors - _OUTER_KNOT]), 0)
+    clipped = np.clip(anchors, -_SCORE_LIMIT, _SCORE_LIMIT)  # so that no product runs away
+    return np.hstack([hinges, _BEND_SCALE * clipped[:, first] * clipped[:, second]])
 
 
 def with_bends(scores: Array, n_anchors: int) -> Array:
@@ -54,19 +60,25 @@ def _padded(matrix: Array, source: Array, n_anchors: int) -> Array:
     """`matrix`, with leading rows of zeros for the inputs that it does not use."""
     return np.pad(matrix, ((with_bends(source[:1], n_anchors).shape[1] - len(matrix), 0), (0, 0)))
 
-# %% ../../../nbs/method/default/simple_maps.ipynb #49bfbc43
+# %% ../../../nbs/method/default/simple_maps.ipynb #1385ef64
+# Added to the diagonal of a matrix of cross-products, for each column. A round number that keeps the matrix regular,
+# and with ten rows a column changes a unit variance by 1%.
+_LEAST_PENALTY = 0.1
+
+
 def ridge(inputs: Array, outputs: Array) -> tuple[Array, Array]:
     """Slopes and residuals of a ridge regression on scores. The penalty grows as the rows run short."""
     inputs, outputs = inputs - inputs.mean(axis=0), outputs - outputs.mean(axis=0)
     n, width = inputs.shape
-    slopes = np.linalg.solve(inputs.T @ inputs + width * max(0.1, width / n) * np.eye(width), inputs.T @ outputs)
+    penalty = width * max(_LEAST_PENALTY, width / n)
+    slopes = np.linalg.solve(inputs.T @ inputs + penalty * np.eye(width), inputs.T @ outputs)
     return slopes, outputs - inputs @ slopes
 
 
 def _roots(residuals: Array) -> tuple[Array, Array]:
     """The square root of the covariance and its inverse, kept regular when columns outnumber rows or repeat."""
     n, width = residuals.shape
-    variances, axes = np.linalg.eigh((residuals.T @ residuals + 0.1 * width * np.eye(width)) / n)
+    variances, axes = np.linalg.eigh((residuals.T @ residuals + _LEAST_PENALTY * width * np.eye(width)) / n)
     return (axes * variances**0.5) @ axes.T, (axes * variances**-0.5) @ axes.T
 
 
@@ -77,7 +89,12 @@ def _namesakes(source: Array, target: Array, samples: Samples) -> Array:
         pairs[i, j - samples.n_anchors] = 1
     return pairs
 
-# %% ../../../nbs/method/default/simple_maps.ipynb #f18e3e8f
+# %% ../../../nbs/method/default/simple_maps.ipynb #309ae751
+_BY_PROGNOSIS = 30  # outweighs a name once the partial correlation with the outcome passes about 1/√30 = 0.18
+_BY_ANCHORS = 0.1  # a tenth of a name, so it decides where names do not
+_BY_POSITION = 0.01  # a tenth of that, to break the ties that remain
+
+
 def _conditional_map(source: Array, target: Array, k: int, names: Array) -> Array:
     """The map of the formula, given the first `k` columns; `names` pairs the columns after those."""
     (slopes, left), (slopes_t, left_t) = (ridge(scores[:, :k], scores[:, k:-1]) for scores in (source, target))
@@ -85,9 +102,9 @@ def _conditional_map(source: Array, target: Array, k: int, names: Array) -> Arra
     prognostic, prognostic_t = (
         w @ e[:, :-1].T @ e[:, -1] / (len(e) * (e[:, -1].std() or 1)) for w, e in ((whiten, left), (whiten_t, left_t))
     )
-    likeness = names + 0.1 * slopes[:, :-1].T @ slopes_t[:, :-1] + 0.01 * np.eye(*names.shape)
+    likeness = names + _BY_ANCHORS * slopes[:, :-1].T @ slopes_t[:, :-1] + _BY_POSITION * np.eye(*names.shape)
     likeness = root @ likeness @ root_t
-    u, _, v = np.linalg.svd(30 * np.outer(prognostic, prognostic_t) + likeness, full_matrices=False)
+    u, _, v = np.linalg.svd(_BY_PROGNOSIS * np.outer(prognostic, prognostic_t) + likeness, full_matrices=False)
     carry = whiten @ u @ v @ root_t
     return np.vstack([slopes_t[:, :-1] - slopes[:, :-1] @ carry, carry, np.zeros((2, names.shape[1]))])
 
