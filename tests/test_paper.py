@@ -141,6 +141,20 @@ def test_a_heavy_anchor_weight_decides_the_coupling(sites):
     assert agreement({"ward": 0}) < 0.6
 
 
+@pytest.mark.parametrize("order", "CF")
+@pytest.mark.parametrize("columns", [2, 3, 10])  # at 10, the heights form a square matrix
+def test_anchors_fitted_together_equal_anchors_fitted_alone(columns, order):
+    rng = np.random.default_rng(0)
+    source = np.asarray(rng.normal(size=(120, columns)), order=order)
+    target = np.asarray(rng.gamma(np.arange(1, columns + 1), size=(90, columns)), order=order)
+    together, untrained = (fit_monotone_networks(source, target, steps)(source) for steps in (100, 0))
+    for j in range(columns):
+        alone = fit_monotone_networks(source[:, [j]], target[:, [j]])(source[:, [j]])
+        assert np.allclose(together[:, [j]], alone, rtol=0, atol=1e-9)
+        trained, start = (wasserstein_distance(image[:, j], target[:, j]) for image in (together, untrained))
+        assert trained < start
+
+
 def test_tied_anchors_keep_their_levels():
     source, target = np.repeat([0.0, 1, 2], [30, 40, 30]), np.repeat([-1.0, 5, 6], [20, 45, 25])
     network = fit_monotone_networks(source[:, None], target[:, None])

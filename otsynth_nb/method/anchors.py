@@ -52,7 +52,7 @@ def _quantile_start(source: Array, target: Array) -> MonotoneNetworks:
         heights[column] = target[(ranks * m).astype(int), column]
     return MonotoneNetworks(knots, np.diff(heights, axis=1), heights[:, 0])
 
-# %% ../../nbs/method/anchors.ipynb #2d85bff5
+# %% ../../nbs/method/anchors.ipynb #09053e02
 def fit_monotone_networks(source: Array, target: Array, steps: int = 100) -> MonotoneNetworks:
     """For each standardised column, the network that brings `source` closest to `target` in W1."""
     source, target = np.sort(source, axis=0), np.sort(target, axis=0)
@@ -61,7 +61,7 @@ def fit_monotone_networks(source: Array, target: Array, steps: int = 100) -> Mon
     hidden = np.insert(_activations(source[i], start.knots), 0, 1.0, axis=2).transpose(1, 0, 2).copy()
     best, least = np.c_[start.bias, start.weights], np.full(source.shape[1], np.inf)
     heights, quantiles = torch.tensor(best.cumsum(axis=1)), target[j].T
-    optimiser = torch.optim.Adam([heights], fused=True)
+    optimiser = torch.optim.Adam([heights])  # not fused: that pairs a hand-set gradient by memory order, not by index
     for step in range(steps + 1):
         parameters = np.diff(heights.numpy(), prepend=0)
         gaps = (hidden @ parameters[:, :, None])[:, :, 0] - quantiles
