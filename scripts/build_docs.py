@@ -45,7 +45,10 @@ SOURCE = {
         "Baselines",
         "package no_effect source_treated mean_shift changes_in_changes twfe matching gensynth cyclegan",
     ),
-    "evaluation": ("Evaluation", "distances common_scale metrics scoring keys store runner backtest"),
+    "evaluation": (
+        "Evaluation",
+        "distances common_scale metrics scoring sources keys store runner probes result_table backtest",
+    ),
     "inference": ("Inference", "results contrasts resampling replicates intervals balance effects sensitivity"),
     "diagnostics": ("Diagnostics", "check data_checks fit_checks diagnose"),
     "reporting": ("Reporting", "plots style sample_plots model_plots result_plots page writing report"),

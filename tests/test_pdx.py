@@ -268,15 +268,16 @@ def test_the_response_tables_on_disk_are_the_published_ones(table):
 
 @pytest.fixture
 def study(pdx, monkeypatch):
-    """The study's script, on the made-up tables."""
+    """The study's notebook, on the made-up tables."""
     monkeypatch.syspath_prepend(Path(__file__).parents[1] / "scripts")
-    script = importlib.import_module("pdx_study")
-    monkeypatch.setattr(script, "load_pdx", lambda *_: pdx)
-    return script
+    notebook = importlib.import_module("studies.pdx")
+    monkeypatch.setattr(notebook, "load_pdx", lambda *_: pdx)
+    return notebook
 
 
 def test_the_study_prints_a_table_in_the_outcomes_units(study, pdx, capsys):
-    study.main(["--source", "cm", "--target", "CRC", "--methods", "SourceTreated", "--jobs", "1"])
+    script = importlib.import_module("pdx_study")
+    script.main(["--source", "cm", "--target", "CRC", "--methods", "SourceTreated", "--jobs", "1"])
     rows = {line.split()[0]: line.split()[1:] for line in capsys.readouterr().out.strip().splitlines()}
     source, oracle = pdx.sample("CM", "BKM120")["y"], pdx.sample("CRC", "BKM120")["y"]
     assert rows["Oracle"][:2] == [f"{oracle.mean():.3f}", f"{oracle.std(ddof=0):.3f}"]
@@ -284,10 +285,20 @@ def test_the_study_prints_a_table_in_the_outcomes_units(study, pdx, capsys):
 
 
 def test_rerunning_one_method_keeps_the_others_rows(study, pdx, tmp_path):
+    table = study.result_tables(tmp_path, pdx, pdx)["seeds"]
     for name in "MeanShift", "NoEffect", "MeanShift":
-        scores = study.score_cases(pdx, [("BKM120", "CM", "CRC")], {name: study.METHODS[name]}, 2, tmp_path, 1)
-        study.save(scores, tmp_path / "scores.csv")
-    saved = pd.read_csv(tmp_path / "scores.csv")
-    assert saved["method"].tolist() == ["NoEffect", "NoEffect", "MeanShift", "MeanShift"]
+        table.write(study.score_cases(pdx, [("BKM120", "CM", "CRC")], {name: study.METHODS[name]}, 2, tmp_path, 1))
+    saved = table.read()
+    assert saved["method"].tolist() == ["MeanShift", "MeanShift", "NoEffect", "NoEffect"]
     expected = wasserstein_distance(pdx.sample("CRC", "untreated")["y"], pdx.sample("CRC", "BKM120")["y"])
-    assert saved.eval("w1 * oracle_sd")[0] == pytest.approx(expected, abs=1e-3)
+    assert saved.eval("w1 * oracle_sd")[2] == pytest.approx(expected, abs=1e-3)
+
+
+@pytest.mark.filterwarnings("ignore::otsynth_nb.data.columns.DataWarning")
+def test_the_studys_twfe_reads_the_rna_alone_and_keeps_every_component(study, pdx):
+    sites, _ = pdx.case("BKM120", "BRCA", "CM")
+    rna = [f"rna_{j}" for j in range(1, 11)]
+    samples = (rows[[*rna, "y"]] for rows in (sites.source_control, sites.source_treated, sites.target_control))
+    expected = study.baselines.TWFE(ridge=0).fit(study.Sites(*samples, outcome="y", quantile_anchors=rna)).synthesize()
+    synthetic = study.RnaTWFE(ridge=0).fit(sites).synthesize()
+    assert synthetic.shape == (12, 41) and np.allclose(synthetic[[*rna, "y"]], expected)

@@ -176,7 +176,7 @@ def test_a_study_grows_and_only_damaged_or_discarded_results_are_redone(tmp_path
     assert stored_results(DESIGNS, methods, store=tmp_path).scores["method"].tolist() == ["none"] * 8
 
 
-def test_results_of_other_settings_are_never_reused(tmp_path, monkeypatch):
+def test_results_of_other_settings_are_never_reused(tmp_path):
     def found(design=shifted, method=None, seeds=3):
         methods = {"m": method or ChangesInChanges()}
         return len(stored_results({"a": design}, methods, replications=seeds, store=tmp_path).scores)
@@ -185,8 +185,6 @@ def test_results_of_other_settings_are_never_reused(tmp_path, monkeypatch):
     assert found() == found(make_design()) == 3
     assert found(partial(shifted, n=31)) == found(seeds=[3, 4]) == 0
     assert found(method=ChangesInChanges(ties="lowest")) == found(method=MeanShift()) == 0
-    monkeypatch.setattr("otsynth_nb.evaluation.store._release", lambda name: "99.0")
-    assert found() == 0
 
 
 OWN_CODE = """

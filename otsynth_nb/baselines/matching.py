@@ -3,11 +3,11 @@
 # %% auto #0
 __all__ = ['matched_outcomes', 'Matching']
 
-# %% ../../nbs/baselines/matching.ipynb #6df95ccc
+# %% ../../nbs/baselines/matching.ipynb #c38e3d76
 import numpy as np
 
 from .regression import regress
-from .shared_columns import nearest, represent
+from .shared_columns import nearest, represent, require_choice
 from ..data.samples import Array, Samples, Scaler
 from ..data.synthesizer import Synthesizer
 
@@ -22,19 +22,23 @@ def matched_outcomes(wanted: Array, treated: Array, outcome: Array, ridge: float
     slopes = regress(np.column_stack([np.ones(len(used)), treated[used]]), outcome[used], ridge, scarce)[1:]
     return outcome[matches] + (wanted - treated[matches]) @ slopes
 
-# %% ../../nbs/baselines/matching.ipynb #09e09555
+# %% ../../nbs/baselines/matching.ipynb #68d3310f
 class Matching(Synthesizer):
     """Give each target control the regression-adjusted outcome of its nearest treated row at the source.
 
-    `form` is "restricted" or "full". The full form standardises with each "site"'s controls or the "pooled" ones, as
-    `scaling` says. `ridge` is as for `TWFE`.
+    `form` is "restricted" or "full". The restricted form compares the quantile `anchors` by their "ranks" or their
+    "values". Values are standardised with each "site"'s controls or the "pooled" ones, as `scaling` says. `ridge` is as
+    for `TWFE`.
     """
 
-    def __init__(self, *, form: str = "restricted", scaling: str = "site", ridge: float | str = "auto"):
-        self.form, self.scaling, self.ridge = form, scaling, ridge
+    def __init__(
+        self, *, form: str = "restricted", anchors: str = "ranks", scaling: str = "site", ridge: float | str = "auto"
+    ):
+        self.form, self.anchors, self.scaling, self.ridge = form, anchors, scaling, ridge
 
     def _fit(self, samples: Samples) -> None:
-        _, treated, target_control = represent(samples, self.form, self.scaling)
+        require_choice("anchors", self.anchors, ("ranks", "values"))
+        _, treated, target_control = represent(samples, self.form, self.scaling, ranks=self.anchors == "ranks")
         self.outcome_ = matched_outcomes(target_control, treated, samples.source_treated[:, -1], self.ridge)
 
     def _synthesize(self, samples: Samples) -> Array:

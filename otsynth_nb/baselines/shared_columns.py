@@ -40,8 +40,8 @@ def control_ranks(rows: Array, controls: Array) -> Array:
         ranks[:, j] = np.searchsorted(np.sort(column), rows[:, j], side="right") / len(column)
     return ranks
 
-# %% ../../nbs/baselines/shared_columns.ipynb #b75791f7
-def represent(samples: Samples, form: str, scaling: str = "pooled") -> tuple[Array, Array, Array]:
+# %% ../../nbs/baselines/shared_columns.ipynb #e75e3586
+def represent(samples: Samples, form: str, scaling: str = "pooled", ranks: bool = True) -> tuple[Array, Array, Array]:
     """R(x) for the source controls, the source treated and the target controls."""
     require_choice("form", form, ("restricted", "full"))
     require_choice("scaling", scaling, ("site", "pooled"))
@@ -52,7 +52,7 @@ def represent(samples: Samples, form: str, scaling: str = "pooled") -> tuple[Arr
     control, treated, target_control = represented = [pooled.standardise(rows) for rows in groups]
     own = slice(samples.n_direct, None)
     for result, rows, controls in zip(represented, groups, (groups[0], groups[0], groups[2]), strict=True):
-        if form == "restricted":
+        if form == "restricted" and ranks:
             result[:, own] = control_ranks(rows[:, own], controls[:, own])
         elif scaling == "site":
             result[:, own] = Scaler.fit(controls[:, own]).standardise(rows[:, own])

@@ -176,33 +176,39 @@ def _target_features(x: _Columns, nonlinear: bool) -> _Columns:
     ranges = (0, 90), (-15, 60), (0, 120), (0, 10)
     return anchors | {name: np.clip(score, *ends) for name, score, ends in zip(SCORES, scores, ranges, strict=True)}
 
-# %% ../../nbs/datasets/hospital.ipynb #9a2a449b
+# %% ../../nbs/datasets/hospital.ipynb #79e18d5d
 @cache
 def _target_severity_moments(nonlinear: bool) -> tuple[float, float]:
     severity = _target_features(_population(), nonlinear)["severity"]
     return float(severity.mean()), float(severity.std())
 
 
-def _target_outcome(x: _Columns, severity: Array, design: str, nonlinear: bool, treated: bool) -> Array:
+def _raised(y: Array, applies: bool) -> Array:
+    return np.sign(y) * abs(y) ** 1.8 if applies else y
+
+# %% ../../nbs/datasets/hospital.ipynb #67fc0c8b
+def _target_outcome(x: _Columns, severity: Array, design: str, nonlinear: bool, treated: bool, power: str) -> Array:
     y = x["y"]
     bend = nonlinear * np.tanh((y + 2.7) / 1.5)
     shared = 0.95 * y - (0.25 + 0.02 * severity)
     if nonlinear:
         shared = shared - 0.6 * bend - 0.25 * np.tanh((y + 2.7) / 0.6)
-        shared = np.sign(shared) * abs(shared) ** 1.8
+    shared, everywhere = _raised(shared, nonlinear), nonlinear and power == "last"
     if design == "arm_specific" and not treated:
         mean, sd = _target_severity_moments(nonlinear)
-        return 0.95 * y + 0.4 + 0.8 * _plus((severity - mean) / sd) + 0.5 * bend
+        return _raised(0.95 * y + 0.4 + 0.8 * _plus((severity - mean) / sd) + 0.5 * bend, everywhere)
     if design == "care_regimes":
         # The paper's term 0.4 [6 (e - 0.62)]+ is zero wherever this regime applies.
-        return np.where(_propensity(x) > 0.62, shared, 0.5 * y + 4 + 0.5 * bend)
+        return np.where(_propensity(x) > 0.62, shared, _raised(0.5 * y + 4 + 0.5 * bend, everywhere))
     return shared
 
 
-def _true_map(rows: pd.DataFrame, treated: bool = True, *, design: str, nonlinear: bool) -> pd.DataFrame:
+def _true_map(
+    rows: pd.DataFrame, treated: bool = True, *, design: str, nonlinear: bool, power: str = "as_written"
+) -> pd.DataFrame:
     x = {name: rows[name].to_numpy(float) for name in (*ANCHORS, *SCORES, "y")}
     features = _target_features(x, nonlinear)
-    outcome = _target_outcome(x, features["severity"], design, nonlinear, treated)
+    outcome = _target_outcome(x, features["severity"], design, nonlinear, treated, power)
     images = pd.DataFrame(features | {"y": outcome}, index=rows.index)
     images.attrs = {"quantile_anchors": list(ANCHORS), "direct_anchors": []}  # so that `evaluate` finds the blocks
     return images
@@ -230,7 +236,7 @@ def _group(
         batches.append(pd.DataFrame({name: x[name][keep] for name in (*ANCHORS, *SCORES, "y")}))
     return pd.concat(batches, ignore_index=True).iloc[:n]
 
-# %% ../../nbs/datasets/hospital.ipynb #737cd3c8
+# %% ../../nbs/datasets/hospital.ipynb #e103f1d0
 class Simulation(NamedTuple):
     """What a method may see, the held-out target treated sample, and the map that made the target's rows."""
 
@@ -245,13 +251,16 @@ def simulate_hospitals(
     *,
     n: int = 1000,
     effect_scale: float = 1.0,
+    power: str = "as_written",
     random_state: int | np.random.Generator | None = None,
 ) -> Simulation:
     """Draw `n` patients for each arm of each hospital.
 
     `true_map(rows, treated=True)` carries source rows to the target; `treated` matters in `arm_specific` only.
+    `power="last"` raises every outcome of a nonlinear target to the power 1.8, which reproduces the paper's tables.
     """
-    for name, value, choices in ("design", design, DESIGNS), ("map", map, MAPS):
+    settings = ("design", design, DESIGNS), ("map", map, MAPS), ("power", power, ("as_written", "last"))
+    for name, value, choices in settings:
         if value not in choices:
             raise ValueError(f"Unknown {name} {value!r}; choose one of {', '.join(choices)}.")
     if not isinstance(n, Integral) or n < 1:
@@ -262,6 +271,6 @@ def simulate_hospitals(
     control, treated, target_control, target_treated = (
         _group(n, design, at_target, arm, effect_scale, rng) for at_target in (False, True) for arm in (False, True)
     )
-    true_map = partial(_true_map, design=design, nonlinear=map == "nonlinear")
+    true_map = partial(_true_map, design=design, nonlinear=map == "nonlinear", power=power)
     sites = Sites(control, treated, true_map(target_control, False), outcome="y", quantile_anchors=list(ANCHORS))
     return Simulation(sites, true_map(target_treated), true_map)

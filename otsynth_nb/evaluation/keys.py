@@ -3,7 +3,7 @@
 # %% auto #0
 __all__ = ['fingerprint']
 
-# %% ../../nbs/evaluation/keys.ipynb #1fff7135
+# %% ../../nbs/evaluation/keys.ipynb #265752b3
 import dis
 import inspect
 import pickle
@@ -12,20 +12,21 @@ import sys
 import sysconfig
 from collections.abc import Iterator, Mapping
 from functools import cache, partial
-from importlib.metadata import version
 from types import CodeType, FunctionType, MethodType, ModuleType
 from typing import Any
 
 import joblib
 import pandas as pd
 
-# %% ../../nbs/evaluation/keys.ipynb #16504711
+from .sources import _PACKAGE, _source_key
+
+# %% ../../nbs/evaluation/keys.ipynb #3520f0e4
 @cache
 def _release(module: str) -> str | None:
-    """The version of the installed package that `module` belongs to, or None for the user's own code."""
+    """What identifies the installed code of `module`, or None for the user's own code."""
     name = module.partition(".")[0]
-    if name == "otsynth_nb":
-        return version(name)
+    if name == _PACKAGE:
+        return _source_key(module)
     package = sys.modules.get(name)
     homes = (sysconfig.get_path("stdlib"), site.getusersitepackages(), *site.getsitepackages())
     in_library = name != "__main__" and (getattr(package, "__file__", None) or "").startswith(homes)
@@ -96,7 +97,7 @@ def _parts(thing: Any) -> list[Any] | None:
             return [pd.util.hash_pandas_object(thing).to_numpy(), str(pd.DataFrame(thing).dtypes.to_dict())]
     return _object_parts(thing)
 
-# %% ../../nbs/evaluation/keys.ipynb #681c8d80
+# %% ../../nbs/evaluation/keys.ipynb #e306acaf
 def _object_parts(thing: Any) -> list[Any] | None:
     if isinstance(thing, list | tuple | Mapping):
         return list(thing.items() if isinstance(thing, Mapping) else thing)
@@ -104,9 +105,12 @@ def _object_parts(thing: Any) -> list[Any] | None:
         return sorted(thing, key=repr)
     if hasattr(thing, "__wrapped__"):
         return [thing.__wrapped__]
+    home = type(thing).__module__
+    if home == "otsynth_nb.method.estimator" and hasattr(thing, "recipe"):
+        return [type(thing).__qualname__, _source_key(home, str(thing.recipe)), _settings(thing)]
     if hasattr(thing, "get_params"):
         return [type(thing), _settings(thing)]
-    if hasattr(thing, "__dict__") and _release(type(thing).__module__) is None:
+    if hasattr(thing, "__dict__") and (home.partition(".")[0] == _PACKAGE or _release(home) is None):
         return [type(thing), sorted(vars(thing).items())]
     return None
 

@@ -3,9 +3,11 @@
 # %% auto #0
 __all__ = ['Record', 'discard_results']
 
-# %% ../../nbs/evaluation/store.ipynb #1449800a
+# %% ../../nbs/evaluation/store.ipynb #c542cbda
 import json
 import os
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 from uuid import uuid4
@@ -14,9 +16,9 @@ from .keys import _release, fingerprint
 
 Record = dict[str, Any]
 
-# %% ../../nbs/evaluation/store.ipynb #2463252b
+# %% ../../nbs/evaluation/store.ipynb #715d043f
 def _method_folder(store: str | os.PathLike[str], method: Any) -> Path:
-    return Path(store) / f"{type(method).__name__}-{fingerprint([method, _release('otsynth_nb')])}"
+    return Path(store) / f"{type(method).__name__}-{fingerprint([method, _release('otsynth_nb.evaluation.runner')])}"
 
 
 def _read(path: Path) -> Record | None:
@@ -27,12 +29,21 @@ def _read(path: Path) -> Record | None:
         return None
     return record if isinstance(record, dict) and "error" in record else None
 
-# %% ../../nbs/evaluation/store.ipynb #483d1b29
-def _write(path: Path, record: Record) -> None:
+# %% ../../nbs/evaluation/store.ipynb #ea4e0dce
+@contextmanager
+def _replacing(path: Path) -> Iterator[Path]:
     path.parent.mkdir(parents=True, exist_ok=True)
     draft = path.with_suffix(f".{uuid4().hex}.tmp")
-    draft.write_text(json.dumps(record), encoding="utf-8")
-    draft.replace(path)
+    try:
+        yield draft
+        draft.replace(path)
+    finally:
+        draft.unlink(missing_ok=True)
+
+
+def _write(path: Path, record: Record) -> None:
+    with _replacing(path) as draft:
+        draft.write_text(json.dumps(record), encoding="utf-8")
 
 # %% ../../nbs/evaluation/store.ipynb #3bcbc199
 def discard_results(store: str | os.PathLike[str], method: Any, *, failed_only: bool = False) -> int:
