@@ -3,7 +3,7 @@
 # %% auto #0
 __all__ = ['PDX', 'load_pdx']
 
-# %% ../../../nbs/datasets/pdx/cases.ipynb #ef775460
+# %% ../../../nbs/datasets/pdx/cases.ipynb #fe92d871
 from dataclasses import dataclass
 from difflib import get_close_matches
 from itertools import permutations
@@ -18,6 +18,7 @@ from .features import genomic_components
 from .tables import read_calls, read_gene_matrix, read_responses
 
 _CONTROL = "untreated"
+_MIN_MODELS = 20  # a round number below the paper's smallest sample, 25, so that its cases are among those listed
 
 # %% ../../../nbs/datasets/pdx/cases.ipynb #a726ccef
 def _label(label: str, column: pd.Series, kind: str) -> str:
@@ -28,7 +29,7 @@ def _label(label: str, column: pd.Series, kind: str) -> str:
     hint = "".join(f" Did you mean {known[near]!r}?" for near in get_close_matches(key, known, n=1))
     raise ValueError(f"Unknown {kind} {label!r}.{hint} The data hold: {', '.join(known.values())}.")
 
-# %% ../../../nbs/datasets/pdx/cases.ipynb #6b9b5fba
+# %% ../../../nbs/datasets/pdx/cases.ipynb #a8e7dfed
 @dataclass(frozen=True, eq=False, repr=False)
 class PDX:
     """The PDX data, ready for analysis. Made by `load_pdx`.
@@ -71,7 +72,7 @@ class PDX:
         *seen, oracle = (self.sample(site, arm) for site in (source, target) for arm in (_CONTROL, drug))
         return Sites(seen[0], seen[1], seen[2], outcome="y", quantile_anchors=list(self.features.columns)), oracle
 
-    def cases(self, min_models: int = 20) -> list[tuple[str, str, str]]:
+    def cases(self, min_models: int = _MIN_MODELS) -> list[tuple[str, str, str]]:
         """Every (drug, source, target) whose drug was given to at least `min_models` models of both tumour types."""
         treated = self.responses[self.responses["treatment"] != _CONTROL]
         arms = treated.assign(measured=treated["model"].isin(self.features.index)).groupby(["treatment", "tumour_type"])

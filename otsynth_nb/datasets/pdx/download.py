@@ -3,9 +3,10 @@
 # %% auto #0
 __all__ = ['has_pdx', 'fetch_pdx']
 
-# %% ../../../nbs/datasets/pdx/download.ipynb #f1f74f7d
+# %% ../../../nbs/datasets/pdx/download.ipynb #e3e30ac5
 import hashlib
 import os
+import time
 from collections.abc import Iterable
 from pathlib import Path
 from tempfile import TemporaryDirectory
@@ -46,22 +47,56 @@ def has_pdx(folder: str | Path | None = None) -> bool:
     """Whether all five PDX tables are on disk. Never downloads."""
     return all(_find(table, _data_folder(folder)) for table in _BLOB_IDS)
 
-# %% ../../../nbs/datasets/pdx/download.ipynb #0bbf1a56
+# %% ../../../nbs/datasets/pdx/download.ipynb #9d69f1ef
+_CHUNK_BYTES = 1 << 16  # pooch flushes the file and redraws its bar after each chunk, and its own chunks are 1 kB
+_TIMEOUTS = 10, 30  # seconds to connect, and of silence after that: round numbers, far above a working link's delays
+
+
+class _WrongChecksum(OSError):
+    pass
+
+
 def _blob_id(content: bytes) -> str:
     return hashlib.sha1(b"blob %d\0" % len(content) + content, usedforsecurity=False).hexdigest()
 
 
-def _download(table: str, destination: Path, url: str, progress: bool) -> None:
+def _download_once(table: str, destination: Path, url: str, progress: bool) -> None:
     import pooch
 
     name = _file_name(table)
     destination.mkdir(parents=True, exist_ok=True)
     with TemporaryDirectory(dir=destination) as scratch:
         partial = Path(scratch, name)
-        pooch.HTTPDownloader(progressbar=progress, chunk_size=1 << 16, timeout=30)(f"{url}/{name}", str(partial), None)
+        fetch = pooch.HTTPDownloader(progressbar=progress, chunk_size=_CHUNK_BYTES, timeout=_TIMEOUTS)
+        fetch(f"{url}/{name}", str(partial), None)
         if _blob_id(partial.read_bytes()) != _BLOB_IDS[table]:
-            raise OSError(f"{name} arrived cut short or altered: its checksum is not the published one")
+            raise _WrongChecksum(f"{name} arrived cut short or altered: its checksum is not the published one")
         partial.replace(destination / name)
+
+# %% ../../../nbs/datasets/pdx/download.ipynb #9d7adde4
+_PAUSES = 0.1, 0.3, 0.9  # seconds; short, since someone who is offline waits through all of them for the error
+
+
+def _may_pass(error: OSError) -> bool:
+    from requests import exceptions
+
+    if isinstance(error, exceptions.HTTPError) and error.response is not None:
+        return error.response.status_code in (408, 429, 500, 502, 503, 504)
+    lost = exceptions.ConnectionError, exceptions.Timeout, exceptions.ChunkedEncodingError
+    damaged = exceptions.ContentDecodingError, _WrongChecksum
+    return isinstance(error, lost + damaged) and "CERTIFICATE_VERIFY_FAILED" not in str(error)
+
+
+def _download(table: str, destination: Path, url: str, progress: bool) -> None:
+    for pause in *_PAUSES, None:
+        try:
+            return _download_once(table, destination, url, progress)
+        except OSError as error:
+            if not _may_pass(error):
+                raise
+            if pause is None:
+                raise OSError(f"{len(_PAUSES) + 1} attempts, the last with: {error}") from error
+            time.sleep(pause)
 
 # %% ../../../nbs/datasets/pdx/download.ipynb #484a17c8
 def fetch_pdx(

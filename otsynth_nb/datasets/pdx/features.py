@@ -3,17 +3,19 @@
 # %% auto #0
 __all__ = ['Components', 'sparse_components', 'genomic_components']
 
-# %% ../../../nbs/datasets/pdx/features.ipynb #8974481e
+# %% ../../../nbs/datasets/pdx/features.ipynb #09098fd7
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 from sklearn.decomposition import SparsePCA
 
-_MAX_GENES = 2000
-_MIN_CORRELATION = 0.3
+# %% ../../../nbs/datasets/pdx/features.ipynb #6c1a78df
+_MIN_FPKM, _MIN_DEVIATION_RANK, _MIN_MUTATED = 1, 0.2, 0.10  # Rashid et al.'s screen
+_MIN_CALLED = 0.05  # half the share for mutations, since only about 2% of the cells hold a call
+_MAX_GENES = 2000  # a round number that keeps each sparse PCA to seconds
 
-# %% ../../../nbs/datasets/pdx/features.ipynb #ba3a84ef
+
 def _most_variable(genes: pd.DataFrame) -> pd.DataFrame:
     genes = genes.loc[:, genes.max(skipna=False) > genes.min(skipna=False)]
     # Rounding makes ties, which neighbouring genes often are, break the same way on every machine.
@@ -21,15 +23,18 @@ def _most_variable(genes: pd.DataFrame) -> pd.DataFrame:
 
 
 def _screen_expression(fpkm: pd.DataFrame) -> pd.DataFrame:
-    expressed = (1 + fpkm.loc[:, fpkm.mean() > 1]).pipe(np.log2)
+    expressed = (1 + fpkm.loc[:, fpkm.mean() > _MIN_FPKM]).pipe(np.log2)
     deviation = (expressed - expressed.median()).abs().median()
-    return _most_variable(expressed.loc[:, deviation > deviation.quantile(0.2)])
+    return _most_variable(expressed.loc[:, deviation > deviation.quantile(_MIN_DEVIATION_RANK)])
 
 
 def _screen_calls(calls: pd.DataFrame, min_share: float) -> pd.DataFrame:
     return _most_variable(calls.loc[:, (calls != 0).mean().between(min_share, 1 - min_share)])
 
-# %% ../../../nbs/datasets/pdx/features.ipynb #c9844565
+# %% ../../../nbs/datasets/pdx/features.ipynb #0b7df9b8
+_MIN_CORRELATION = 0.3  # a round number: among 190 models, four standard errors of a chance correlation
+
+
 class Components(NamedTuple):
     """`scores` has a row for each model; `loadings` has the non-zero loadings of each component, largest first."""
 
@@ -47,8 +52,10 @@ def sparse_components(genes: pd.DataFrame, n_components: int, prefix: str) -> Co
     standard = ((genes - genes.mean()) / genes.std(ddof=0)).to_numpy()
     pca = SparsePCA(n_components, alpha=_MIN_CORRELATION * len(genes) ** 0.5, method="cd", tol=1e-5, random_state=0)
     scores, weights = pca.fit_transform(standard), pca.components_
-    spread, order = scores.std(axis=0), np.argsort(-scores.std(axis=0), kind="stable")
-    sign = np.sign(weights[np.arange(n_components), np.abs(weights).argmax(axis=1)])
+    spread, leading = scores.std(axis=0), np.abs(weights).argmax(axis=1)
+    # Components of a single gene tie in size. The later gene goes first, so that rounding error does not decide.
+    order = np.lexsort((-leading, -spread.round(9)))
+    sign = np.sign(weights[np.arange(n_components), leading])
     names = [f"{prefix}_{k + 1}" for k in range(n_components)]
     scores = (scores * sign / np.where(spread > 0, spread, 1))[:, order]
     return Components(
@@ -64,16 +71,16 @@ def _listed(weights: np.ndarray, names: list[str], genes: pd.Index) -> pd.DataFr
     ]
     return pd.DataFrame(rows, columns=["component", "gene", "loading"])
 
-# %% ../../../nbs/datasets/pdx/features.ipynb #a29ce4ee
+# %% ../../../nbs/datasets/pdx/features.ipynb #28aae219
+_COMPONENTS = {"rna": 10, "cn": 20, "mut": 10}  # the paper's
+
+
 def genomic_components(
     fpkm: pd.DataFrame, copy_number: pd.DataFrame, mutations: pd.DataFrame, *, continuous: bool = False
 ) -> Components:
     """The 40 components of the models that are in all three tables. `copy_number` holds calls unless `continuous`."""
-    copies = _most_variable((1 + copy_number).pipe(np.log2)) if continuous else _screen_calls(copy_number, 0.05)
-    parts = [
-        sparse_components(_screen_expression(fpkm), 10, "rna"),
-        sparse_components(copies, 20, "cn"),
-        sparse_components(_screen_calls(mutations, 0.10), 10, "mut"),
-    ]
+    copies = _most_variable((1 + copy_number).pipe(np.log2)) if continuous else _screen_calls(copy_number, _MIN_CALLED)
+    genes = {"rna": _screen_expression(fpkm), "cn": copies, "mut": _screen_calls(mutations, _MIN_MUTATED)}
+    parts = [sparse_components(genes[name], count, name) for name, count in _COMPONENTS.items()]
     scores = pd.concat([part.scores for part in parts], axis=1, join="inner")
     return Components(scores, pd.concat([part.loadings for part in parts], ignore_index=True))

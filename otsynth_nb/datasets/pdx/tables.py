@@ -3,12 +3,13 @@
 # %% auto #0
 __all__ = ['read_responses', 'read_gene_matrix', 'read_calls']
 
-# %% ../../../nbs/datasets/pdx/tables.ipynb #4fd3c362
+# %% ../../../nbs/datasets/pdx/tables.ipynb #829d5f56
 import codecs
 import csv
 import gzip
 import io
 import re
+import unicodedata
 import zlib
 from pathlib import Path
 
@@ -18,8 +19,6 @@ import pandas as pd
 _REMEDY = "Use the tab-separated file as published, or delete this one to have it downloaded again."
 _MISSING = ["", "NA", "NaN", "N/A", "#N/A"]
 _MODEL_ID = r"[Xx]?[\W_]*(\d+)"
-# A symbol such as MARCH1 that a spreadsheet turned into 41699 or 1-Mar, and two summary rows of the copy-number table
-_NOT_A_GENE = r"\d+|\d+-[A-Za-z]{3}|ArmLevelCNScore|FocalCNScore"
 
 # %% ../../../nbs/datasets/pdx/tables.ipynb #8ea11ffa
 def _lines(path: Path) -> list[str]:
@@ -96,6 +95,31 @@ def _model_ids(labels: pd.Series, path: Path) -> pd.Series:
         spellings[label] = f"X-{match[1]}"
     return labels.map(spellings)
 
+# %% ../../../nbs/datasets/pdx/tables.ipynb #715c57f7
+_DATES = (
+    r"X?\d+(\.0+)?",  # 41699; R puts an X before a name that starts with a digit
+    r"X?\d{1,2}[-./ ]+[^\W\d]{3,9}([-./ ]+\d+)?",  # 1-Mar, 01. Mrz, 1-Mar-14
+    r"(JAN|FEB|MAR|APR|MAY|JUN|JUL|AUG|SEPT?|OCT|NOV|DEC)[- ]\d+",  # Mar-01, but DEC1 and SEPT9 are genes
+    r"X?\d+[-./]\d+[-./]\d+([ T][\d:]+)?",  # 2014-03-01, 3/1/2014
+)
+_NOT_A_GENE = "|".join([*_DATES, "ARMLEVELCNSCORE", "FOCALCNSCORE", "(GRAND )?TOTAL|SUM|MEAN|AVERAGE", ""])
+
+
+def _gene_symbols(labels: pd.Series, path: Path) -> pd.Series:
+    """The gene that each label names; missing where it names none."""
+    symbols: dict[str, str] = {}
+    genes = {}
+    for label in _legible(labels, path).value_counts().index:
+        symbol = unicodedata.normalize("NFKC", label).strip("\x00 .")
+        if re.fullmatch(_NOT_A_GENE, symbol.upper()):
+            continue
+        if re.search(r"[^ -~]|[<>*]", symbol):
+            raise ValueError(f"{path}: {label!r} is not a gene symbol. {_REMEDY}")
+        genes[label] = symbols.setdefault(symbol.upper(), symbol)
+    if not genes:
+        raise ValueError(f"{path} has no gene symbols in the column for them. {_REMEDY}")
+    return labels.map(genes)
+
 # %% ../../../nbs/datasets/pdx/tables.ipynb #f1c67daa
 def _tumour_types(path: Path) -> pd.Series:
     rows = _columns(path, ["Model", "Tumor Type"], may_be_blank="Tumor Type").dropna()
@@ -128,20 +152,20 @@ def read_responses(curve_metrics: Path, raw_data: Path) -> pd.DataFrame:
             raise ValueError(f"{curve_metrics}: the model {models[affected].iloc[0]} {fault}. {_REMEDY}")
     return table.assign(censored=days >= _numbers(rows["Day_Last"], curve_metrics))
 
-# %% ../../../nbs/datasets/pdx/tables.ipynb #7b9e96eb
+# %% ../../../nbs/datasets/pdx/tables.ipynb #dbd56b9c
 def read_gene_matrix(path: Path) -> pd.DataFrame:
     """A table of models by genes, from a file of genes by models."""
     table = _cells(path, text_only=False)
-    table = table[~_legible(table.iloc[:, 0], path).fillna("0").str.fullmatch(_NOT_A_GENE)]
-    if table.empty or re.fullmatch(_MODEL_ID, table.columns[0]):
+    if re.fullmatch(_MODEL_ID, table.columns[0]):
         raise ValueError(f"{path} has no gene symbols in its first column. {_REMEDY}")
-    models = _model_ids(pd.Series(table.columns[1:]), path)
+    genes = _gene_symbols(table.iloc[:, 0], path).dropna().rename("gene")
+    table, models = table.loc[genes.index], _model_ids(pd.Series(table.columns[1:]), path)
     if models.duplicated().any():
         raise ValueError(f"{path} has two columns for the model {models[models.duplicated()].iloc[0]}. {_REMEDY}")
     values = pd.DataFrame({model: _numbers(table.iloc[:, i], path) for i, model in enumerate(models, start=1)})
-    return values.groupby(table.iloc[:, 0].rename("gene")).mean().T.rename_axis("model").sort_index()
+    return values.groupby(genes).mean().T.rename_axis("model").sort_index()
 
-# %% ../../../nbs/datasets/pdx/tables.ipynb #2d513023
+# %% ../../../nbs/datasets/pdx/tables.ipynb #5d480823
 def read_calls(path: Path) -> tuple[pd.DataFrame, pd.DataFrame]:
     """Two tables of models by genes: mutation indicators, and signed copy-number calls."""
     rows = _columns(path, ["Sample", "Gene", "Category"], may_be_blank="Gene")
@@ -151,11 +175,10 @@ def read_calls(path: Path) -> tuple[pd.DataFrame, pd.DataFrame]:
     if value.isna().any():
         unknown = rows["Category"][value.isna()].iloc[0]
         raise ValueError(f"{path}: the Category {unknown!r} is none of Mut..., Amp5, Amp8 and Del0.8. {_REMEDY}")
-    calls = pd.DataFrame(
-        {"model": _model_ids(rows["Sample"], path), "gene": rows["Gene"], "mutation": mutation, "value": value}
-    )
+    labels = {"model": _model_ids(rows["Sample"], path), "gene": _gene_symbols(rows["Gene"], path)}
+    calls = pd.DataFrame(labels | {"mutation": mutation, "value": value})
     models = pd.Index(calls["model"].unique(), name="model").sort_values()
-    calls = calls[~calls["gene"].fillna("0").str.fullmatch(_NOT_A_GENE)].drop_duplicates()
+    calls = calls.dropna(subset="gene").drop_duplicates()
 
     def widen(kind: pd.DataFrame) -> pd.DataFrame:
         wide = kind.groupby(["model", "gene"])["value"].mean().unstack(fill_value=0.0)
