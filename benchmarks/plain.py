@@ -1,16 +1,17 @@
 """Appendix B written the obvious way, on stock POT and torch: the baseline that the benchmark times.
 
-It has the networks, losses and step counts of `OTSynth.paper()` and none of its tuning: gradients come from autograd,
-the losses are balanced at every step, and each round solves its coupling afresh at POT's default tolerance. It borrows
-the package's anchor maps, so that stage costs both sides the same. It handles the hospital simulation's layout only:
-equal sample sizes and the same columns at both sites.
+It has the networks, losses and step counts of `OTSynth.paper()` and none of its tuning: the distortion's gradient comes
+from autograd, the losses are balanced at every step, and each round solves its coupling afresh at POT's default
+tolerance. It borrows the package's anchor maps, so that stage costs both sides the same. It handles the hospital
+simulation's layout only: equal sample sizes and the same columns at both sites. Its constants are those of
+`OTSynth.paper()`, whose pages give their sources.
 """
 
 import copy
 
-import numpy as np
 import ot
 import torch
+from scipy.sparse import coo_array
 from scipy.spatial.distance import cdist
 from torch import nn
 
@@ -68,6 +69,19 @@ def stock_coupling(mapped, target, anchor_cost, graph_weight, **options):
     return ot.gromov.fused_gromov_wasserstein(cost, cdist(mapped, mapped), cdist(target, target), alpha=RHO, **options)
 
 
+class CouplingLosses:
+    """The distortion and graph terms under a sparse coupling, with gradients from autograd."""
+
+    def __init__(self, target, coupling):
+        self.rows, self.partners, self.mass = coupling.row, target[coupling.col], target.new_tensor(coupling.data)
+        self.distances = torch.cdist(self.partners, self.partners)
+
+    def __call__(self, mapped):
+        points = mapped[self.rows]
+        distortion = self.mass @ (torch.cdist(points, points) - self.distances).abs() @ self.mass
+        return {"distortion": distortion, "graph": self.mass @ (points - self.partners).norm(dim=1)}
+
+
 def descend(optimiser, loss):
     optimiser.zero_grad()
     loss.backward()
@@ -95,14 +109,9 @@ def synthesize(samples, seed, pretrain_steps=300, rounds=10, round_steps=50):
     for number in range(rounds):
         mapped = network(*source).detach().double().numpy()
         plan = stock_coupling(mapped, target_rows, anchor_cost, GRAPH_WEIGHT if number else 0.0)
-        rows, columns = np.nonzero(plan)
-        mass, partners = torch.tensor(plan[rows, columns]).float(), target[columns]
-        partner_distances = torch.cdist(partners, partners)
+        coupled = CouplingLosses(target, coo_array(plan))
         for _ in range(round_steps):
             mapped = network(*source)
-            points = mapped[rows]
-            distortion = mass @ (torch.cdist(points, points) - partner_distances).abs() @ mass
-            graph = mass @ (points - partners).norm(dim=1)
-            aid = alignment_loss(mapped, target, k, network)
-            descend(optimiser, (1 - GRAPH_WEIGHT) * distortion + GRAPH_WEIGHT * graph + aid)
+            terms, aid = coupled(mapped), alignment_loss(mapped, target, k, network)
+            descend(optimiser, (1 - GRAPH_WEIGHT) * terms["distortion"] + GRAPH_WEIGHT * terms["graph"] + aid)
     return target_scaler.restore(network(*inputs(samples.source_treated)).detach().double().numpy())

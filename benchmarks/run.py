@@ -1,6 +1,7 @@
 """Time the package against a plain Appendix B and stock POT, on one thread. Needs Linux or macOS.
 
-Each section writes data/benchmark_<section>.csv, which nbs/studies/speed.ipynb presents.
+Each section writes data/benchmark_<section>.csv, which nbs/studies/speed.ipynb presents; the gradient section's
+is in nbs/method/published/losses.ipynb.
 """
 
 import argparse
@@ -18,6 +19,7 @@ from functools import partial
 from importlib.metadata import version
 from itertools import product
 from pathlib import Path
+from unittest.mock import patch
 
 import numpy as np
 import pandas as pd
@@ -28,18 +30,23 @@ from scipy.spatial.distance import cdist
 from scipy.stats import wasserstein_distance
 from threadpoolctl import threadpool_limits
 
-from otsynth_nb import OTSynth, diagnose, estimate_effects, simulate_hospitals
+from otsynth_nb import OTSynth, Sites, diagnose, estimate_effects, simulate_hospitals
 from otsynth_nb.data.columns import DataWarning
 from otsynth_nb.data.samples import Scaler
 from otsynth_nb.method.anchors import AnchorMap, anchor_discrepancy
 from otsynth_nb.method.default.block_coupling import block_coupling
+from otsynth_nb.method.default.network import _BLOCK_ROWS
+from otsynth_nb.method.published import training
 from otsynth_nb.method.published.coupling import solve_fgw
 from otsynth_nb.method.published.criterion import Weights, rfgw
+from otsynth_nb.method.published.losses import CouplingLosses
 from otsynth_nb.method.transport import check_plan
 
 ROOT = Path(__file__).resolve().parents[1]
 WEIGHTS = Weights.from_rho(plain.RHO, plain.GRAPH_WEIGHT)
-FEW_STEPS = {"pretrain_steps": 5, "rounds": 2, "round_steps": 2}
+FEW_STEPS = {"pretrain_steps": 5, "rounds": 2, "round_steps": 2}  # enough to pass through every stage
+REPEATS = 3  # the fewest that show a spread about a median
+SAMPLING_INTERVAL = 0.005  # seconds: hundreds of samples of even the quickest fit
 # The default recipe keeps a simple map in the first design, and trains its network to the end in the second.
 DESIGNS = "baseline", "care_regimes"
 
@@ -109,6 +116,20 @@ def fit_section(smoke):
             yield row | {"w1": outcome_w1(outcomes, oracle)}
 
 
+def gradient_section(smoke):
+    """Whole published fits, with the distortion's gradient written out and from autograd, in turn."""
+    n, steps = (100, FEW_STEPS) if smoke else (1000, {})
+    sites = simulate(n).sites
+    roles = {"outcome": "y", "direct_anchors": sites.direct_anchors, "quantile_anchors": sites.quantile_anchors}
+    # Unequal sizes about double the coupling's entries.
+    for repeat, m in product(range(1 if smoke else REPEATS), (n, n - 1)):
+        trimmed = Sites(sites.source_control, sites.source_treated, sites.target_control[:m], **roles)
+        for name, losses in ("direct", CouplingLosses), ("autograd", plain.CouplingLosses):
+            with patch.object(training, "CouplingLosses", losses), timed(gradient=name, n=n, m=m, repeat=repeat) as row:
+                model = OTSynth.paper(random_state=repeat, progress=False, **steps).fit(trimmed)
+            yield row | {"distortion": model.loss_history_["distortion"].iloc[-1]}
+
+
 def inference_section(smoke):
     """Intervals and diagnostics with their default settings, beside the fit."""
     n = 40 if smoke else 1000
@@ -139,7 +160,7 @@ def paper_step(mapped, target, k):
 def default_step(mapped, target, k):
     # The default bounds the distortion by twice the graph term; these weights make that a bound on this criterion.
     anchor_weight = WEIGHTS.anchor / (2 * WEIGHTS.distortion + WEIGHTS.graph)
-    return block_coupling(mapped, target, np.random.default_rng(0), np.full(k, anchor_weight), size=1000)
+    return block_coupling(mapped, target, np.random.default_rng(0), np.full(k, anchor_weight), size=_BLOCK_ROWS)
 
 
 def objectives(mapped, target, k, plan):
@@ -191,7 +212,7 @@ def scale_section(smoke):
 
 
 def cpu_by_module(work):
-    """Sample the stack every 5 ms, and charge the time to the innermost module of the package."""
+    """Sample the stack at intervals, and charge the time to the innermost module of the package."""
     seconds, last = Counter(), time.process_time()
 
     def sample(_signal, frame):
@@ -203,7 +224,7 @@ def cpu_by_module(work):
         last = now
 
     signal.signal(signal.SIGPROF, sample)
-    signal.setitimer(signal.ITIMER_PROF, 0.005, 0.005)
+    signal.setitimer(signal.ITIMER_PROF, SAMPLING_INTERVAL, SAMPLING_INTERVAL)
     try:
         work()
     finally:
@@ -222,6 +243,7 @@ def profile_section(smoke):
 
 SECTIONS = {
     "fit": fit_section,
+    "gradient": gradient_section,
     "coupling": coupling_section,
     "scale": scale_section,
     "profile": profile_section,

@@ -12,8 +12,10 @@ def test_the_benchmark_runs_at_small_sizes(tmp_path):
     script = Path(__file__).parents[1] / "benchmarks" / "run.py"
     subprocess.run([sys.executable, script, "--smoke", "--out", tmp_path], check=True, capture_output=True)
     tables = {path.stem.removeprefix("benchmark_"): pd.read_csv(path) for path in tmp_path.glob("*.csv")}
-    assert set(tables) == {"fit", "coupling", "scale", "profile", "inference"}
+    assert set(tables) == {"fit", "gradient", "coupling", "scale", "profile", "inference"}
     assert len(tables["fit"]) == 6 and (tables["fit"]["w1"] < 0.5).all()
     objective = tables["coupling"].pivot(index="n", columns="method", values="fgw")
     assert objective["OTSynth.paper()"].tolist() == pytest.approx(objective["POT's FGW"].tolist(), rel=1e-3)
-    assert "method.perceptron" in set(tables["profile"]["module"])
+    distortion = tables["gradient"].pivot(index="m", columns="gradient", values="distortion")
+    assert distortion["direct"].tolist() == pytest.approx(distortion["autograd"].tolist(), rel=1e-3)
+    assert "method.published.perceptron" in set(tables["profile"]["module"])

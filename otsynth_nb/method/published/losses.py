@@ -37,8 +37,8 @@ class AlignmentLosses:
         correlation = torch.linalg.norm((_correlation(mapped) - self.correlation) * self.compared)
         return covariates | {"outcome_w1": distances[-1], "correlation": correlation}
 
-# %% ../../../nbs/method/published/losses.ipynb #c810c55b
-_CONTRIBUTIONS = {"covariate_w1": 1.0, "outcome_w1": 1.5, "correlation": 0.3}
+# %% ../../../nbs/method/published/losses.ipynb #2f809084
+_CONTRIBUTIONS = {"covariate_w1": 1.0, "outcome_w1": 1.5, "correlation": 0.3}  # the paper's c
 
 
 def balance_gradients(losses: Mapping[str, Tensor], parameters: list[Tensor]) -> dict[str, float]:
@@ -51,8 +51,8 @@ def balance_gradients(losses: Mapping[str, Tensor], parameters: list[Tensor]) ->
     total = sum(weights.values()) or 1.0
     return {name: weight / total for name, weight in weights.items()}
 
-# %% ../../../nbs/method/published/losses.ipynb #786cccf3
-_STRIP = 256
+# %% ../../../nbs/method/published/losses.ipynb #8670ebe1
+_STRIP = 256  # rows: against 1,000 others, 1 MB of distances
 
 
 def _distance_strips(points: Tensor) -> Iterator[Tensor]:

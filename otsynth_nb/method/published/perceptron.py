@@ -3,49 +3,15 @@
 # %% auto #0
 __all__ = ['Perceptron']
 
-# %% ../../../nbs/method/published/perceptron.ipynb #fc900317
+# %% ../../../nbs/method/published/perceptron.ipynb #4aee1f70
 from dataclasses import dataclass
 from itertools import pairwise
 from typing import Any
 
 import numpy as np
 import torch
-from torch import Tensor
 
-# %% ../../../nbs/method/published/perceptron.ipynb #b0735cec
-def _through_relu(gradient: Tensor, activation: Tensor) -> Tensor:
-    """Zero `gradient`, in place, wherever the unit is off."""
-    return torch.ops.aten.threshold_backward.grad_input(gradient, activation, 0, grad_input=gradient)
-
-
-class _Layers(torch.autograd.Function):
-    """The three layers. Activations are held as units by rows, so that picking units copies whole lines."""
-
-    @staticmethod
-    def forward(ctx: Any, rows: Tensor, *parameters: Tensor) -> Tensor:
-        w1, w2, w3, b1, b2, b3 = parameters
-        first = (w1.T @ rows.T).add_(b1[:, None]).relu_()
-        second = (w2.T @ first).add_(b2[:, None]).relu_()
-        live = second.sum(dim=1).nonzero()[:, 0]
-        second, live_w3 = second.index_select(0, live), w3.index_select(0, live)
-        ctx.save_for_backward(rows, first, second, live, w1, w2, live_w3)
-        return torch.addmm(b3[:, None], live_w3.T, second).T
-
-    @staticmethod
-    def backward(ctx: Any, *outer: Tensor) -> tuple[Tensor | None, ...]:
-        rows, first, second, live, w1, w2, live_w3 = ctx.saved_tensors
-        at_output = outer[0].T.contiguous()
-        at_second = _through_relu(live_w3 @ at_output, second)
-        at_first = _through_relu(w2.index_select(1, live) @ at_second, first)
-
-        def padded(values: Tensor) -> Tensor:
-            return values.new_zeros(len(w2), *values.shape[1:]).index_copy_(0, live, values)
-
-        weights = rows.T @ at_first.T, padded(at_second @ first.T).T, padded(second @ at_output.T)
-        biases = at_first.sum(dim=1), padded(at_second.sum(dim=1)), at_output.sum(dim=1)
-        return (w1 @ at_first).T if ctx.needs_input_grad[0] else None, *weights, *biases
-
-# %% ../../../nbs/method/published/perceptron.ipynb #2e027a36
+# %% ../../../nbs/method/published/perceptron.ipynb #9fc6638d
 @dataclass(frozen=True, eq=False)
 class Perceptron:
     """Two hidden ReLU layers. It holds tensors while it trains, and NumPy arrays before and after."""
@@ -61,8 +27,11 @@ class Perceptron:
         return cls(weights, tuple(rng.uniform(-1, 1, shape[1]) / np.sqrt(shape[0]) for shape in shapes))
 
     def __call__(self, rows: Any) -> Any:
+        *hidden, (last, last_bias) = zip(self.weights, self.biases, strict=True)
         if torch.is_tensor(rows):
-            return _Layers.apply(rows, *self.weights, *self.biases)
-        for weight, bias in zip(self.weights[:-1], self.biases[:-1], strict=True):
+            for weight, bias in hidden:
+                rows = torch.addmm(bias, rows, weight).relu_()
+            return torch.addmm(last_bias, rows, last)
+        for weight, bias in hidden:
             rows = np.maximum(rows @ weight + bias, 0)
-        return rows @ self.weights[-1] + self.biases[-1]
+        return rows @ last + last_bias
