@@ -5,12 +5,14 @@ from itertools import permutations
 import numpy as np
 import ot
 import pytest
+import torch
 from scipy.optimize import linprog
 from scipy.spatial.distance import cdist
 
 from otsynth_nb.method import transport
 from otsynth_nb.method.published.coupling import solve_fgw
-from otsynth_nb.method.published.criterion import Weights, rfgw
+from otsynth_nb.method.published.criterion import Weights, distortion, rfgw
+from otsynth_nb.method.published.losses import CouplingLosses
 from otsynth_nb.method.transport import solve_transport
 
 
@@ -20,13 +22,14 @@ def problem(n, m, seed):
     return left, right, rng.random((n, m))
 
 
-@pytest.mark.parametrize("shape", [(1, 1), (1, 4), (7, 7), (5, 8)])
-def test_transport_matches_a_linear_programme(shape):
-    n, m = shape
-    cost = np.random.default_rng(0).integers(-1000, -990, shape)
+@pytest.mark.parametrize("uniform", [True, False])
+@pytest.mark.parametrize("shape", [(1, 1), (1, 4), (7, 7), (5, 8), (8, 5)])
+def test_transport_matches_a_linear_programme(shape, uniform):
+    (n, m), rng = shape, np.random.default_rng(0)
+    cost, mass = rng.integers(-1000, -990, shape), ot.unif(m) if uniform else rng.dirichlet(np.ones(m))
     constraints = np.vstack([np.kron(np.eye(n), np.ones(m)), np.kron(np.ones(n), np.eye(m))])
-    best = linprog(cost.ravel(), A_eq=constraints, b_eq=np.r_[ot.unif(n), ot.unif(m)])
-    assert (solve_transport(cost) * cost).sum() == pytest.approx(best.fun, abs=1e-8)
+    best = linprog(cost.ravel(), A_eq=constraints, b_eq=np.r_[ot.unif(n), mass])
+    assert (solve_transport(cost, None if uniform else mass) * cost).sum() == pytest.approx(best.fun, abs=1e-8)
 
 
 @pytest.mark.filterwarnings("ignore:numItermax")
@@ -59,8 +62,22 @@ def test_the_absolute_loss_descends_the_criterion(seed):
 @pytest.mark.parametrize("seed", range(3))
 def test_the_absolute_loss_finds_the_best_permutation_of_a_noisy_copy(seed):
     left, noise, _ = problem(5, 5, seed)
-    right = left[::-1] + 0.2 * noise
+    right = np.roll(left, 2, axis=0) + 0.2 * noise  # unlike a reversal, not its own inverse
     source, target, cost = cdist(left, left), cdist(right, right), 0.3 * cdist(left[:, :1], right[:, :1])
     orders = map(list, permutations(range(5)))
     best = min(cost[range(5), order].mean() + np.abs(source - target[order][:, order]).mean() for order in orders)
     assert solve_fgw(cost, source, target, 1.0, loss="absolute").objective == pytest.approx(best)
+
+
+@pytest.mark.parametrize("shape", [(30, 30), (30, 17), (200, 330)])  # the last needs three strips
+def test_the_coupling_losses_and_their_gradients_are_those_of_autograd(shape):
+    left, right, cost = problem(*shape, 0)
+    plan, mapped, target = solve_transport(cost), torch.tensor(left, requires_grad=True), torch.tensor(right)
+    points, partners, mass = mapped[plan.row], target[plan.col], torch.tensor(plan.data)
+    gaps = (points[:, None] - points).norm(dim=2) - (partners[:, None] - partners).norm(dim=2)
+    expected = {"distortion": mass @ gaps.abs() @ mass, "graph": mass @ (points - partners).norm(dim=1)}
+    for name, found in CouplingLosses(target, plan)(mapped).items():
+        assert found.item() == pytest.approx(expected[name].item())
+        gradients = (torch.autograd.grad(loss, mapped, retain_graph=True)[0] for loss in (found, expected[name]))
+        assert torch.allclose(*gradients, rtol=0, atol=1e-9)
+    assert distortion(left, right, plan) == pytest.approx(expected["distortion"].item())

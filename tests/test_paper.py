@@ -3,16 +3,25 @@
 import dataclasses
 
 import numpy as np
+import ot
 import pandas as pd
 import pytest
 import torch
+from numpy.linalg import norm
+from scipy.optimize import minimize
+from scipy.spatial.distance import cdist
 from scipy.stats import wasserstein_distance
 from sklearn.base import clone
+from torch.optim.optimizer import register_optimizer_step_post_hook
 
 from otsynth_nb import OTSynth, Sites
+from otsynth_nb.baselines import CycleGAN
 from otsynth_nb.data.samples import Samples, Scaler
 from otsynth_nb.method.anchors import fit_monotone_networks
 from otsynth_nb.method.published.criterion import distortion, graph_consistency
+from otsynth_nb.method.published.settings import PaperSettings
+from otsynth_nb.method.published.training import fit_paper
+from otsynth_nb.method.synthesis import GeneralSynthesis
 
 pytestmark = pytest.mark.filterwarnings("ignore:Synthetic values lie outside")
 
@@ -153,6 +162,54 @@ def test_anchors_fitted_together_equal_anchors_fitted_alone(columns, order):
         assert np.allclose(together[:, [j]], alone, rtol=0, atol=1e-9)
         trained, start = (wasserstein_distance(image[:, j], target[:, j]) for image in (together, untrained))
         assert trained < start
+
+
+@pytest.mark.parametrize("order", "CF")
+@pytest.mark.parametrize("model", [quick(), quick(factorized=False), OTSynth(progress=False), CycleGAN(epochs=2)])
+def test_a_fused_optimiser_sees_gradients_laid_out_as_its_parameters(model, order):
+    """It pairs them by place in memory, and does not check."""
+    fused = []
+
+    def check(optimiser, *_):
+        for parameter in optimiser.param_groups[0]["params"] if optimiser.defaults["fused"] else []:
+            parts = parameter, parameter.grad, optimiser.state[parameter]["exp_avg"]
+            fused.append(len({part.squeeze().stride() for part in parts}) == 1)
+
+    samples = draw(2, 3, 2, 4, n=160, m=150)
+    arrays = samples.source_control, samples.source_treated, samples.target_control
+    with register_optimizer_step_post_hook(check):
+        clone(model)._fit(Samples(*(np.asarray(rows, order=order) for rows in arrays), 2, 3))
+    assert fused and all(fused)
+
+
+@pytest.mark.parametrize("m", [40, 31])
+def test_the_first_coupling_is_pots_for_the_weighted_anchors(m):
+    samples, weights = draw(2, 2, 3, 1, m=m), np.array([3, 0.2, 0, 1])
+    settings = PaperSettings(width=8, pretrain_steps=2, rounds=1, round_steps=0, rho=0.1)
+    fit = fit_paper(samples, settings, rng=np.random.default_rng(0), anchor_weights=weights, progress=False)
+    mapped, target = map(fit.map.target.standardise, (fit.map(samples.source_control), samples.target_control))
+    cost = np.abs(mapped[:, None, :4] - target[:, :4]) @ weights
+    stock = ot.gromov.fused_gromov_wasserstein(cost, cdist(mapped, mapped), cdist(target, target), alpha=0.1)
+    assert np.allclose(fit.coupling.toarray(), stock)
+
+
+@pytest.mark.parametrize("m", [40, 31])
+def test_general_synthesis_minimises_its_formula(m):
+    samples, weights = draw(2, 1, 3, 1, m=m), np.array([2, 0.1, 0.7])
+    settings = PaperSettings(width=8, pretrain_steps=5, rounds=1, round_steps=0)
+    fit = fit_paper(samples, settings, rng=np.random.default_rng(0), progress=False)
+    scale, plan, rows = fit.map.target.standardise, fit.coupling.toarray(), samples.source_treated[:3]
+    mapped, target = scale(fit.map(samples.source_control)), scale(samples.target_control)
+
+    def objective(point, image):
+        geometry = np.vdot(plan, np.abs(norm(mapped - image, axis=1)[:, None] - norm(target - point, axis=1)))
+        return 0.75 * geometry + 0.15 * np.abs(point - image)[:3] @ weights + 0.1 * norm(point - image)
+
+    found = GeneralSynthesis.fit(fit, samples, 0.15, 0.1, weights)(rows)
+    for point, image in zip(scale(found), scale(fit.map(rows)), strict=True):
+        polished = minimize(objective, point, args=(image,), method="Nelder-Mead")
+        assert objective(point, image) < polished.fun + 1e-3
+    assert not np.allclose(found, fit.map(rows), atol=0.01)
 
 
 def test_tied_anchors_keep_their_levels():

@@ -19,7 +19,10 @@ from .shared_columns import other_covariates, require_choice, shared_covariates
 from ..data.samples import Array, Rows, Samples, Scaler
 from ..data.synthesizer import MapSynthesizer
 
-# %% ../../nbs/baselines/cyclegan.ipynb #89ba0334
+# %% ../../nbs/baselines/cyclegan.ipynb #c4f6b5d0
+_LEAK = 0.2  # LeakyReLU's slope below zero: the paper gives none, and this is the usual one in adversarial networks
+
+
 class _Pair(nn.Module):
     """The weights of two networks with the same layer sizes."""
 
@@ -32,7 +35,7 @@ class _Pair(nn.Module):
         self.weights = nn.ParameterList(draw(a, b, a) for a, b in pairwise(sizes))
         self.biases = nn.ParameterList(draw(1, b, a) for a, b in pairwise(sizes))
 
-# %% ../../nbs/baselines/cyclegan.ipynb #614e8b00
+# %% ../../nbs/baselines/cyclegan.ipynb #36422073
 class _Generators(_Pair):
     """Γ, which makes target rows, and Φ, which makes source rows."""
 
@@ -46,10 +49,10 @@ class _Generators(_Pair):
         *inner, last = ((w.to(rows.dtype), b.to(rows.dtype)) for w, b in zip(self.weights, self.biases, strict=True))
         hidden = rows
         for weight, bias in inner:
-            hidden = leaky_relu_(layer_norm(torch.baddbmm(bias, hidden, weight), weight.shape[-1:]), 0.2)
+            hidden = leaky_relu_(layer_norm(torch.baddbmm(bias, hidden, weight), weight.shape[-1:]), _LEAK)
         return (rows + torch.baddbmm(last[1], hidden, last[0])) * self.output_columns
 
-# %% ../../nbs/baselines/cyclegan.ipynb #b18fcbf1
+# %% ../../nbs/baselines/cyclegan.ipynb #179353c0
 class _Discriminators(_Pair):
     """Scores that should be 1 for real rows and 0 for generated ones, at the source and at the target."""
 
@@ -70,7 +73,7 @@ class _Discriminators(_Pair):
 
 def _score(rows: Tensor, layers: list[tuple[Tensor, Tensor]]) -> Tensor:
     for weight, bias in layers[:-1]:
-        rows = leaky_relu_(torch.baddbmm(bias, rows, weight), 0.2)
+        rows = leaky_relu_(torch.baddbmm(bias, rows, weight), _LEAK)
     return torch.baddbmm(layers[-1][1], rows, layers[-1][0])
 
 # %% ../../nbs/baselines/cyclegan.ipynb #261a56e4
@@ -116,7 +119,12 @@ def _spread(rows: Array, slots: Rows, width: int) -> Tensor:
     joint[:, slots] = rows
     return torch.from_numpy(joint)
 
-# %% ../../nbs/baselines/cyclegan.ipynb #23265b28
+# %% ../../nbs/baselines/cyclegan.ipynb #1f9ade8c
+_BETAS = 0.5, 0.999  # Zhu and colleagues' first, and Adam's usual second
+_BLOCK_ROWS = 4096  # mapped at a time: a hidden layer of the paper's width then takes 8 MB
+_PROGRESS_DELAY = 20  # seconds, so that only a long fit shows a bar
+
+
 class CycleGAN(MapSynthesizer):
     """Carry rows across with the source-to-target generator of a CycleGAN trained on the controls.
 
@@ -156,7 +164,7 @@ class CycleGAN(MapSynthesizer):
     def _transform(self, rows: Array) -> Array:
         joint = _spread(self.source_scaler_.standardise(rows), self.source_slots_, self.n_slots_)
         with torch.no_grad():
-            images = torch.cat([self.generators_(block.expand(2, -1, -1))[0] for block in joint.split(4096)])
+            images = torch.cat([self.generators_(block.expand(2, -1, -1))[0] for block in joint.split(_BLOCK_ROWS)])
         return self.target_scaler_.restore(images.numpy()[:, self.target_slots_])
 
 # %% ../../nbs/baselines/cyclegan.ipynb #606ba2e5
@@ -169,7 +177,7 @@ def _check_settings(model: CycleGAN) -> None:
         if not isinstance(value := getattr(model, name), Real) or not 0 <= float(value) < np.inf:
             raise ValueError(f"{name} must be a finite number that is not negative, not {value!r}.")
 
-# %% ../../nbs/baselines/cyclegan.ipynb #d4a1af0f
+# %% ../../nbs/baselines/cyclegan.ipynb #64bbc7a4
 @torch.enable_grad()
 def _train(model: CycleGAN, source: Tensor, target: Tensor) -> _Generators:
     rng = np.random.default_rng(model.random_state)
@@ -179,8 +187,9 @@ def _train(model: CycleGAN, source: Tensor, target: Tensor) -> _Generators:
     generators = _Generators(present, model.width, rng)
     discriminators = _Discriminators(source.shape[1], model.width, rng)
     players = list(generators.parameters()), list(discriminators.parameters())
-    adam = torch.optim.Adam(players[0] + players[1], betas=(0.5, 0.999), fused=True)
-    for epoch in tqdm(range(model.epochs), "CycleGAN", unit="epoch", delay=20, leave=False, disable=not model.progress):
+    adam = torch.optim.Adam(players[0] + players[1], betas=_BETAS, fused=True)
+    epochs = range(model.epochs)
+    for epoch in tqdm(epochs, "CycleGAN", unit="epoch", delay=_PROGRESS_DELAY, leave=False, disable=not model.progress):
         adam.param_groups[0]["lr"] = model.learning_rate * min(1, 2 - 2 * epoch / model.epochs)
         for real in _batches(source, target, model.batch_size, rng):
             losses = _losses(real, generators, discriminators.layers(), *weights)

@@ -4,7 +4,7 @@
 __all__ = ['Sizes', 'sample_size', 'balance', 'outcome_overlap', 'covariate_overlap', 'direct_anchors', 'anchor_agreement',
            'check_data']
 
-# %% ../../nbs/diagnostics/data_checks.ipynb #ae14256a
+# %% ../../nbs/diagnostics/data_checks.ipynb #bff35d51
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -15,17 +15,17 @@ from sklearn.neighbors import NearestNeighbors
 from ..data.samples import Array, Rows, Scaler
 from ..data.sites import Sites
 from .check import Check, correlation_gaps, distribution_gaps, judge, worst
-from ..inference.balance import ALPHA, balance_table, balance_verdict
+from ..inference.balance import _NEGLIGIBLE, ALPHA, balance_table, balance_verdict
 from ..inference.resampling import Triple, count_units, sampling_units
 
 # Effective sizes of the source controls, the source treated and the target controls
 Sizes = tuple[float, float, float]
 
-_ENOUGH_ROWS = 30
-_ENOUGH_CLUSTERS = 10
-_MOST_ROWS_SEARCHED = 2000
+# %% ../../nbs/diagnostics/data_checks.ipynb #41923682
+_ENOUGH_ROWS = 30  # three rows beyond each outer decile
+_ENOUGH_CLUSTERS = 10  # and one cluster
 
-# %% ../../nbs/diagnostics/data_checks.ipynb #c82c350e
+
 def sample_size(sites: Sites, units: Triple) -> Check:
     """The size of the smallest sample."""
     count, least, unit = min(map(len, units)), _ENOUGH_ROWS, "rows"
@@ -38,14 +38,21 @@ def sample_size(sites: Sites, units: Triple) -> Check:
         return Check(count, least, False, f"The smallest sample has too few {unit}: {count}. {advice}")
     return Check(count, least, True, f"The smallest sample has {count:,} rows, which is enough to go on.")
 
-# %% ../../nbs/diagnostics/data_checks.ipynb #a3a546c1
+# %% ../../nbs/diagnostics/data_checks.ipynb #195143d8
 def balance(sites: Sites, units: Triple) -> Check:
     """Whether the source's arms are comparable."""
     table = balance_table(sites, units)
     significant = table["difference"].abs().where(table["p_value"] * len(table) < ALPHA, 0.0)
-    return judge(significant.max(), 0.1, balance_verdict(table), balance_verdict(table))
+    return judge(significant.max(), _NEGLIGIBLE, balance_verdict(table), balance_verdict(table))
 
-# %% ../../nbs/diagnostics/data_checks.ipynb #fade9a1a
+# %% ../../nbs/diagnostics/data_checks.ipynb #e79f3323
+_MOST_ROWS_SEARCHED = 2000  # bounds the time; a share is then known to about one percentage point
+_ISOLATED_ONE_IN = 100  # the loneliest 1% of controls do not set the radius, so a few outliers cannot widen it
+_LEAST_RADIUS = 0.25  # standard deviations; a round number for a gap that a smooth map can bridge
+_SMALL_SAMPLE_RADIUS = 3  # over √n; it takes over below 144 controls
+_TOLERATED_SHARE = 0.05  # half of the rows beyond an outer decile, the furthest quantile that the effects report
+
+
 class _Arms(NamedTuple):
     """The source's arms in standard deviations of its controls, and each control's row or cluster number."""
 
@@ -64,7 +71,7 @@ def _standardised_arms(sites: Sites, rng: np.random.Generator) -> _Arms:
     scaler = Scaler(own.centre, np.where(own.spread > 0, own.spread, pooled.spread))
     return _Arms(scaler.standardise(controls), scaler.standardise(treated), sampling_units(sites)[0][kept])
 
-# %% ../../nbs/diagnostics/data_checks.ipynb #012d75b9
+# %% ../../nbs/diagnostics/data_checks.ipynb #a7243ffd
 def _stranded(arms: _Arms, columns: slice, sizes: Sizes, alpha: float) -> tuple[float, float]:
     """The share of treated rows that are far from every control in these columns, and its limit."""
     controls, treated, units = arms.controls[:, columns], arms.treated[:, columns], arms.units
@@ -72,11 +79,12 @@ def _stranded(arms: _Arms, columns: slice, sizes: Sizes, alpha: float) -> tuple[
     search = NearestNeighbors().fit(controls)
     distances, neighbours = search.kneighbors(n_neighbors=min(np.bincount(units).max(), len(units) - 1))
     apart = distances[np.arange(len(units)), (units[neighbours] != units[:, None]).argmax(axis=1)]
-    radius = max(np.sort(apart)[-1 - len(units) // 100], 0.25, 3 / np.sqrt(n_controls))
+    usual = np.sort(apart)[-1 - len(units) // _ISOLATED_ONE_IN]
+    radius = max(usual, _LEAST_RADIUS, _SMALL_SAMPLE_RADIUS / np.sqrt(n_controls))
     share = float((search.kneighbors(treated, n_neighbors=1)[0] > radius).mean())
-    expected = 1 + n_controls // 100
+    expected = 1 + n_controls // _ISOLATED_ONE_IN
     chance = stats.betabinom.pmf(np.arange(n_treated + 1), n_treated, expected, n_controls + 1 - expected)
-    return share, 0.05 + np.searchsorted(chance.cumsum(), 1 - alpha) / n_treated
+    return share, _TOLERATED_SHARE + np.searchsorted(chance.cumsum(), 1 - alpha) / n_treated
 
 # %% ../../nbs/diagnostics/data_checks.ipynb #ee0eab8f
 def outcome_overlap(sites: Sites, sizes: Sizes, rng: np.random.Generator) -> Check:
@@ -104,20 +112,23 @@ def covariate_overlap(sites: Sites, sizes: Sizes, rng: np.random.Generator) -> C
     )
     return judge(shares[j], limits[j], f"The covariates overlap: at worst, {finding}.", trouble)
 
-# %% ../../nbs/diagnostics/data_checks.ipynb #39d2bf1f
+# %% ../../nbs/diagnostics/data_checks.ipynb #2095cc55
+_NEGLIGIBLE_CORRELATION = 0.1  # by custom a small correlation: it explains 1% of a variance
+
+
 def direct_anchors(sites: Sites, sizes: Sizes) -> Check:
     """Whether each direct anchor has one distribution at both sites."""
     samples = sites.samples
     source, target = (rows[:, : samples.n_direct] for rows in (samples.source_control, samples.target_control))
     gaps, noise = distribution_gaps(source, target, sizes[::2])
-    j = worst(gaps, 0.1 + noise)
+    j = worst(gaps, _NEGLIGIBLE + noise)
     finding = (
         f"{sites.source_codec.names[j]!r} differs between the sites' controls by {gaps[j]:.2f} standard deviations"
     )
     advice = "If its scale differs, make it a quantile anchor; if the patients differ, analyse its groups separately."
     return judge(
         gaps[j],
-        0.1 + noise[j],
+        _NEGLIGIBLE + noise[j],
         f"The direct anchors agree: at worst, {finding}.",
         f"The direct anchor {finding}. {advice}",
     )
@@ -137,7 +148,7 @@ def anchor_agreement(sites: Sites, sizes: Sizes) -> Check:
     )
     return judge(
         gaps.max(),
-        0.1 + noise,
+        _NEGLIGIBLE_CORRELATION + noise,
         f"The anchors agree: at worst, {finding}.",
         f"The anchors disagree: {finding}. {advice}",
     )

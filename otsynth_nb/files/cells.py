@@ -69,14 +69,17 @@ def is_number(cell: Any, marks: str = ".,") -> bool:
         return any(_NUMBER[mark].fullmatch(cell) for mark in marks)
     return type(cell) in (int, float)
 
-# %% ../../nbs/files/cells.ipynb #c4169d64
+# %% ../../nbs/files/cells.ipynb #d4fd327e
 _EITHER_WAY = re.compile(r"[+\-−–－]?[1-9]\d{0,2}[.,]\d{3}")
+
+
+_FIRST_CELLS = 20  # a round number, so that a long column need not be matched cell by cell
 
 
 def _vote(cells: Collection[Any]) -> tuple[str | None, str | None]:
     """The mark that the column shows, if any, and a cell that reads either way, if any."""
     marked = [cell for cell in cells if isinstance(cell, str) and ("." in cell or "," in cell)]
-    head = marked[:20]
+    head = marked[:_FIRST_CELLS]
     if head and all(is_number(cell, ".") for cell in head) and not all(is_number(cell, ",") for cell in head):
         return ".", None  # settled by the first few cells, as it nearly always is
     point, comma = (sum(map(bool, map(_NUMBER[mark].fullmatch, marked))) for mark in ".,")
@@ -105,8 +108,12 @@ def _decimal_marks(columns: Mapping[str, Collection[Any]], usual: str | None) ->
             )
     return marks
 
-# %% ../../nbs/files/cells.ipynb #7ca3d69d
+# %% ../../nbs/files/cells.ipynb #dc6f97f3
 _REGION = re.compile(r"(?![ACGT]{2})[A-Z]{2}|CA|AT|EMEA|APAC|LATAM|ROW")
+
+
+# Round numbers. Up to 10 distinct values are labels, however short the column; beyond 1,000 they are not, however long.
+_FEW_LABELS, _MOST_LABELS = 10, 1000
 
 
 def _text_gaps(name: str, cells: Collection[str]) -> set[str]:
@@ -124,15 +131,19 @@ def text_column(name: str, cells: Sequence[str]) -> pd.Series:
     """A column of text, with its gaps marked and one spelling for each label."""
     gaps = _text_gaps(name, set(cells))
     values = pd.Series([np.nan if cell in gaps else cell for cell in cells], name=name)
-    if values.nunique() > max(min(len(values) / 2, 1000), 10):  # identifiers or free text
+    if values.nunique() > max(min(len(values) / 2, _MOST_LABELS), _FEW_LABELS):  # identifiers or free text
         return values
     codes, labels = factorize(values)
     warn_of_spellings(values, labels, "the file")
     return pd.Series(np.array([*labels.values(), np.nan], dtype=object)[codes].tolist(), name=name)
 
-# %% ../../nbs/files/cells.ipynb #06af2b31
+# %% ../../nbs/files/cells.ipynb #7e95ab68
 _CODE = re.compile(r"0\d+|\d{16,}")
 _WHOLE = re.compile(r"[+-]?\d{1,15}")
+
+
+_GAP_CODES = {-99, -999, -9999}  # the usual stand-ins for a missing value
+_FAR_BELOW = -20  # a round bound: with other values below it, the column may really reach the codes
 
 
 def _as_number(cell: Any, mark: str) -> int | float:
@@ -143,8 +154,8 @@ def _as_number(cell: Any, mark: str) -> int | float:
 
 
 def _warn_of_codes(name: str, numbers: Iterable[float]) -> None:
-    codes = {number for number in numbers if number < -20}
-    if codes and codes <= {-99, -999, -9999}:
+    codes = {number for number in numbers if number < _FAR_BELOW}
+    if codes and codes <= _GAP_CODES:
         warn(f"Column {name!r} has {listing(codes)}, far below the rest. If that marks a gap, list it in `missing`.")
 
 # %% ../../nbs/files/cells.ipynb #e232b577
@@ -158,7 +169,7 @@ def _plain_decimals(cells: Sequence[Any]) -> list[float] | None:
     except (TypeError, ValueError):
         return None
 
-# %% ../../nbs/files/cells.ipynb #20550738
+# %% ../../nbs/files/cells.ipynb #6e4d1d9d
 def _typed(name: str, cells: Sequence[Any], mark: str, lines: Sequence[int]) -> pd.Series:
     if mark == "." and (decimals := _plain_decimals(cells)):
         _warn_of_codes(name, decimals)
@@ -174,7 +185,7 @@ def _typed(name: str, cells: Sequence[Any], mark: str, lines: Sequence[int]) -> 
         _warn_of_codes(name, numbers.values())
         column = pd.Series([numbers.get(cell, np.nan) for cell in cells])
         return column if column.dtype == np.int64 else column.astype(float)
-    if not coded and len(numbers) > max(10, len(present) / 2):
+    if not coded and len(numbers) > max(_FEW_LABELS, len(present) / 2):
         odd = [i for i, cell in enumerate(cells) if cell not in numbers and not is_gap(cell)]
         first = f"the first is {listing([cells[odd[0]]])} in line {lines[odd[0]]:,}"
         warn(f"Column {name!r} is mostly numbers, but {len(odd):,} of its cells are not; {first}.")

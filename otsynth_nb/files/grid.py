@@ -58,7 +58,11 @@ def _holds_rows(field: str, separator: str, width: int) -> bool:
     """Whether a cell of several lines has swallowed a row of the table."""
     return any(part.count(separator) >= max(width - 1, 1) for part in field.splitlines()[1:])
 
-# %% ../../nbs/files/grid.ipynb #d65efccb
+# %% ../../nbs/files/grid.ipynb #478a19fc
+_SAMPLE_LINES = 200  # a round number, at which rows of data outvote any title
+_SAMPLE_CHARACTERS = 1_000_000  # holds that many lines of 5,000 characters, and spares splitting a large file twice
+
+
 def _evenness(lines: list[str], separator: str) -> int:
     unquoted = (re.sub(r'"[^"]*"', "", line) for line in lines)
     counts = Counter(len(line.split()) - 1 if separator == " " else line.count(separator) for line in unquoted)
@@ -70,7 +74,7 @@ def split_text(text: str, separator: str | None = None, spaces: bool = False) ->
     if declared := re.match(r'"?sep=(.)"?(?=[\r\n])', text, re.IGNORECASE):
         text, separator = text[declared.end() :], separator or declared[1]
     check_limits(rows=(text.count("\n") or text.count("\r")) - 1)
-    lines = list(islice(filter(str.strip, re.split("[\r\n]", text[:1_000_000])), 200))
+    lines = list(islice(filter(str.strip, re.split("[\r\n]", text[:_SAMPLE_CHARACTERS])), _SAMPLE_LINES))
     if separator is None:
         separator = max("\t;|,", key=lambda mark: _evenness(lines, mark))
         if 2 * _evenness(lines, separator) < len(lines):
@@ -79,17 +83,20 @@ def split_text(text: str, separator: str | None = None, spaces: bool = False) ->
         check_limits(columns=max((line.count(separator) + 1 for line in lines), default=0), cells=text.count(separator))
     return collect(_fields(text, separator)), separator
 
-# %% ../../nbs/files/grid.ipynb #b174fd5d
+# %% ../../nbs/files/grid.ipynb #56243d55
+_NEARBY_ROWS = 50  # a round number, over twice a long title's lines, so that the typical row among them is data
+
+
 def _words(row: Row) -> set[str]:
     return {cell for cell in row.cells if isinstance(cell, str) and not is_gap(cell) and not is_number(cell)}
 
 
 def _header_position(rows: list[Row]) -> int:
-    head = rows[:50]
+    head = rows[:_NEARBY_ROWS]
     typical = sorted(len(row.filled) for row in head)[len(head) // 2]
     wide = [i for i, row in enumerate(head) if 2 * len(row.filled) > typical]
     position = max(wide, key=lambda i: len(_words(head[i])) + (head[i].cells[0] == "" and i == wide[0]) / 2)
-    header, below = rows[position], rows[position + 1 : position + 50]
+    header, below = rows[position], rows[position + 1 : position + _NEARBY_ROWS]
     numeric = [is_number(cell) for cell in header.cells]
     if any(numeric) and any(numeric == [is_number(cell) for cell in row.cells] for row in below):
         fractional = any(re.search("[.,]", str(cell)) for cell in header.cells if is_number(cell))
@@ -99,8 +106,11 @@ def _header_position(rows: list[Row]) -> int:
             )
     return position
 
-# %% ../../nbs/files/grid.ipynb #d2207fe7
+# %% ../../nbs/files/grid.ipynb #88f11085
 _TOTAL = re.compile(r"(grand )?totals?:?|sum:?|summe|gesamt|mean|average", re.IGNORECASE)
+
+
+_LINES_SHOWN, _CELLS_SHOWN = 5, 3  # enough to find and recognise the rows, in a warning of one line
 
 
 def _is_units(row: Row, below: list[Row]) -> bool:
@@ -116,7 +126,7 @@ def _is_footer(row: Row, above: list[Row], width: int) -> bool:
         return False
     return bool(_TOTAL.fullmatch(first)) or (len(row.filled) == 1 and width > 1)
 
-# %% ../../nbs/files/grid.ipynb #b18703d4
+# %% ../../nbs/files/grid.ipynb #069fe9bd
 def _body(rows: list[Row], position: int) -> list[Row]:
     header, body = rows[position], rows[position + 1 :]
     skipped = {
@@ -124,14 +134,14 @@ def _body(rows: list[Row], position: int) -> list[Row]:
         "repeating the header": [r for r in body if r.cells == header.cells],
     }
     body = [row for row in body if row.cells != header.cells]
-    if len(body) > 1 and _is_units(body[0], body[1:50]):
+    if len(body) > 1 and _is_units(body[0], body[1:_NEARBY_ROWS]):
         skipped["as units or labels under the header"] = [body.pop(0)]
-    while len(body) > 1 and _is_footer(body[-1], body[-50:-1], len(header.filled)):
+    while len(body) > 1 and _is_footer(body[-1], body[-_NEARBY_ROWS:-1], len(header.filled)):
         skipped.setdefault("as a footer", []).insert(0, body.pop())
     for reason, left in skipped.items():
         if left:
-            lines = listing((row.line for row in left), 5)
-            warn(f"Left out line {lines} of the file, {reason}: {listing(left[0].filled, 3)}.")
+            lines = listing((row.line for row in left), _LINES_SHOWN)
+            warn(f"Left out line {lines} of the file, {reason}: {listing(left[0].filled, _CELLS_SHOWN)}.")
     return body
 
 # %% ../../nbs/files/grid.ipynb #b3528e9b

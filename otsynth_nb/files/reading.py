@@ -3,7 +3,7 @@
 # %% auto #0
 __all__ = ['read_table']
 
-# %% ../../nbs/files/reading.ipynb #19010468
+# %% ../../nbs/files/reading.ipynb #36d59b39
 import io
 import os
 import re
@@ -21,11 +21,14 @@ from pandas.api.types import infer_dtype
 from ..data.columns import as_names, label_key, listing, warn
 from .cells import text_column, tidy, typed_table
 from .grid import Row, collect, find_table, split_text, unique_names
-from .text import check_limits, decode, read_bytes
+from .text import _HEAD_BYTES, check_limits, decode, read_bytes
 
-# %% ../../nbs/files/reading.ipynb #be505fae
+# %% ../../nbs/files/reading.ipynb #d70112e1
 class _NoSuchFile(FileNotFoundError, ValueError):
     """Caught by either name."""
+
+
+_CAUSE_LENGTH = 150  # characters of a library's message: about two lines, since some quote the file at length
 
 
 @contextmanager
@@ -37,7 +40,7 @@ def _reading(kind: str) -> Iterator[None]:
     except Exception as error:
         if isinstance(error, MemoryError) or "above the limit" in str(error):
             raise
-        cause = " ".join(str(error).split())[:150] or type(error).__name__
+        cause = " ".join(str(error).split())[:_CAUSE_LENGTH] or type(error).__name__
         raise ValueError(f"it is damaged, or is not {kind} file ({cause}). Export it again, or as CSV.") from error
 
 # %% ../../nbs/files/reading.ipynb #8a257165
@@ -79,7 +82,10 @@ def _sheets(content: bytes) -> dict[str, list[Row]]:
                 sheet.reset_dimensions()  # the stated size is often wrong
             return {sheet.title: collect(enumerate(map(_trimmed, sheet.values), 1)) for sheet in book.worksheets}
 
-# %% ../../nbs/files/reading.ipynb #6fae01d2
+# %% ../../nbs/files/reading.ipynb #2a7446c6
+_CLEARLY_LARGER = 3  # a round factor: two arms on two sheets, even at two to one, are not mistaken for data and notes
+
+
 def _choose_sheet(sheets: dict[str, list[Row]], wanted: str | None) -> list[Row]:
     if wanted is not None:
         matches = [name for name in sheets if label_key(name) == label_key(wanted)]
@@ -90,7 +96,7 @@ def _choose_sheet(sheets: dict[str, list[Row]], wanted: str | None) -> list[Row]
     if len(sizes) < 2:
         return sheets[next(iter(sizes))] if sizes else []
     largest, *others = sorted(sizes, key=lambda name: -sizes[name])
-    if sizes[largest] < 3 * sizes[others[0]]:
+    if sizes[largest] < _CLEARLY_LARGER * sizes[others[0]]:
         raise ValueError(
             f"it has several sheets that could be the table: {listing(sizes)}. Set `sheet` to one of them."
         )
@@ -136,7 +142,7 @@ def _tidied(table: pd.DataFrame, missing: set[str]) -> pd.DataFrame:
             table[name] = table[name].mask(table[name].astype(object).map(label_key).isin(missing))
     return table
 
-# %% ../../nbs/files/reading.ipynb #95660e42
+# %% ../../nbs/files/reading.ipynb #49718d53
 _OTHER_FORMATS = {
     "an SPSS file": rb"\$FL[23]",
     "a SAS file": rb"HEADER RECORD\*|\x00{12}\xc2\xea",
@@ -148,12 +154,18 @@ _OTHER_FORMATS = {
 }
 
 
+# Of 2,000 random bytes, about 8 are zero and 156 are control codes. Text has next to no control codes, but in UTF-16 it
+# may have them, along with many zeros. Each bound lies well between the two.
+_MOST_ZEROS, _MOST_CONTROLS = 100, 20
+_PARQUET_HEAD = 100  # bytes, among which a zero tells a Parquet file cut short from text that starts with PAR1
+
+
 def _delimited(content: bytes, path: Path, encoding: str | None, separator: str | None) -> tuple[list[Row], str]:
     kind = next((kind for kind, start in _OTHER_FORMATS.items() if re.match(start, content)), None)
     if (
         kind is None
-        and content.count(0, 0, 2000) < 100
-        and len(re.findall(rb"[\x01-\x08\x0e-\x19]", content[:2000])) > 20
+        and content.count(0, 0, _HEAD_BYTES) < _MOST_ZEROS
+        and len(re.findall(rb"[\x01-\x08\x0e-\x19]", content[:_HEAD_BYTES])) > _MOST_CONTROLS
     ):
         kind = "not text"
     if kind:
@@ -161,12 +173,12 @@ def _delimited(content: bytes, path: Path, encoding: str | None, separator: str 
     spaces = not {".csv", ".tsv"} & {suffix.lower() for suffix in path.suffixes}
     return split_text(decode(content, encoding), separator, spaces)
 
-# %% ../../nbs/files/reading.ipynb #33a60434
+# %% ../../nbs/files/reading.ipynb #7b6b2196
 def _read(
     path: Path, sheet: str | None, encoding: str | None, separator: str | None, decimal: str | None, missing: set[str]
 ) -> pd.DataFrame:
     content = read_bytes(path)
-    if content.startswith(b"PAR1") and (content.endswith(b"PAR1") or b"\x00" in content[:100]):
+    if content.startswith(b"PAR1") and (content.endswith(b"PAR1") or b"\x00" in content[:_PARQUET_HEAD]):
         return _tidied(_parquet(content), missing)
     if re.match(rb"<stata_dta>|[\x66-\x73][\x01\x02]\x01", content):
         return _tidied(_stata(content), missing)

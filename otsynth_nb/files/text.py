@@ -3,7 +3,7 @@
 # %% auto #0
 __all__ = ['MAX_BYTES', 'MAX_ROWS', 'MAX_COLUMNS', 'MAX_CELLS', 'MAX_LINE_BYTES', 'check_limits', 'read_bytes', 'decode']
 
-# %% ../../nbs/files/text.ipynb #808f761b
+# %% ../../nbs/files/text.ipynb #efea902a
 import codecs
 import gzip
 import io
@@ -12,6 +12,8 @@ from pathlib import Path
 
 from ..data.columns import warn
 
+# Round numbers, far above any trial's table, so that a wrong or damaged file is refused before it fills the memory.
+# Each cell is a Python string of some 50 bytes while the file is read, so 50 million already take gigabytes.
 MAX_BYTES = 1_000_000_000
 MAX_ROWS = 5_000_000
 MAX_COLUMNS = 50_000
@@ -32,12 +34,15 @@ def check_limits(rows: int = 0, columns: int = 0, cells: int = 0, size: int = 0,
         if count > limit:
             raise ValueError(f"it is above the limit of {limit:,} {unit}. Export only the rows and columns you need.")
 
-# %% ../../nbs/files/text.ipynb #445c7207
+# %% ../../nbs/files/text.ipynb #0a29e05b
+_PIECE_BYTES = 1 << 20  # a tenth of the longest line allowed, which is measured in whole pieces
+
+
 def _measure(packed: bytes) -> None:
     size = rows = line = 0
     separators = dict.fromkeys([b",", b";", b"\t"], 0)
     with gzip.open(io.BytesIO(packed)) as stream:
-        while piece := stream.read(1 << 20):
+        while piece := stream.read(_PIECE_BYTES):
             ends = piece.count(b"\n") or piece.count(b"\r")
             size, rows, line = size + len(piece), rows + ends, 0 if ends else line + len(piece)
             separators = {mark: count + piece.count(mark) for mark, count in separators.items()}
@@ -55,7 +60,7 @@ def read_bytes(path: Path) -> bytes:
     _measure(content)
     return gzip.decompress(content)
 
-# %% ../../nbs/files/text.ipynb #0cd07821
+# %% ../../nbs/files/text.ipynb #3e3b6f40
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
@@ -69,13 +74,19 @@ _OTHER_SCRIPT = re.compile(
 _UTF8_LETTER = re.compile(rb"[\xc3-\xc5][\x80-\xbf]|\xe2\x80[\x80-\xbf]")
 
 
+_HEAD_BYTES = 2000  # a round number, enough for stable shares of each kind of byte
+# In UTF-16, Latin letters and digits put a zero in every second byte. We ask for half of that, nearly all on one side,
+# which leaves room for other scripts.
+_ZERO_SHARE, _ONE_SIDED = 0.25, 0.9
+
+
 def _marked_encoding(content: bytes) -> str | None:
     for mark, encoding in _MARKS.items():
         if content.startswith(mark):
             return encoding
-    head = content[:2000]
+    head = content[:_HEAD_BYTES]
     for encoding, half in ("utf-16-le", head[1::2]), ("utf-16-be", head[::2]):
-        if len(head) / 4 < half.count(0) > 0.9 * head.count(0):
+        if _ZERO_SHARE * len(head) < half.count(0) > _ONE_SIDED * head.count(0):
             return encoding
     return None
 

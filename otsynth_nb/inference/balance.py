@@ -3,7 +3,7 @@
 # %% auto #0
 __all__ = ['ALPHA', 'mean_differences', 'rank_test', 'balance_table', 'balance_verdict']
 
-# %% ../../nbs/inference/balance.ipynb #557328d1
+# %% ../../nbs/inference/balance.ipynb #aed23970
 import numpy as np
 import pandas as pd
 from scipy import stats
@@ -13,8 +13,9 @@ from ..data.samples import Array, Scaler
 from ..data.sites import Sites
 from .resampling import Triple, effective_size
 
-# The chance that one check fires on sound data is held below this
+# The chance that one check fires on sound data is held below this; at 5%, six checks could alarm in one run of four
 ALPHA = 0.01
+_NEGLIGIBLE = 0.1  # the customary bound on a standardised difference that does not matter
 
 # %% ../../nbs/inference/balance.ipynb #adefe1e6
 def mean_differences(control: Array, treated: Array) -> Array:
@@ -31,7 +32,10 @@ def rank_test(first: Array, second: Array, sizes: tuple[float, float]) -> Array:
     gap = scores[: len(first)].mean(axis=0) - scores[len(first) :].mean(axis=0)
     return 2 * stats.norm.sf(abs(gap) / np.sqrt(1 / sizes[0] + 1 / sizes[1]))
 
-# %% ../../nbs/inference/balance.ipynb #2f59795c
+# %% ../../nbs/inference/balance.ipynb #72c27092
+_NAMES_SHOWN = 5  # as many as a sentence can carry; the table has the rest
+
+
 def balance_table(sites: Sites, units: Triple) -> pd.DataFrame:
     """One row for each anchor and covariate of the source: its `difference`, `p_value` and whether it is `balanced`."""
     control, treated = sites.samples.source_control[:, :-1], sites.samples.source_treated[:, :-1]
@@ -40,7 +44,7 @@ def balance_table(sites: Sites, units: Triple) -> pd.DataFrame:
     if len(names):
         difference = mean_differences(control, treated)
         p_value = rank_test(control, treated, (effective_size(control, units[0]), effective_size(treated, units[1])))
-    balanced = (abs(difference) <= 0.1) | (p_value * len(names) >= ALPHA)
+    balanced = (abs(difference) <= _NEGLIGIBLE) | (p_value * len(names) >= ALPHA)
     return pd.DataFrame({"difference": difference, "p_value": p_value, "balanced": balanced}, index=names)
 
 
@@ -52,7 +56,7 @@ def balance_verdict(table: pd.DataFrame) -> str:
         return "The source's arms are balanced on the recorded covariates, as far as this many rows can show."
     worst = table.loc[~table["balanced"], "difference"].abs().sort_values(ascending=False)
     return (
-        f"The source's arms are not balanced on {listing(worst.index, 5)} (standardised difference up to "
+        f"The source's arms are not balanced on {listing(worst.index, _NAMES_SHOWN)} (standardised difference up to "
         f"{worst.iloc[0]:.2f}), so the effects mix the treatment with who received it and are not causal. "
         "Match the arms first, or report the effects as descriptive."
     )

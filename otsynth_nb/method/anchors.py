@@ -39,11 +39,14 @@ class MonotoneNetworks:
             image += _activations(values, self.knots[:, k : k + 2])[:, :, 0] * self.weights[:, k]
         return image
 
-# %% ../../nbs/method/anchors.ipynb #ad0b654b
+# %% ../../nbs/method/anchors.ipynb #d604a164
+_MOST_UNITS = 32  # √n at about the paper's 1,000 rows; beyond that, memory grows only in step with the rows
+
+
 def _quantile_start(source: Array, target: Array) -> MonotoneNetworks:
     """A network through the quantile-quantile plot of two column-sorted samples, with about √n units."""
     n, m = len(source), len(target)
-    units = min(32, int(np.sqrt(min(n, m))))
+    units = min(_MOST_UNITS, int(np.sqrt(min(n, m))))
     levels = (1 - np.cos(np.linspace(0, np.pi, units + 1))) / 2
     knots = source[np.rint(levels * (n - 1)).astype(int)].T
     heights = np.empty_like(knots)
@@ -52,8 +55,13 @@ def _quantile_start(source: Array, target: Array) -> MonotoneNetworks:
         heights[column] = target[(ranks * m).astype(int), column]
     return MonotoneNetworks(knots, np.diff(heights, axis=1), heights[:, 0])
 
-# %% ../../nbs/method/anchors.ipynb #09053e02
-def fit_monotone_networks(source: Array, target: Array, steps: int = 100) -> MonotoneNetworks:
+# %% ../../nbs/method/anchors.ipynb #4a4ba210
+# Adam moves a height by about its rate a step, in standard deviations. The rate starts at the sampling error of a mean
+# of 1,000 rows and falls sixty-fold, since steps on an absolute loss do not shrink by themselves. They add up to 0.74.
+_STEPS, _FIRST_RATE, _RATE_DECAY = 100, 0.03, 0.96
+
+
+def fit_monotone_networks(source: Array, target: Array, steps: int = _STEPS) -> MonotoneNetworks:
     """For each standardised column, the network that brings `source` closest to `target` in W1."""
     source, target = np.sort(source, axis=0), np.sort(target, axis=0)
     start = _quantile_start(source, target)
@@ -70,12 +78,12 @@ def fit_monotone_networks(source: Array, target: Array, steps: int = 100) -> Mon
         best[better], least[better] = parameters[better], distance[better]
         slopes = np.sign(gaps.round(9)) * mass  # rounding error must not decide a sign
         heights.grad = torch.tensor(-np.diff((slopes[:, None, :] @ hidden)[:, 0], append=0))
-        optimiser.param_groups[0]["lr"] = 0.03 * 0.96**step
+        optimiser.param_groups[0]["lr"] = _FIRST_RATE * _RATE_DECAY**step
         optimiser.step()
         heights.copy_(heights.cummax(dim=1).values)
     return MonotoneNetworks(start.knots, best[:, 1:], best[:, 0])
 
-# %% ../../nbs/method/anchors.ipynb #9f258e86
+# %% ../../nbs/method/anchors.ipynb #9768a8a4
 @dataclass(frozen=True, eq=False)
 class AnchorMap:
     """From source rows in the users' units to their anchors on the target's standardised scale."""
@@ -91,7 +99,7 @@ class AnchorMap:
         source, target = samples.source_control[:, : samples.n_anchors], samples.target_control[:, : samples.n_anchors]
         scalers, direct = (Scaler.fit(source), Scaler.fit(target)), samples.n_direct
         pair = scalers[0].standardise(source)[:, direct:], scalers[1].standardise(target)[:, direct:]
-        return cls(*scalers, direct, fit_monotone_networks(*pair, steps=100 if samples.n_quantile else 0))
+        return cls(*scalers, direct, fit_monotone_networks(*pair, steps=_STEPS if samples.n_quantile else 0))
 
     def __call__(self, rows: Array) -> Array:
         anchors = rows[:, : len(self.source.centre)]

@@ -51,22 +51,31 @@ def _step(problem: _Problem, points: Array, smoothing: float) -> Array:
     weight[:, :shared] += to_anchors
     return points + pull / np.where(weight > 0, weight, np.inf)
 
-# %% ../../nbs/method/synthesis.ipynb #26d153b2
+# %% ../../nbs/method/synthesis.ipynb #665debe5
+# In standard deviations: from wide enough to round off the kinks near the start, to far below sampling error. The 100
+# steps are a round number, at which each shrinks it by 6%.
+_SMOOTHINGS = np.geomspace(0.3, 1e-3, 100)
+
+
 def _minimise(problem: _Problem) -> Array:
     points = problem.images
-    for smoothing in np.geomspace(0.3, 1e-3, 100):
+    for smoothing in _SMOOTHINGS:
         points = _step(problem, points, smoothing)
     improved = _objective(problem, points) < _objective(problem, problem.images) - 1e-9
     return np.where(improved[:, None], points, problem.images)
 
-# %% ../../nbs/method/synthesis.ipynb #aa991cc6
-def _entries(coupling: coo_array, most: int = 2000) -> tuple[Rows, Rows, Array]:
+# %% ../../nbs/method/synthesis.ipynb #f1ee0c6f
+_MOST_ENTRIES = 2000  # an optimal plan between samples of the paper's 1,000 rows is kept whole
+_BATCH_ROWS = 32  # an array of these rows by the entries takes at most 0.5 MB, which fits a processor's cache
+
+
+def _entries(coupling: coo_array, most: int = _MOST_ENTRIES) -> tuple[Rows, Rows, Array]:
     if coupling.nnz <= most:
         return coupling.row, coupling.col, coupling.data
     kept = np.searchsorted(np.cumsum(coupling.data), (np.arange(most) + 0.5) / most)
     return coupling.row[kept], coupling.col[kept], np.full(most, 1 / most)
 
-# %% ../../nbs/method/synthesis.ipynb #fe44cde6
+# %% ../../nbs/method/synthesis.ipynb #508c53a8
 @dataclass(frozen=True, eq=False)
 class GeneralSynthesis:
     """The minimiser of the synthesis objective, as a function of source rows. It holds control rows of both sites."""
@@ -96,8 +105,8 @@ class GeneralSynthesis:
         result = self.map(rows).copy()
         images, anchors = self.target.standardise(result), self.anchors(rows)
         weights = self.geometry_weights, self.anchor_weights, self.gamma
-        for start in range(0, len(rows), 32):
-            batch = slice(start, start + 32)
+        for start in range(0, len(rows), _BATCH_ROWS):
+            batch = slice(start, start + _BATCH_ROWS)
             radii = cdist(images[batch], self.mapped_controls)
             best = _minimise(_Problem(images[batch], anchors[batch], radii, self.partners, *weights))
             result[batch] += (best - images[batch]) * self.target.spread

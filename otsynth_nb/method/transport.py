@@ -12,7 +12,10 @@ from scipy.sparse import coo_array
 
 from ..data.samples import Array
 
-# %% ../../nbs/method/transport.ipynb #97b814c1
+# %% ../../nbs/method/transport.ipynb #293efe3f
+_MASS_TOLERANCE = 1e-6  # of one row's mass: far above rounding error, and far below a lost row
+
+
 def _unit_cost(cost: ArrayLike) -> Array:
     values = np.asarray(cost, dtype=np.float64)
     if values.ndim != 2 or values.size == 0 or not np.isfinite(values).all():
@@ -27,14 +30,17 @@ def check_plan(plan: coo_array, target_mass: Array | None = None) -> coo_array:
     n, m = plan.shape
     wanted = 1 / m if target_mass is None else target_mass
     errors = np.r_[n * np.bincount(plan.row, plan.data, n) - 1, m * (np.bincount(plan.col, plan.data, m) - wanted)]
-    if not ((plan.data >= 0).all() and np.abs(errors).max() < 1e-6):
+    if not ((plan.data >= 0).all() and np.abs(errors).max() < _MASS_TOLERANCE):
         raise RuntimeError("The transport solver returned a plan with the wrong marginals.")
     return plan
 
-# %% ../../nbs/method/transport.ipynb #f57f2539
+# %% ../../nbs/method/transport.ipynb #ff2c4027
+_LEAST_PIVOTS, _PIVOTS_PER_PAIR = 1_000_000, 10  # round numbers, meant only to stop a solver that cycles
+
+
 def _pivot_cap(n: int, m: int) -> int:
     """Far more pivots than the simplex needs. POT's own cap, 100,000, is reached at a few thousand rows."""
-    return max(1_000_000, 10 * n * m)
+    return max(_LEAST_PIVOTS, _PIVOTS_PER_PAIR * n * m)
 
 
 def solve_transport(cost: ArrayLike, target_mass: Array | None = None) -> coo_array:

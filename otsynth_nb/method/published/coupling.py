@@ -52,7 +52,12 @@ class _Stepper:
         step = float(np.clip(ot.optim.solve_1d_linesearch_quad(curvature, slope), 0, 1))
         return step, 1, float(value + curvature * step**2 + slope * step), twice_costs + step * change
 
-# %% ../../../nbs/method/published/coupling.ipynb #7b90eb10
+# %% ../../../nbs/method/published/coupling.ipynb #86ce5ecd
+_TOLERANCE = 1e-4  # looser than POT's 1e-9, since the map moves after each update and the next one starts from here
+_MOST_ITERATIONS = 100  # a round cap on the time; a fit that ends at it is reported as not converged
+_ABSOLUTE_TOLERANCE = 1e-12  # ends the search when the objective is zero but for rounding
+
+
 class Solution(NamedTuple):
     """A verified plan, its objective, and whether the objective had settled before the iteration cap."""
 
@@ -77,14 +82,14 @@ def _descend(
         G0=None if start is None else start.toarray(),
         numItermax=cap,
         stopThr=tolerance,
-        stopThr2=1e-12,
+        stopThr2=_ABSOLUTE_TOLERANCE,
         log=True,
     )
     before, after = log["loss"][-2:]
-    settled = abs(before - after) < max(tolerance * abs(after), 1e-12)
+    settled = abs(before - after) < max(tolerance * abs(after), _ABSOLUTE_TOLERANCE)
     return Solution(check_plan(coo_array(plan)), float(after), bool(settled))
 
-# %% ../../../nbs/method/published/coupling.ipynb #4ae13c18
+# %% ../../../nbs/method/published/coupling.ipynb #19b9560a
 def solve_fgw(
     cost: Array,
     source_distances: Array,
@@ -93,8 +98,8 @@ def solve_fgw(
     *,
     loss: str = "squared",
     start: coo_array | None = None,
-    tolerance: float = 1e-4,
-    max_iterations: int = 100,
+    tolerance: float = _TOLERANCE,
+    max_iterations: int = _MOST_ITERATIONS,
 ) -> Solution:
     """A local minimum of <cost, plan> + rho * distortion(plan), over plans with uniform marginals.
 

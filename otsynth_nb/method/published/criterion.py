@@ -12,13 +12,16 @@ from scipy.spatial.distance import cdist
 
 from ...data.samples import Array
 
-# %% ../../../nbs/method/published/criterion.ipynb #99b91413
+# %% ../../../nbs/method/published/criterion.ipynb #47f44f1c
+_STRIP = 256  # entries at a time: against 1,000 others, 2 MB of distances
+
+
 def distortion(mapped: Array, target: Array, coupling: coo_array | Array) -> float:
     """The mean absolute change in distance between two coupled pairs, D."""
     plan = coo_array(coupling)
     left, right, total = mapped[plan.row], target[plan.col], 0.0
-    for start in range(0, plan.nnz, 256):
-        block = slice(start, start + 256)
+    for start in range(0, plan.nnz, _STRIP):
+        block = slice(start, start + _STRIP)
         total += plan.data[block] @ np.abs(cdist(left[block], left) - cdist(right[block], right)) @ plan.data
     return float(total)
 

@@ -8,7 +8,10 @@ import os
 from contextlib import suppress
 from pathlib import Path
 
-# %% ../../../nbs/method/published/memory.ipynb #18d1f3e4
+# %% ../../../nbs/method/published/memory.ipynb #fce5d19c
+_ASSUMED_BYTES = 32 * 10**9  # a large workstation's, so that a guess seldom refuses a fit that would run
+
+
 def _memory_limit() -> int:
     limits = []
     with suppress(AttributeError, ValueError, OSError):
@@ -16,12 +19,15 @@ def _memory_limit() -> int:
     for name in "memory.max", "memory/memory.limit_in_bytes":
         with suppress(OSError, ValueError):
             limits.append(int(Path("/sys/fs/cgroup", name).read_text()))
-    return min(limits, default=32 * 10**9)
+    return min(limits, default=_ASSUMED_BYTES)
 
-# %% ../../../nbs/method/published/memory.ipynb #d4fd3314
+# %% ../../../nbs/method/published/memory.ipynb #83eaaca0
+_DENSE_ARRAYS = 16  # the costs, plans, gradients and their temporaries, ours and POT's
+
+
 def require_dense_memory(n: int, m: int) -> None:
     """Raise `ValueError` if the published recipe cannot hold `n` source and `m` target controls."""
-    needed, limit = 8 * (16 * n * m + 2 * n**2 + 2 * m**2) + 2 * (n + m) ** 2, _memory_limit()
+    needed, limit = 8 * (_DENSE_ARRAYS * n * m + 2 * n**2 + 2 * m**2) + 2 * (n + m) ** 2, _memory_limit()
     if needed > limit:
         raise ValueError(
             f"OTSynth.paper() compares all pairs of rows. With {n:,} rows in source_control and {m:,} in "

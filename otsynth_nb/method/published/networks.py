@@ -28,7 +28,10 @@ def _convert(part: Any, convert: Callable[[_Matrix], _Matrix]) -> Any:
         return tuple(_convert(item, convert) for item in part)
     return convert(part) if isinstance(part, np.ndarray | torch.Tensor) else part
 
-# %% ../../../nbs/method/published/networks.ipynb #7499b97d
+# %% ../../../nbs/method/published/networks.ipynb #9a8cf2bb
+_PERTURBATION = 0.01  # the paper says only "small"; this is a fifth of the spread of a new weight at its width
+
+
 @dataclass(frozen=True, eq=False)
 class GatedResidual:
     """The blend of two corrections."""
@@ -44,7 +47,7 @@ class GatedResidual:
 
 def _gated_residual(inputs: int, width: int, outputs: int, rng: np.random.Generator) -> GatedResidual:
     first = Perceptron.draw(inputs, width, outputs, rng)
-    second = _convert(first, lambda values: values + rng.normal(0, 0.01, values.shape))
+    second = _convert(first, lambda values: values + rng.normal(0, _PERTURBATION, values.shape))
     return GatedResidual(first, second, np.zeros(outputs))
 
 # %% ../../../nbs/method/published/networks.ipynb #bd00c41a
@@ -58,7 +61,11 @@ def _skip_connection(samples: Samples) -> Array:
         skip[source_left, target_left] = 1
     return skip
 
-# %% ../../../nbs/method/published/networks.ipynb #99ed0a40
+# %% ../../../nbs/method/published/networks.ipynb #906e2f9d
+# The gate is then within 2e-9 of 0 or 1. Further out it makes denormal gradients, which some processors handle slowly.
+_LOGIT_LIMIT = 20
+
+
 @dataclass(frozen=True, eq=False)
 class GatedNetwork:
     """The trainable part of the map. The basic form has `joint` alone; the factorized form has the other two blocks."""
@@ -71,8 +78,7 @@ class GatedNetwork:
     def __call__(self, rows: _Matrix, anchors: _Matrix, start: _Matrix) -> _Matrix:
         """Images of standardised `rows`, given their mapped `anchors` and their copy `start` in the target's layout."""
         sigmoid, join = (torch.sigmoid, torch.hstack) if torch.is_tensor(rows) else (expit, np.hstack)
-        # The bound keeps a saturated gate from making denormal gradients, which some processors handle very slowly.
-        gate = sigmoid(self.gate(rows[:, : len(self.gate.weights[0])]).clip(-20, 20))
+        gate = sigmoid(self.gate(rows[:, : len(self.gate.weights[0])]).clip(-_LOGIT_LIMIT, _LOGIT_LIMIT))
         if self.joint:
             return start + self.joint(rows, gate)
         shared, features = anchors.shape[1], anchors
@@ -82,10 +88,13 @@ class GatedNetwork:
         assert self.outcome
         return join([features, start[:, -1:] + self.outcome(join([features, rows[:, -1:]]), gate)])
 
-# %% ../../../nbs/method/published/networks.ipynb #a2234059
+# %% ../../../nbs/method/published/networks.ipynb #80765c0c
+_GATE_WIDTH = 32  # the gate gives one number, and its middle layer then costs a sixteenth of a correction's
+
+
 def _gated_network(samples: Samples, factorized: bool, width: int, rng: np.random.Generator) -> GatedNetwork:
     inputs, outputs = samples.source_control.shape[1], samples.target_control.shape[1]
-    gate = Perceptron.draw(samples.n_anchors or inputs, min(width, 32), 1, rng)
+    gate = Perceptron.draw(samples.n_anchors or inputs, min(width, _GATE_WIDTH), 1, rng)
     if not factorized:
         return GatedNetwork(gate, joint=_gated_residual(inputs, width, outputs, rng))
     n_covariates = outputs - samples.n_anchors - 1
@@ -108,7 +117,10 @@ def to_numpy(network: GatedNetwork) -> GatedNetwork:
     """A fixed copy of a trainable network."""
     return _convert(network, lambda values: values.detach().cpu().numpy().astype(float))
 
-# %% ../../../nbs/method/published/networks.ipynb #28c3b66f
+# %% ../../../nbs/method/published/networks.ipynb #49f5f4d8
+_BATCH_ROWS = 10_000  # a hidden layer of the paper's width then takes 10 MB, however many rows are mapped
+
+
 @dataclass(frozen=True, eq=False)
 class GatedMap:
     """Standardise at the source, apply the network, and restore the target's units."""
@@ -132,7 +144,7 @@ class GatedMap:
         return standard, self.anchors(rows), standard @ self.skip
 
     def __call__(self, rows: Array) -> Array:
-        batches = np.array_split(rows, len(rows) // 10_000 + 1)
+        batches = np.array_split(rows, len(rows) // _BATCH_ROWS + 1)
         image = self.target.restore(np.vstack([self.network(*self.inputs(batch)) for batch in batches]))
         if not self.network.joint:
             image[:, : self.anchors.n_direct] = rows[:, : self.anchors.n_direct]

@@ -22,8 +22,9 @@ from .memory import require_dense_memory
 from .networks import GatedMap, to_numpy, to_torch
 from .settings import PaperSettings
 
-# %% ../../../nbs/method/published/training.ipynb #906b69de
-_BALANCE_EVERY = 25
+# %% ../../../nbs/method/published/training.ipynb #25e3b4cd
+_BALANCE_EVERY = 25  # twice a round, which adds 12% to the backward passes
+_PROGRESS_DELAY = 2  # seconds, so that a quick fit shows no bar
 
 
 def _require_finite(values: Array | float) -> None:
@@ -89,7 +90,7 @@ def _alternate(trainer: _Trainer, target: Array, anchor_cost: Array) -> Solution
     trainer.mapped()  # the last step can diverge too
     return solution
 
-# %% ../../../nbs/method/published/training.ipynb #ce0d71f0
+# %% ../../../nbs/method/published/training.ipynb #580df740
 def fit_paper(
     samples: Samples,
     settings: PaperSettings,
@@ -106,7 +107,7 @@ def fit_paper(
     source_anchors = start.anchors(samples.source_control)
     anchor_cost = anchor_discrepancy(source_anchors, target[:, : samples.n_anchors], anchor_weights)
     steps = settings.pretrain_steps + settings.rounds * settings.round_steps
-    bar = tqdm(total=steps, desc="OTSynth", unit="step", delay=2, leave=False, disable=not progress)
+    bar = tqdm(total=steps, desc="OTSynth", unit="step", delay=_PROGRESS_DELAY, leave=False, disable=not progress)
     with bar, torch.enable_grad():
         trainer = _Trainer(start, samples, settings, device, bar)
         trainer.train(trainer.adam(settings.learning_rate), settings.pretrain_steps, 0, None)
