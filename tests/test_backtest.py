@@ -27,7 +27,7 @@ def run(table, **options):
 
 
 def test_each_row_equals_the_pair_run_by_hand():
-    table = trial()
+    table = trial().iloc[3:-6].copy()  # A, B and C have 19, 20 and 18 rows in each arm
     hidden = ((table["site"] == "C") & (table["arm"] == 2)).to_numpy()
     table.loc[hidden, "y"] *= 1.1
     table.loc[hidden & (table["age"] > 65), "score"] = np.nan
@@ -39,7 +39,7 @@ def test_each_row_equals_the_pair_run_by_hand():
     expected, row = evaluate(synthetic, oracle), scores.loc["A", "C", "shift"]
     assert np.allclose(row[expected.index].astype(float), expected)
     assert row["raw_w1"] == pytest.approx(stats.wasserstein_distance(synthetic["y"], oracle["y"]))
-    assert row["oracle_rows"] == 20 and row["noise_w1"] == oracle_noise(oracle["y"])["w1"]
+    assert row["oracle_rows"] == 18 and row["noise_w1"] == oracle_noise(oracle["y"])["w1"]
 
 
 def test_the_noise_is_what_a_perfect_method_would_score():

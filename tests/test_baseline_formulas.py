@@ -56,17 +56,19 @@ def test_twfe_keeps_the_effect_for_a_group_that_only_the_target_has():
     np.testing.assert_allclose(TWFE().fit(sites).synthesize()["y"], 2, atol=1e-5)
 
 
-@pytest.mark.parametrize("form", ["restricted", "full"])
-def test_matching_is_nearest_neighbour_plus_regression(frames, form):
-    if form == "restricted":
+@pytest.mark.parametrize("settings", [{}, {"anchors": "values", "scaling": "pooled"}, {"form": "full"}], ids=str)
+def test_matching_is_nearest_neighbour_plus_regression(frames, settings):
+    if not settings:
         _, treated, target = (frame[ANCHORS] for frame in ranked(frames))
+    elif "anchors" in settings:
+        _, treated, target = ((frame / pd.concat(frames[::2]).std())[ANCHORS] for frame in frames)
     else:
         treated, target = (
             ((frames[i] - frames[j].mean()) / frames[j].std(ddof=0))[COLUMNS] for i, j in ((1, 0), (2, 2))
         )
     matched = treated.assign(y=frames[1]["y"]).iloc[cdist(target, treated).argmin(axis=1)].reset_index(drop=True)
     fit = smf.ols("y ~ " + " + ".join(treated), matched).fit()
-    np.testing.assert_allclose(outcomes(Matching(form=form), frames), fit.predict(target) + fit.resid, atol=1e-7)
+    np.testing.assert_allclose(outcomes(Matching(**settings), frames), fit.predict(target) + fit.resid, atol=1e-7)
 
 
 def test_matching_without_covariates_uses_every_treated_row_equally():
@@ -95,10 +97,20 @@ def test_gensynth_is_the_factor_model(frames, sign, normalise):
 
 
 def test_gensynths_scaling_changes_the_matches_and_not_the_regression():
-    x = np.random.default_rng(0).normal(size=(3, 50)) + [[0], [0], [1]]
-    sites = Sites(*(pd.DataFrame({"x": values, "y": 2 * values}) for values in x), outcome="y")
-    synthetic = GenSynth(scaling="site").fit(sites).synthesize()
-    np.testing.assert_allclose(synthetic["y"], 2 * synthetic["x"], atol=1e-8)
+    rng = np.random.default_rng(0)
+    x = (rng.normal(centre, [1, 3], (n, 2)) for centre, n in ((0, 50), (0, 41), ([1, -2], 60)))
+    sites = Sites(*(pd.DataFrame(rows, columns=["a", "b"]).eval("y = 2 * a - b") for rows in x), outcome="y")
+    synthetic, pooled = (GenSynth(scaling=scaling).fit(sites).synthesize() for scaling in ("site", "pooled"))
+    np.testing.assert_allclose(synthetic["y"], synthetic.eval("2 * a - b"), atol=1e-8)
+    assert len(synthetic) == 41 and not synthetic["a"].equals(pooled["a"])
+
+
+def test_twfe_ranks_the_quantile_anchor_and_not_the_direct_one(frames):
+    sites = Sites(*frames, outcome="y", quantile_anchors=["hr"], direct_anchors=["sbp"])
+    control, treated, target = (r.assign(sbp=frame["sbp"]) for r, frame in zip(ranked(frames), frames, strict=True))
+    rows = pd.concat([control.assign(D=0, T=0), treated.assign(D=1, T=0), target.assign(D=0, T=1)])
+    expected = smf.ols("y ~ (sbp + hr) * (D + T) + respiratory * T", rows).fit().predict(target.assign(D=1, T=1))
+    np.testing.assert_allclose(TWFE().fit(sites).synthesize()["y"], expected, atol=1e-7)
 
 
 def panel(name):

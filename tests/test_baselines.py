@@ -31,6 +31,7 @@ METHODS = [
     *MAPS,
     NoEffect(),
     *(method(form=form) for method in (TWFE, Matching, GenSynth) for form in ("restricted", "full")),
+    Matching(anchors="values", scaling="pooled"),
     GenSynth(sign="model", normalise="loadings", scaling="site"),
 ]
 
@@ -110,7 +111,8 @@ def test_three_rows_are_enough_for_resampling(method):
     samples = Samples(*np.random.default_rng(0).normal(size=(3, 3, 4)), n_direct=1, n_quantile=1)
     model = clone(method)
     model._fit(samples)
-    assert np.abs(model._synthesize(samples)).max() < 50
+    synthetic = model._synthesize(samples)
+    assert synthetic.shape == (3, 4) and np.abs(synthetic).max() < 50
 
 
 @pytest.mark.parametrize("method", [SourceTreated(), MeanShift(), ChangesInChanges()], ids=repr)
@@ -130,6 +132,7 @@ def test_namesakes_are_paired_by_name_and_direct_anchors_stay(method):
         (TWFE, "ridge", -1),
         (Matching, "ridge", "cv"),
         (Matching, "scaling", None),
+        (Matching, "anchors", "levels"),
         (GenSynth, "sign", 1),
         (GenSynth, "normalise", "none"),
         (ChangesInChanges, "ties", "first"),

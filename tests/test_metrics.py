@@ -152,6 +152,14 @@ def test_gaps_in_a_covariate_cost_only_those_values():
     assert scores["corr_error_u"] == pytest.approx(abs(synthetic.a.corr(synthetic.y) - seen.a.corr(seen.y)))
 
 
+def test_gaps_in_different_columns_leave_each_covariance_its_own_rows():
+    synthetic, oracle = table(70, 0)[list("abcy")], table(100, 1)[list("abcy")]
+    oracle = oracle.assign(a=oracle["a"].mask(oracle.index < 30), b=oracle["b"].mask(oracle.index % 4 == 0))
+    standard = (((frame - frame.mean()) / oracle.std(ddof=0))[list("abc")] for frame in (synthetic, oracle))
+    first, second = (np.array([[(x[i] * x[j]).mean() for i in x] for j in x]) for x in standard)
+    assert evaluate(synthetic, oracle)["cov_error_u"] == pytest.approx(rms(first - second))
+
+
 def test_what_cannot_be_scored_is_reported():
     synthetic, oracle = table(50, 0), table(50, 1)
     for lacking in oracle.drop(columns="a"), oracle.assign(a=np.nan):

@@ -4,11 +4,13 @@ import importlib
 from functools import partial
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 import pytest
 
 from otsynth_nb import evaluate, simulate_hospitals
 from otsynth_nb.baselines import CycleGAN
+from otsynth_nb.datasets.hospital import DESIGNS, MAPS
 
 pytestmark = pytest.mark.filterwarnings("ignore::otsynth_nb.data.columns.DataWarning")
 
@@ -53,3 +55,25 @@ def test_the_densities_are_of_the_runners_first_replication(study):
     synthetic = pd.DataFrame({"y": study.synthetic_outcomes(method, simulation)})
     scores = study.monte_carlo(study.STUDY_DESIGNS, {"gan": method}, replications=1, progress=False).scores
     assert evaluate(synthetic, simulation.oracle)["w1"] == pytest.approx(scores["w1"].item(), rel=1e-9)
+
+
+@pytest.mark.parametrize("kind", MAPS)
+@pytest.mark.parametrize("design", DESIGNS)
+def test_the_power_last_raises_only_the_outcomes_that_lacked_it(design, kind):
+    written, last = (simulate_hospitals(design, kind, n=80, random_state=0, **p) for p in ({}, {"power": "last"}))
+    assert last.sites.source_treated.equals(written.sites.source_treated)
+    shares = []
+    for old, new in (written.sites.target_control, last.sites.target_control), (written.oracle, last.oracle):
+        assert old.drop(columns="y").equals(new.drop(columns="y"))
+        moved = old["y"] != new["y"]
+        assert np.allclose(new["y"][moved], (np.sign(old["y"]) * old["y"].abs() ** 1.8)[moved])
+        shares.append(moved.mean())
+    if (design, kind) == ("care_regimes", "nonlinear"):
+        assert all(0.4 < share < 0.95 for share in shares)
+    else:
+        assert shares == [(design, kind) == ("arm_specific", "nonlinear"), 0]
+
+
+def test_an_unknown_power_is_refused():
+    with pytest.raises(ValueError, match="Unknown power 1.8; choose one of as_written, last"):
+        simulate_hospitals(power=1.8)

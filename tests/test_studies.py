@@ -177,7 +177,8 @@ def stale_names(page):
     return set(re.findall('"(.*?)"', declared)), set(re.findall("`(.*?)`", line))
 
 
-@pytest.mark.parametrize("page", [path.stem for path in sorted((ROOT / "nbs/studies").glob("*.ipynb"))])
+# Timings have no probe, so the speed page declares nothing.
+@pytest.mark.parametrize("page", sorted({path.stem for path in (ROOT / "nbs/studies").glob("*.ipynb")} - {"speed"}))
 def test_a_page_tells_the_reader_what_is_stale(page):
     source = {"diagnostics": "coverage"}.get(page, page)
     assert stale_names(source)[0] == stale_names(page)[1]

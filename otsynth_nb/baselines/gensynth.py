@@ -3,10 +3,10 @@
 # %% auto #0
 __all__ = ['GenSynth']
 
-# %% ../../nbs/baselines/gensynth.ipynb #5cf9faaf
+# %% ../../nbs/baselines/gensynth.ipynb #96a525f0
 import numpy as np
 
-from .regression import regress
+from .regression import _scarce, regress
 from .shared_columns import nearest, represent, require_choice
 from ..data.samples import Array, Rows, Samples, Scaler
 from ..data.synthesizer import Synthesizer
@@ -55,13 +55,13 @@ class GenSynth(Synthesizer):
     def _synthesize(self, samples: Samples) -> Array:
         return np.column_stack([samples.target_control[self.matches_, :-1], self.outcome_])
 
-# %% ../../nbs/baselines/gensynth.ipynb #8c590ed4
+# %% ../../nbs/baselines/gensynth.ipynb #1668f7c7
 def _control_regression(
     samples: Samples, represented: tuple[Array, ...], matches: Rows, ridge: float | str
 ) -> list[Array]:
     """α + xβ for each of the three samples, fitted on the source controls and their matches."""
     control, _, target = represented
-    scarce = ridge == "auto" and len(control) + len(np.unique(matches)) < 2 * (control.shape[1] + 1)
+    scarce = ridge == "auto" and _scarce(len(control) + len(np.unique(matches)), control.shape[1])
     used = np.arange(len(target)) if scarce else matches
     scaler = Scaler.fit(np.vstack([control, target[used]]))
     designs = [np.column_stack([np.ones(len(rows)), scaler.standardise(rows)]) for rows in represented]

@@ -3,19 +3,19 @@
 # %% auto #0
 __all__ = ['matched_outcomes', 'Matching']
 
-# %% ../../nbs/baselines/matching.ipynb #c38e3d76
+# %% ../../nbs/baselines/matching.ipynb #058ee51b
 import numpy as np
 
-from .regression import regress
+from .regression import _scarce, regress
 from .shared_columns import nearest, represent, require_choice
 from ..data.samples import Array, Samples, Scaler
 from ..data.synthesizer import Synthesizer
 
-# %% ../../nbs/baselines/matching.ipynb #fd1cb44e
+# %% ../../nbs/baselines/matching.ipynb #81c33b14
 def matched_outcomes(wanted: Array, treated: Array, outcome: Array, ridge: float | str = "auto") -> Array:
     """A regression-adjusted outcome for each `wanted` row, from its nearest row in `treated`."""
     matches = nearest(wanted, treated)
-    scarce = ridge == "auto" and len(np.unique(matches)) < 2 * (treated.shape[1] + 1)
+    scarce = ridge == "auto" and _scarce(len(np.unique(matches)), treated.shape[1])
     used = np.arange(len(treated)) if scarce else matches
     scaler = Scaler.fit(treated[used])
     wanted, treated = scaler.standardise(wanted), scaler.standardise(treated)

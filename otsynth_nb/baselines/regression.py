@@ -11,18 +11,28 @@ from sklearn.linear_model import RidgeCV
 
 from ..data.samples import Array, Scaler
 
-# %% ../../nbs/baselines/regression.ipynb #6045c941
+# %% ../../nbs/baselines/regression.ipynb #a3a097f3
+_ROWS_PER_COEFFICIENT = 2
+_PENALTIES = np.logspace(-2, 5, 29)
+_STRETCH = 1e4
+_RANK_CUTOFF = 1e-12
+
+
+def _scarce(rows: int, slopes: int) -> bool:
+    return rows < _ROWS_PER_COEFFICIENT * (slopes + 1)
+
+# %% ../../nbs/baselines/regression.ipynb #de46f457
 def regress(design: Array, outcome: Array, ridge: float | str, scarce: bool, n_intercepts: int = 1) -> Array:
     """Coefficients for `design`: a column of ones, any other intercepts, then columns on comparable scales."""
     if ridge != "auto" and not (isinstance(ridge, Real) and 0 <= float(ridge) < np.inf):
         raise ValueError(f"ridge must be 'auto' or a finite number that is not negative, not {ridge!r}.")
-    stretch = np.where(np.arange(design.shape[1]) < n_intercepts, 1e4, 1.0)
+    stretch = np.where(np.arange(design.shape[1]) < n_intercepts, _STRETCH, 1.0)
     scaler = Scaler.fit(outcome[:, None])
     design, outcome = design * stretch, scaler.standardise(outcome)
     if ridge == 0 or design.shape[1] == n_intercepts or (ridge == "auto" and not scarce):
-        coefficients = np.linalg.lstsq(design, outcome, rcond=1e-12)[0]
+        coefficients = np.linalg.lstsq(design, outcome, rcond=_RANK_CUTOFF)[0]
     else:
-        penalties = np.logspace(-2, 5, 29) if ridge == "auto" else [ridge]
+        penalties = _PENALTIES if ridge == "auto" else [ridge]
         coefficients = RidgeCV(penalties, fit_intercept=False, gcv_mode="svd").fit(design, outcome).coef_
     coefficients = coefficients * stretch * scaler.spread
     coefficients[0] += scaler.centre[0]

@@ -58,7 +58,10 @@ def represent(samples: Samples, form: str, scaling: str = "pooled", ranks: bool 
             result[:, own] = Scaler.fit(controls[:, own]).standardise(rows[:, own])
     return control, treated, target_control
 
-# %% ../../nbs/baselines/shared_columns.ipynb #3c45b184
+# %% ../../nbs/baselines/shared_columns.ipynb #49a9f40b
+_MOST_TREE_COLUMNS = 8
+
+
 def nearest(rows: Array, donors: Array) -> Rows:
     """For each of `rows`, the position of a closest donor."""
     if donors.shape[1] == 0:
@@ -72,7 +75,7 @@ def nearest(rows: Array, donors: Array) -> Rows:
 
 
 def _search(donors: Array) -> NearestNeighbors:
-    algorithm = "kd_tree" if donors.shape[1] <= 8 else "brute"  # a tree prunes little in more dimensions
+    algorithm = "kd_tree" if donors.shape[1] <= _MOST_TREE_COLUMNS else "brute"
     return NearestNeighbors(n_neighbors=1, algorithm=algorithm).fit(donors)
 
 # %% ../../nbs/baselines/shared_columns.ipynb #4fa352c6

@@ -3,10 +3,10 @@
 # %% auto #0
 __all__ = ['TWFE']
 
-# %% ../../nbs/baselines/twfe.ipynb #5d11e546
+# %% ../../nbs/baselines/twfe.ipynb #150e3c69
 import numpy as np
 
-from .regression import regress
+from .regression import _scarce, regress
 from .shared_columns import other_covariates, represent, shared_covariates
 from ..data.samples import Array, Samples, Scaler
 from ..data.synthesizer import Synthesizer
@@ -39,7 +39,7 @@ def _designs(samples: Samples, form: str) -> tuple[Array, Array, Array, Array]:
         design(common[2], samples.target_control, 1, 1),
     )
 
-# %% ../../nbs/baselines/twfe.ipynb #f777ac81
+# %% ../../nbs/baselines/twfe.ipynb #c237d05a
 class TWFE(Synthesizer):
     """Predict the target controls' treated outcomes from one regression with arm and site interactions.
 
@@ -53,7 +53,7 @@ class TWFE(Synthesizer):
     def _fit(self, samples: Samples) -> None:
         groups = samples.source_control, samples.source_treated, samples.target_control
         *observed, counterfactual = _designs(samples, self.form)
-        scarce = any(len(rows) < 2 * rows.shape[1] for rows in groups)
+        scarce = any(_scarce(len(rows), rows.shape[1] - 1) for rows in groups)
         outcome = np.concatenate([rows[:, -1] for rows in groups])
         self.outcome_ = counterfactual @ regress(np.vstack(observed), outcome, self.ridge, scarce, n_intercepts=3)
 

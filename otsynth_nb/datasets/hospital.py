@@ -81,10 +81,13 @@ def _source_scores(x: _Columns) -> _Columns:
         "respiratory": np.clip(4 * expit((250 - x["pf"]) / 60) + 0.4 * _plus(x["reserve"]), 0, 4),
     }
 
-# %% ../../nbs/datasets/hospital.ipynb #51fb8bd5
+# %% ../../nbs/datasets/hospital.ipynb #80b6ff95
+_POPULATION = 100_000
+
+
 @cache
 def _population() -> _Columns:
-    return _patients(100_000, np.random.default_rng(0))
+    return _patients(_POPULATION, np.random.default_rng(0))
 
 
 @cache

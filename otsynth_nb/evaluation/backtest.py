@@ -3,7 +3,7 @@
 # %% auto #0
 __all__ = ['oracle_noise', 'backtest']
 
-# %% ../../nbs/evaluation/backtest.ipynb #27b15013
+# %% ../../nbs/evaluation/backtest.ipynb #7e3d6abc
 import warnings
 from collections.abc import Hashable, Iterable, Mapping
 from typing import Any
@@ -17,20 +17,24 @@ from ..data.encoding import drop_missing_outcome
 from ..data.sites import MIN_ROWS, Sites, check_roles
 from ..data.splitting import Arms, match_label, split_table
 from .common_scale import comparable_columns
-from .metrics import MAIN_METRICS, _outcome_scores
+from .metrics import _OF_THE_OUTCOME, MAIN_METRICS, _outcome_scores
 from .scoring import _Case, _check_methods, _report_failures, _run, _sentences, _Task
 from .store import Record
 
 _Names = Iterable[Hashable] | str | None
 _Pair = tuple[Any, Any]
 
-# %% ../../nbs/evaluation/backtest.ipynb #396bfe09
+# %% ../../nbs/evaluation/backtest.ipynb #39e549c1
+_MOST_RESAMPLES, _FEWEST_RESAMPLES = 200, 25
+_MOST_DRAWS = 2_000_000
+
+
 def oracle_noise(outcomes: Iterable[float], *, random_state: int | None = 0) -> pd.Series:
     """Each outcome metric's mean over bootstrap resamples of the oracle's `outcomes`."""
     frame = pd.DataFrame({"y": list(outcomes)})
     y = comparable_columns(frame, frame, "y")[0].oracle
     rng, y = np.random.default_rng(random_state), np.sort(y)
-    resamples = int(np.clip(2_000_000 // len(y), 25, 200))
+    resamples = int(np.clip(_MOST_DRAWS // len(y), _FEWEST_RESAMPLES, _MOST_RESAMPLES))
     return pd.DataFrame([_outcome_scores(rng.choice(y, len(y)), y) for _ in range(resamples)]).mean()
 
 # %% ../../nbs/evaluation/backtest.ipynb #aa80eace
@@ -84,9 +88,9 @@ def _cases(
         warn("From {!r} to {!r}: {} ".format(*noted[0]) + f"See the `warnings` column for all {len(noted)} such pairs.")
     return cases, notes
 
-# %% ../../nbs/evaluation/backtest.ipynb #ad37b2cd
+# %% ../../nbs/evaluation/backtest.ipynb #66a9928d
 def _oracle_facts(outcomes: pd.Series, random_state: int | None) -> Record:
-    noise = oracle_noise(outcomes, random_state=random_state)[list(MAIN_METRICS[:5])].add_prefix("noise_")
+    noise = oracle_noise(outcomes, random_state=random_state)[list(_OF_THE_OUTCOME)].add_prefix("noise_")
     return {"oracle_rows": len(outcomes), "oracle_sd": outcomes.astype(float).std(ddof=0), **noise.to_dict()}
 
 
@@ -97,7 +101,7 @@ def _default_methods() -> dict[str, Any]:
         method.__name__: method() for method in (OTSynth, ChangesInChanges, MeanShift, TWFE, SourceTreated, NoEffect)
     }
 
-# %% ../../nbs/evaluation/backtest.ipynb #709fd3e9
+# %% ../../nbs/evaluation/backtest.ipynb #36b36b2a
 def _row(pair: _Pair, method: Hashable, note: Record, record: Record) -> Record:
     said = f"{note['warnings']} {record.get('warnings', '')}".strip()
     return {"source": pair[0], "target": pair[1], "method": method} | note | record | {"warnings": said}
@@ -105,7 +109,7 @@ def _row(pair: _Pair, method: Hashable, note: Record, record: Record) -> Record:
 
 def _table(rows: list[Record]) -> pd.DataFrame:
     table = pd.DataFrame(rows).drop(columns="seconds")
-    table = table.reindex(columns=table.columns.union(MAIN_METRICS[:5], sort=False))
+    table = table.reindex(columns=table.columns.union(_OF_THE_OUTCOME, sort=False))
     table["raw_w1"] = table["w1"] * table["oracle_sd"]
     first = [
         "source",

@@ -20,11 +20,14 @@ class Pair(NamedTuple):
     synthetic: Array
     oracle: Array
 
-# %% ../../nbs/evaluation/common_scale.ipynb #754e8455
+# %% ../../nbs/evaluation/common_scale.ipynb #c7569763
+_ROUNDING = 1e-12
+
+
 def _standardised(synthetic: Array, oracle: Array) -> Pair:
     scaler = Scaler.fit(oracle[~np.isnan(oracle)])
     if scaler.spread == 0:
-        synthetic = np.where(np.isclose(synthetic, scaler.centre, rtol=1e-12, atol=0), scaler.centre, synthetic)
+        synthetic = np.where(np.isclose(synthetic, scaler.centre, rtol=_ROUNDING, atol=0), scaler.centre, synthetic)
         pooled = np.concatenate([synthetic, oracle])
         scaler = Scaler(scaler.centre, Scaler.fit(pooled[~np.isnan(pooled)]).spread)
     return Pair(scaler.standardise(synthetic), scaler.standardise(oracle))
@@ -48,13 +51,17 @@ def _numbers(column: pd.Series, sample: str) -> Array | None:
         )
     return values
 
-# %% ../../nbs/evaluation/common_scale.ipynb #c9455ff9
+# %% ../../nbs/evaluation/common_scale.ipynb #cdb96950
+_MOST_LEVELS = 50
+
+
 def _indicators(synthetic: pd.Series, oracle: pd.Series) -> list[Pair]:
     labels = pd.concat([synthetic.astype(object), oracle.astype(object)], ignore_index=True)
     counts = labels.value_counts()
     levels = sorted(counts.index, key=lambda level: (-counts[level], str(level)))
-    codes = labels.map({level: min(rank, 49) for rank, level in enumerate(levels)}).to_numpy(float, na_value=np.nan)
-    width = 1 if len(levels) == 2 else min(len(levels), 50)
+    places = {level: min(rank, _MOST_LEVELS - 1) for rank, level in enumerate(levels)}
+    codes = labels.map(places).to_numpy(float, na_value=np.nan)
+    width = 1 if len(levels) == 2 else min(len(levels), _MOST_LEVELS)
     columns = (np.where(np.isnan(codes), np.nan, codes == level) for level in range(width))
     return [Pair(*np.split(column, [len(synthetic)])) for column in columns]
 

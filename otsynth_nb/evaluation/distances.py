@@ -23,13 +23,17 @@ def wasserstein(a: Array, b: Array) -> Array:
     steps = np.union1d(np.arange(n) * m, np.arange(m) * n)  # in units of 1 / nm
     return np.abs(a[..., steps // m] - b[..., steps // n]) @ (np.diff(steps, append=n * m) / (n * m))
 
-# %% ../../nbs/evaluation/distances.ipynb #f409d45d
+# %% ../../nbs/evaluation/distances.ipynb #e7e88cdb
+_DIRECTIONS = 128
+_DIRECTIONS_AT_ONCE = 16
+
+
 def _projections(a: Array, b: Array) -> Iterator[tuple[Array, Array]]:
-    """Both samples along the same 128 directions, sixteen at a time."""
-    p, count = a.shape[1], 128
+    """Both samples along the same directions, a batch at a time."""
+    p, count = a.shape[1], _DIRECTIONS
     draws = np.random.default_rng(0).normal(size=(-(-count // p), p, min(p, count)))
     directions = np.linalg.qr(draws).Q.transpose(0, 2, 1).reshape(-1, p)[:count]
-    for batch in np.split(directions, count // 16):
+    for batch in np.split(directions, count // _DIRECTIONS_AT_ONCE):
         yield (batch @ a.T).T, (batch @ b.T).T
 
 
@@ -49,23 +53,32 @@ def _line_energy(a: Array, b: Array) -> Array:
     between = _pair_total(np.hstack([a.T, b.T]).T) - within_a - within_b
     return 2 * (between / (n * m) - within_a / n**2 - within_b / m**2)
 
-# %% ../../nbs/evaluation/distances.ipynb #29648934
+# %% ../../nbs/evaluation/distances.ipynb #898317c2
+_BLOCK_ROWS = 128
+_MOST_EXACT_ROWS = 10_000
+
+
 def _mean_distance(a: Array, b: Array) -> float:
-    return sum(cdist(a[start : start + 128], b).sum() for start in range(0, len(a), 128)) / (len(a) * len(b))
+    blocks = (a[start : start + _BLOCK_ROWS] for start in range(0, len(a), _BLOCK_ROWS))
+    return sum(cdist(block, b).sum() for block in blocks) / (len(a) * len(b))
 
 
 def energy_distance(a: Array, b: Array) -> float:
     """The energy distance between two vectors, or between two sets of rows."""
     if a.ndim == 1 or a.shape[1] == 1:
         energy = float(_line_energy(a.ravel(), b.ravel()))
-    elif len(a) + len(b) <= 10_000:
+    elif len(a) + len(b) <= _MOST_EXACT_ROWS:
         energy = 2 * _mean_distance(a, b) - _mean_distance(a, a) - _mean_distance(b, b)
     else:
         constant = np.sqrt(np.pi) * poch(a.shape[1] / 2, 0.5)
         energy = constant * np.mean([_line_energy(*pair) for pair in _projections(a, b)])
     return max(float(energy), 0.0)
 
-# %% ../../nbs/evaluation/distances.ipynb #02d88d2f
+# %% ../../nbs/evaluation/distances.ipynb #5238c51f
+_CELLS_PER_WIDTH = 8
+_MARGIN_WIDTHS = 5
+
+
 def _bandwidth(values: Array) -> float:
     spread = float(values.std()) if np.ptp(values) else 1.0
     quartile_spread = float(np.ptp(np.quantile(values, [0.25, 0.75]))) / 1.349
@@ -75,10 +88,11 @@ def _bandwidth(values: Array) -> float:
 def _smoothed(a: Array, reference: Array) -> list[Array]:
     """The probability that each smoothed sample gives to each cell of one grid."""
     values, position = np.unique(np.concatenate([a, reference]), return_inverse=True)
-    gaps = np.minimum(np.diff(values, prepend=-np.inf) / _bandwidth(reference), 10)
-    cells = np.rint(8 * gaps.cumsum()).astype(np.intp)[position]
-    shares = (np.bincount(part, minlength=cells.max() + 40) / len(part) for part in np.split(cells, [len(a)]))
-    return [gaussian_filter1d(share, 8, mode="constant") for share in shares]
+    gaps = np.minimum(np.diff(values, prepend=-np.inf) / _bandwidth(reference), 2 * _MARGIN_WIDTHS)
+    cells = np.rint(_CELLS_PER_WIDTH * gaps.cumsum()).astype(np.intp)[position]
+    length = cells.max() + _MARGIN_WIDTHS * _CELLS_PER_WIDTH
+    shares = (np.bincount(part, minlength=length) / len(part) for part in np.split(cells, [len(a)]))
+    return [gaussian_filter1d(share, _CELLS_PER_WIDTH, mode="constant") for share in shares]
 
 # %% ../../nbs/evaluation/distances.ipynb #b2cf41c0
 def density_distances(a: Array, reference: Array) -> dict[str, float]:

@@ -3,7 +3,7 @@
 # %% auto #0
 __all__ = ['MAIN_METRICS', 'evaluate']
 
-# %% ../../nbs/evaluation/metrics.ipynb #ced47109
+# %% ../../nbs/evaluation/metrics.ipynb #0dbc12a4
 from collections.abc import Hashable, Iterable, Sequence
 
 import numpy as np
@@ -15,6 +15,7 @@ from .common_scale import Pair, comparable_columns
 from .distances import density_distances, energy_distance, sliced_wasserstein, wasserstein
 
 MAIN_METRICS = ("mean_error", "sd_error", "tail_error", "w1", "energy", "features_w1", "features_energy", "corr_error")
+_OF_THE_OUTCOME = MAIN_METRICS[:5]
 
 # %% ../../nbs/evaluation/metrics.ipynb #ba4634b8
 def _tail_error(synthetic: Array, oracle: Array) -> float:

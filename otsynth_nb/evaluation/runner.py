@@ -3,7 +3,7 @@
 # %% auto #0
 __all__ = ['summarize', 'Study', 'monte_carlo', 'stored_results']
 
-# %% ../../nbs/evaluation/runner.ipynb #4810b413
+# %% ../../nbs/evaluation/runner.ipynb #fbec42b7
 import os
 from collections import defaultdict
 from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
@@ -20,7 +20,7 @@ import pandas as pd
 from ..data.sites import Sites
 from ..data.synthesizer import MapSynthesizer
 from .keys import fingerprint
-from .metrics import MAIN_METRICS
+from .metrics import _OF_THE_OUTCOME
 from .scoring import _Case, _check_methods, _report_failures, _run, _Task
 from .store import Record, _method_folder, _read, _write
 
@@ -82,7 +82,7 @@ def _cells(designs: _Designs, methods: Mapping[Any, Any], replications: int | It
         raise ValueError(f"replications must be a positive whole number or distinct seeds, not {replications!r}.")
     return [_Cell(int(seed), design, method) for seed in seeds for design in designs for method in methods]
 
-# %% ../../nbs/evaluation/runner.ipynb #b9724cbc
+# %% ../../nbs/evaluation/runner.ipynb #305becd2
 def _paths(
     cells: list[_Cell], designs: _Designs, methods: Mapping[Any, Any], store: str | os.PathLike[str]
 ) -> dict[_Cell, Path]:
@@ -99,10 +99,13 @@ def _stored(paths: dict[_Cell, Path]) -> dict[_Cell, Record]:
 
 def _study(cells: list[_Cell], records: dict[_Cell, Record]) -> Study:
     scores = pd.DataFrame([cell._asdict() | records[cell] for cell in cells if cell in records])
-    first, last = ["design", "method", "replication", *MAIN_METRICS[:5]], ["seconds", "error", "warnings"]
+    first, last = ["design", "method", "replication", *_OF_THE_OUTCOME], ["seconds", "error", "warnings"]
     return Study(scores.reindex(columns=[*first, *scores.columns.difference(first + last, sort=False), *last]))
 
-# %% ../../nbs/evaluation/runner.ipynb #9dd011c6
+# %% ../../nbs/evaluation/runner.ipynb #591832f6
+_METHOD_SEED_OFFSET = 1_000_000
+
+
 def _draw(designs: _Designs, name: Hashable, seed: int) -> _Case:
     drawn = designs[name](random_state=seed)
     if not (
@@ -120,7 +123,7 @@ def _controls(sites: Sites) -> str:
     codecs = repr([sites.source_codec.to_dict(), sites.target_codec.to_dict()])
     return joblib.hash([replace(sites.samples, source_treated=np.empty(0)), codecs])
 
-# %% ../../nbs/evaluation/runner.ipynb #99cf8f33
+# %% ../../nbs/evaluation/runner.ipynb #8feb9c11
 def _tasks(cells: list[_Cell], designs: _Designs, methods: Mapping[Any, Any]) -> Iterator[_Task]:
     for seed, replication in groupby(cells, lambda cell: cell.replication):
         pending = list(replication)
@@ -131,7 +134,7 @@ def _tasks(cells: list[_Cell], designs: _Designs, methods: Mapping[Any, Any]) ->
             shares = isinstance(methods[cell.method], MapSynthesizer)
             fits[cell.method, shares, controls[cell.design] if shares else cell.design].append(cell)
         for (method, *_), group in fits.items():
-            yield _Task(group, methods[method], [cases[cell.design] for cell in group], seed + 1_000_000)
+            yield _Task(group, methods[method], [cases[cell.design] for cell in group], seed + _METHOD_SEED_OFFSET)
 
 # %% ../../nbs/evaluation/runner.ipynb #ffa3bc1e
 def monte_carlo(

@@ -139,13 +139,16 @@ class _Task(NamedTuple):
         with _ONE_FIT_AT_A_TIME, _one_thread(), parallel_config("sequential"):
             return list(zip(self.labels, _score(self.method, self.cases, self.seed), strict=True))
 
-# %% ../../nbs/evaluation/scoring.ipynb #e6520061
+# %% ../../nbs/evaluation/scoring.ipynb #883e9d34
+_QUIET_SECONDS = 3
+
+
 def _run(
     tasks: Iterable[_Task], keep: Callable[[Any, Record], None], total: int, n_jobs: int | None, progress: bool
 ) -> None:
     """Run `tasks` on joblib's current back end, and pass each label and record to `keep`."""
     parallel = Parallel(n_jobs, return_as="generator_unordered", batch_size=1, max_nbytes=None)
-    with tqdm(total=total, unit="score", delay=3, disable=not progress) as bar:
+    with tqdm(total=total, unit="score", delay=_QUIET_SECONDS, disable=not progress) as bar:
         for finished in parallel(delayed(_Task.run)(task) for task in tasks):
             for label, record in finished:
                 keep(label, record)
