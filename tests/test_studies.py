@@ -3,6 +3,7 @@
 import importlib
 import re
 import shutil
+import subprocess
 import sys
 from functools import partial
 from pathlib import Path
@@ -189,3 +190,18 @@ def test_the_readme_says_when_its_table_is_stale():
     declared = set().union(*(stale_names(page)[0] for page in ("simulation", "pdx", "accuracy")))
     not_shown = {"TWFE", "Matching", "GenSynth", "CycleGAN", "arm_specific, linear", "arm_specific, nonlinear"}
     assert set(re.findall("`(.*?)`", line)) == declared - not_shown
+
+
+KEYS = """
+from pathlib import Path
+from studies import accuracy, coverage, pdx, simulation
+print(coverage.keyed(Path()), simulation.kept_curves(Path(), "TWFE").path)
+print(simulation.fingerprint([accuracy.METHODS, accuracy.design("wide", 40), pdx.METHODS, pdx.draw]))
+"""
+
+
+def test_the_studies_keys_are_the_same_in_another_session(load, capsys):
+    exec(KEYS, {})
+    command = [sys.executable, "-c", KEYS]
+    elsewhere = subprocess.run(command, cwd=ROOT / "scripts", capture_output=True, text=True, check=True)
+    assert capsys.readouterr().out == elsewhere.stdout

@@ -3,7 +3,7 @@
 # %% auto #0
 __all__ = ['fingerprint']
 
-# %% ../../nbs/evaluation/keys.ipynb #265752b3
+# %% ../../nbs/evaluation/keys.ipynb #79b45a29
 import dis
 import inspect
 import pickle
@@ -17,6 +17,8 @@ from typing import Any
 
 import joblib
 import pandas as pd
+from scipy import stats
+from scipy.stats import rv_continuous, rv_discrete
 
 from .sources import _PACKAGE, _source_key
 
@@ -97,7 +99,7 @@ def _parts(thing: Any) -> list[Any] | None:
             return [pd.util.hash_pandas_object(thing).to_numpy(), str(pd.DataFrame(thing).dtypes.to_dict())]
     return _object_parts(thing)
 
-# %% ../../nbs/evaluation/keys.ipynb #e306acaf
+# %% ../../nbs/evaluation/keys.ipynb #547ec1ea
 def _object_parts(thing: Any) -> list[Any] | None:
     if isinstance(thing, list | tuple | Mapping):
         return list(thing.items() if isinstance(thing, Mapping) else thing)
@@ -112,6 +114,8 @@ def _object_parts(thing: Any) -> list[Any] | None:
         return [type(thing), _settings(thing)]
     if hasattr(thing, "__dict__") and (home.partition(".")[0] == _PACKAGE or _release(home) is None):
         return [type(thing), sorted(vars(thing).items())]
+    if isinstance(thing, rv_continuous | rv_discrete) and vars(stats).get(thing.name) is thing:
+        return [type(thing)]  # the contents of `norm` and its like include NumPy's global random state
     return None
 
 # %% ../../nbs/evaluation/keys.ipynb #5fe48555
