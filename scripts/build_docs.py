@@ -28,7 +28,7 @@ BOOK = {
     "studies": ("Studies", "simulation pdx accuracy baselines coverage diagnostics speed"),
 }
 SOURCE = {
-    "data": ("Data", "samples columns splitting encoding codec_learning sites synthesizer"),
+    "data": ("Data", "samples columns splitting encoding codec_learning screening combining sources sites synthesizer"),
     "files": ("Reading files", "text cells grid reading"),
     "datasets": ("Data sets", "hospital scenarios"),
     "datasets/pdx": ("The PDX data", "download tables features cases"),
@@ -39,17 +39,23 @@ SOURCE = {
     ),
     "method/default": (
         "The default recipe",
-        "selection simple_maps network comparison support fitted_map block_coupling",
+        "selection simple_maps network comparison support fitted_map block_coupling case_mix units scale frame "
+        "adjustment prediction treated_arm",
     ),
+    "method/pooling": ("Pooling sources", "curves random_effects pooled hierarchy"),
     "baselines": (
         "Baselines",
-        "package no_effect source_treated mean_shift changes_in_changes twfe matching gensynth cyclegan",
+        "package no_effect source_treated meta_analysis mean_shift changes_in_changes twfe matching gensynth cyclegan",
     ),
     "evaluation": (
         "Evaluation",
         "distances common_scale metrics scoring sources keys store runner probes result_table backtest",
     ),
-    "inference": ("Inference", "results contrasts resampling replicates intervals balance effects sensitivity"),
+    "inference": (
+        "Inference",
+        "model results contrasts resampling selections replicates intervals heterogeneity populations balance notes "
+        "effects sensitivity",
+    ),
     "diagnostics": ("Diagnostics", "check data_checks fit_checks diagnose"),
     "reporting": ("Reporting", "plots style sample_plots model_plots result_plots page writing report"),
     "cli": ("The command line", "main options commands outputs"),

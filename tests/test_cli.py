@@ -20,7 +20,7 @@ ARMS = ["--site", "hospital", "--arm", "arm", "--control", "placebo", "--treated
 DESIGN = [*ARMS, "--source", "A", "--target", "B"]
 COLUMNS = ["--outcome", "y", "--quantile-anchors", "sbp,hr", "--direct-anchors", "sex", "--covariates", "score"]
 QUICK = ["--method", "mean-shift"]
-OUTPUTS = ["effects.csv", "report.html", "synthetic.csv"]
+OUTPUTS = ["effects.csv", "prediction.csv", "report.html", "synthetic.csv"]
 
 
 @pytest.fixture
@@ -127,7 +127,7 @@ def test_backtest(table, tmp_path, capsys):
         (["trial.csv", *DESIGN, "--out", "trial.csv/results"], 1, "not a writable folder"),
         (["results/synthetic.csv", *DESIGN], 1, "would overwrite the input"),
         (["trial.csv"] * 3 + ["--covariates", "scroe"], 1, "Did you mean 'score'"),
-        (["trial.csv", *ARMS], 2, "required: --source, --target"),
+        (["trial.csv", *ARMS], 2, "required: --target"),
         (["trial.csv"] * 2, 2, "one table or three files"),
         (["trial.csv"] * 3 + DESIGN, 2, "leave out the options"),
         (["trial.csv", *DESIGN, "--seed", "-1"], 2, "0 or more"),

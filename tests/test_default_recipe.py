@@ -12,7 +12,8 @@ from scipy.stats import wasserstein_distance
 from otsynth_nb import OTSynth, Sites, simulate_hospitals
 from otsynth_nb.data.samples import Samples
 from otsynth_nb.datasets.scenarios import simulate_scenario
-from otsynth_nb.method.calibration import quantile_map, shrunk_quantile_map
+from otsynth_nb.legacy.shrinkage import shrunk_quantile_map
+from otsynth_nb.method.calibration import quantile_map
 from otsynth_nb.method.default.block_coupling import block_coupling
 from otsynth_nb.method.default.network import _Loss
 from otsynth_nb.method.default.selection import fit_default
@@ -61,7 +62,7 @@ def test_the_resampler_with_every_row_is_the_fit(regimes):
     assert_allclose(model.map_.resampler(sites.samples)(every, every, every), model.synthesize()["y"])
 
 
-def test_the_seed_fixes_the_fit_and_the_treated_rows_play_no_part():
+def test_the_seed_fixes_the_fit_and_the_treated_rows_play_no_part_in_the_map():
     sites, _, _ = simulate_hospitals("care_regimes", n=160, random_state=10_001)
     other = Sites(
         sites.source_control,
@@ -74,7 +75,7 @@ def test_the_seed_fixes_the_fit_and_the_treated_rows_play_no_part():
     with torch.no_grad():
         first, second = (OTSynth(random_state=5).fit(each) for each in (sites, other))
     assert first.loss_history_.equals(second.loss_history_) and torch.equal(before, torch.get_rng_state())
-    assert first.transform(sites.source_treated).equals(second.transform(sites.source_treated))
+    assert_array_equal(*(model._placebo(sites.samples) for model in (first, second)))
 
 
 @pytest.mark.parametrize("scenario", ["assay", "by_sex", "reversed_score", "visits", "wide"])

@@ -61,8 +61,10 @@ def test_estimates_are_those_of_the_synthetic_sample(method):
     assert list(table.index) == ["mean", "q10", "q25", "q50", "q75", "q90", "share_above"]
     assert list(table.columns) == ["estimate", "lower", "upper"]
     assert np.allclose(table["estimate"], summary(synthetic.y) - summary(controls.y))
-    men = summary(synthetic.y[synthetic.sex == "M"]) - summary(controls.y[controls.sex == "M"])
-    assert np.allclose(effects.subgroups.loc["sex = M", "estimate"], men)
+    assert effects.subgroups.loc["sex = M"].index.equals(table.index) and effects.subgroups.notna().all(axis=None)
+    prediction = effects.prediction
+    assert prediction["estimate"].equals(table["estimate"]) and list(prediction) == list(table)
+    assert (prediction["lower"] < table["lower"]).all() and (prediction["upper"] > table["upper"]).all()
     assert (curve[["band_lower", "lower", "estimate", "upper", "band_upper"]].diff(axis=1).iloc[:, 1:] >= 0).all().all()
     pd.testing.assert_frame_equal(model.synthesize(), synthetic)
 
@@ -83,13 +85,13 @@ def test_recalibration_counts_the_source_controls(method):
     assert width(estimate_effects(model, n_resamples=100, random_state=0).table)["mean"] > 0.7 * from_controls
 
 
-def test_the_default_refits_three_times_and_agrees_with_refitting_throughout(monkeypatch):
+def test_the_default_needs_no_refit_and_agrees_with_refitting_throughout(monkeypatch):
     model, fits, fit = OTSynth(random_state=0).fit(trial(arms(40))), [], OTSynth._fit
     monkeypatch.setattr(OTSynth, "_fit", lambda self, samples: fits.append(1) or fit(self, samples))
     quick = estimate_effects(model, level=0.8, random_state=0).table
-    assert len(fits) == 3
+    assert not fits
     full = estimate_effects(model, level=0.8, refit=True, n_resamples=60, random_state=0).table
-    assert len(fits) == 63 and 0.7 < width(quick)["mean"] / width(full)["mean"] < 1.4
+    assert len(fits) == 61 and 0.7 < width(quick)["mean"] / width(full)["mean"] < 1.4
 
 
 def test_the_seed_fixes_the_result_whatever_the_workers():

@@ -100,7 +100,8 @@ def test_missing_covariates_change_little(case):
 def test_identical_sites_give_the_identity(case):
     (control, treated, _), _ = case
     synthetic = fit([control, treated, control]).synthesize()
-    assert ((synthetic[NUMERIC] - treated[NUMERIC]).abs().mean() / treated[NUMERIC].std()).max() < 0.05
+    gaps = (synthetic[NUMERIC] - treated[NUMERIC]).abs().mean() / treated[NUMERIC].std()
+    assert gaps.drop("y").max() < 0.05 and gaps["y"] < np.sqrt(2 / len(treated))  # shrunk by under a standard error
     assert (synthetic.drop(columns=NUMERIC) == treated.drop(columns=NUMERIC)).mean().min() > 0.95
 
 

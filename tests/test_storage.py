@@ -121,8 +121,8 @@ def test_damage_is_refused_or_harmless(model, saved):
 
 
 def test_a_newer_file_says_to_upgrade(saved):
-    rewrite(saved, "model.json", lambda text: json.dumps(json.loads(text) | {"version": 2}))
-    with pytest.raises(ValueError, match="version 2.*Upgrade"):
+    rewrite(saved, "model.json", lambda text: json.dumps(json.loads(text) | {"version": 99}))
+    with pytest.raises(ValueError, match="version 99.*Upgrade"):
         OTSynth.load(saved)
 
 

@@ -148,8 +148,8 @@ def test_a_pages_check_fails_when_the_default_moves_by_a_thousandth(load, tmp_pa
     if page == "simulation":
         monkeypatch.setattr(study, "STUDY_DESIGNS", {("care_regimes", "linear", 10): SMALL["small"]})
     figures = study.short_fit.__wrapped__ if page == "simulation" else partial(study.short_run, "coverage")
-    table, synthesize = recorded(tmp_path, lambda _: figures("OTSynth")), OTSynth._synthesize
-    monkeypatch.setattr(OTSynth, "_synthesize", lambda self, samples: 1.001 * synthesize(self, samples))
+    table, synthesize = recorded(tmp_path, lambda _: figures("OTSynth")), OTSynth._synthesize_sources
+    monkeypatch.setattr(OTSynth, "_synthesize_sources", lambda self, sources: 1.001 * synthesize(self, sources))
     with pytest.raises(ValueError, match="out of date"):
         table.check()
 

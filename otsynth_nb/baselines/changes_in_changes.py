@@ -3,12 +3,13 @@
 # %% auto #0
 __all__ = ['quantile_map', 'ChangesInChanges']
 
-# %% ../../nbs/baselines/changes_in_changes.ipynb #c7e38a88
+# %% ../../nbs/baselines/changes_in_changes.ipynb #e6f4b8e9
 import numpy as np
 
 from .shared_columns import Layout, require_choice
 from ..data.samples import Array, Samples
 from ..data.synthesizer import MapSynthesizer
+from ..method.pooling.pooled import Pooling
 
 # %% ../../nbs/baselines/changes_in_changes.ipynb #cfa4104b
 def quantile_map(values: Array, source: Array, target: Array, position: float | Array) -> Array:
@@ -18,11 +19,11 @@ def quantile_map(values: Array, source: Array, target: Array, position: float | 
     order = np.ceil(count * len(target) / len(source)).astype(np.intp)
     return target[np.maximum(order, 1) - 1]
 
-# %% ../../nbs/baselines/changes_in_changes.ipynb #f0ad3642
+# %% ../../nbs/baselines/changes_in_changes.ipynb #62047902
 _POSITIONS = {"highest": 1.0, "lowest": 0.0, "middle": 0.5}
 
 
-class ChangesInChanges(MapSynthesizer):
+class ChangesInChanges(Pooling, MapSynthesizer):
     """Send each value to the target value with the same rank among controls.
 
     `ties` ranks a tied outcome "highest", "lowest", in the "middle" or at "random"; only the last uses `random_state`.

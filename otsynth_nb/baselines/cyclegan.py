@@ -3,7 +3,7 @@
 # %% auto #0
 __all__ = ['CycleGAN']
 
-# %% ../../nbs/baselines/cyclegan.ipynb #d22bc7d3
+# %% ../../nbs/baselines/cyclegan.ipynb #8a908d04
 from collections.abc import Iterator
 from itertools import pairwise
 from math import ceil
@@ -18,6 +18,7 @@ from tqdm import tqdm
 from .shared_columns import other_covariates, require_choice, shared_covariates
 from ..data.samples import Array, Rows, Samples, Scaler
 from ..data.synthesizer import MapSynthesizer
+from ..method.pooling.pooled import Pooling
 
 # %% ../../nbs/baselines/cyclegan.ipynb #c4f6b5d0
 _LEAK = 0.2  # LeakyReLU's slope below zero: the paper gives none, and this is the usual one in adversarial networks
@@ -119,13 +120,13 @@ def _spread(rows: Array, slots: Rows, width: int) -> Tensor:
     joint[:, slots] = rows
     return torch.from_numpy(joint)
 
-# %% ../../nbs/baselines/cyclegan.ipynb #1f9ade8c
+# %% ../../nbs/baselines/cyclegan.ipynb #ba73387c
 _BETAS = 0.5, 0.999  # Zhu and colleagues' first, and Adam's usual second
 _BLOCK_ROWS = 4096  # mapped at a time: a hidden layer of the paper's width then takes 8 MB
 _PROGRESS_DELAY = 20  # seconds, so that only a long fit shows a bar
 
 
-class CycleGAN(MapSynthesizer):
+class CycleGAN(Pooling, MapSynthesizer):
     """Carry rows across with the source-to-target generator of a CycleGAN trained on the controls.
 
     `reduction` says whether the cycle and identity losses take the "mean" or the "sum" over columns.

@@ -3,13 +3,13 @@
 # %% auto #0
 __all__ = ['GenSynth']
 
-# %% ../../nbs/baselines/gensynth.ipynb #96a525f0
+# %% ../../nbs/baselines/gensynth.ipynb #b9dde50d
 import numpy as np
 
 from .regression import _scarce, regress
 from .shared_columns import nearest, represent, require_choice
 from ..data.samples import Array, Rows, Samples, Scaler
-from ..data.synthesizer import Synthesizer
+from ..method.pooling.pooled import Pooling
 
 # %% ../../nbs/baselines/gensynth.ipynb #b810ccbf
 def _factor_ratio(residuals: Array, normalise: str) -> float:
@@ -19,8 +19,8 @@ def _factor_ratio(residuals: Array, normalise: str) -> float:
         return 0.0
     return float(np.linalg.lstsq(residuals[0][:, None], residuals[1])[0][0])
 
-# %% ../../nbs/baselines/gensynth.ipynb #0ac7b550
-class GenSynth(Synthesizer):
+# %% ../../nbs/baselines/gensynth.ipynb #57843dfb
+class GenSynth(Pooling):
     """Match source rows to target controls, and carry their outcomes across with a two-factor model.
 
     `form` is "full" or "restricted", `sign` is "published" or "model", and `normalise` is "factors" or "loadings".

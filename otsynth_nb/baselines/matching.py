@@ -3,13 +3,13 @@
 # %% auto #0
 __all__ = ['matched_outcomes', 'Matching']
 
-# %% ../../nbs/baselines/matching.ipynb #058ee51b
+# %% ../../nbs/baselines/matching.ipynb #4569a099
 import numpy as np
 
 from .regression import _scarce, regress
 from .shared_columns import nearest, represent, require_choice
 from ..data.samples import Array, Samples, Scaler
-from ..data.synthesizer import Synthesizer
+from ..method.pooling.pooled import Pooling
 
 # %% ../../nbs/baselines/matching.ipynb #81c33b14
 def matched_outcomes(wanted: Array, treated: Array, outcome: Array, ridge: float | str = "auto") -> Array:
@@ -22,8 +22,8 @@ def matched_outcomes(wanted: Array, treated: Array, outcome: Array, ridge: float
     slopes = regress(np.column_stack([np.ones(len(used)), treated[used]]), outcome[used], ridge, scarce)[1:]
     return outcome[matches] + (wanted - treated[matches]) @ slopes
 
-# %% ../../nbs/baselines/matching.ipynb #68d3310f
-class Matching(Synthesizer):
+# %% ../../nbs/baselines/matching.ipynb #4de9ae60
+class Matching(Pooling):
     """Give each target control the regression-adjusted outcome of its nearest treated row at the source.
 
     `form` is "restricted" or "full". The restricted form compares the quantile `anchors` by their "ranks" or their

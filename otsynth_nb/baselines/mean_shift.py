@@ -3,13 +3,14 @@
 # %% auto #0
 __all__ = ['MeanShift']
 
-# %% ../../nbs/baselines/mean_shift.ipynb #dedb3a16
+# %% ../../nbs/baselines/mean_shift.ipynb #924906bb
 from .shared_columns import Layout
 from ..data.samples import Array, Samples
 from ..data.synthesizer import MapSynthesizer
+from ..method.pooling.pooled import Pooling
 
-# %% ../../nbs/baselines/mean_shift.ipynb #6143cecb
-class MeanShift(MapSynthesizer):
+# %% ../../nbs/baselines/mean_shift.ipynb #4aec4479
+class MeanShift(Pooling, MapSynthesizer):
     """Add to each column the difference between the target's and the source's control means."""
 
     def _fit(self, samples: Samples) -> None:

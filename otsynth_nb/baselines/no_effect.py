@@ -3,12 +3,13 @@
 # %% auto #0
 __all__ = ['NoEffect']
 
-# %% ../../nbs/baselines/no_effect.ipynb #e3d1afda
+# %% ../../nbs/baselines/no_effect.ipynb #99caff5c
 from ..data.samples import Array, Samples
-from ..data.synthesizer import Synthesizer
+from ..data.sources import Sources
+from ..method.pooling.pooled import Pooling
 
-# %% ../../nbs/baselines/no_effect.ipynb #4318bdf2
-class NoEffect(Synthesizer):
+# %% ../../nbs/baselines/no_effect.ipynb #5c97b633
+class NoEffect(Pooling):
     """Return the target's controls unchanged."""
 
     def _fit(self, samples: Samples) -> None:
@@ -16,3 +17,6 @@ class NoEffect(Synthesizer):
 
     def _synthesize(self, samples: Samples) -> Array:
         return samples.target_control.copy()
+
+    def _synthesize_sources(self, sources: Sources) -> Array:
+        return self._synthesize(sources.samples[0])

@@ -3,13 +3,14 @@
 # %% auto #0
 __all__ = ['SourceTreated']
 
-# %% ../../nbs/baselines/source_treated.ipynb #a3deef6f
+# %% ../../nbs/baselines/source_treated.ipynb #924906bb
 from .shared_columns import Layout
 from ..data.samples import Array, Samples
 from ..data.synthesizer import MapSynthesizer
+from ..method.pooling.pooled import Pooling
 
-# %% ../../nbs/baselines/source_treated.ipynb #1dde10b9
-class SourceTreated(MapSynthesizer):
+# %% ../../nbs/baselines/source_treated.ipynb #8123febf
+class SourceTreated(Pooling, MapSynthesizer):
     """Return the source's treated rows unchanged: the map between the sites is taken to be the identity."""
 
     def _fit(self, samples: Samples) -> None:

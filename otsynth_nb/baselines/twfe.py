@@ -3,13 +3,13 @@
 # %% auto #0
 __all__ = ['TWFE']
 
-# %% ../../nbs/baselines/twfe.ipynb #150e3c69
+# %% ../../nbs/baselines/twfe.ipynb #2349cc8b
 import numpy as np
 
 from .regression import _scarce, regress
 from .shared_columns import other_covariates, represent, shared_covariates
 from ..data.samples import Array, Samples, Scaler
-from ..data.synthesizer import Synthesizer
+from ..method.pooling.pooled import Pooling
 
 # %% ../../nbs/baselines/twfe.ipynb #8cf8990b
 def _designs(samples: Samples, form: str) -> tuple[Array, Array, Array, Array]:
@@ -39,8 +39,8 @@ def _designs(samples: Samples, form: str) -> tuple[Array, Array, Array, Array]:
         design(common[2], samples.target_control, 1, 1),
     )
 
-# %% ../../nbs/baselines/twfe.ipynb #c237d05a
-class TWFE(Synthesizer):
+# %% ../../nbs/baselines/twfe.ipynb #09761153
+class TWFE(Pooling):
     """Predict the target controls' treated outcomes from one regression with arm and site interactions.
 
     `form` is "restricted" or "full". `ridge` is the penalty on the slopes: 0 for least squares, or "auto" for least

@@ -23,7 +23,7 @@ from ..reporting.writing import check_folder, write_together
 if TYPE_CHECKING:
     from otsynth_nb.data.synthesizer import Synthesizer
 
-# %% ../../nbs/cli/commands.ipynb #21b3df60
+# %% ../../nbs/cli/commands.ipynb #14d27dfe
 def _tables(options: Namespace, outputs: list[str]) -> list[pd.DataFrame]:
     """The input files, once it is known that the outputs can be written."""
     check_folder(Path(options.out), outputs)
@@ -36,7 +36,7 @@ def _tables(options: Namespace, outputs: list[str]) -> list[pd.DataFrame]:
 
 
 def _roles(options: Namespace) -> dict[str, Any]:
-    roles = {name: getattr(options, name) for name in ("outcome", "quantile_anchors", "direct_anchors")}
+    roles = {name: getattr(options, name) for name in ("outcome", "quantile_anchors", "direct_anchors", "same_units")}
     return roles | {"bounds": dict(options.bounds)}
 
 
@@ -76,17 +76,20 @@ def _sites(tables: list[pd.DataFrame], options: Namespace) -> Sites:
         tables[0], **design, **_roles(options), covariates=options.covariates, cluster=options.cluster
     )
 
-# %% ../../nbs/cli/commands.ipynb #b26139d8
+# %% ../../nbs/cli/commands.ipynb #ea288a8c
 def _provenance(options: Namespace) -> dict[str, Any]:
-    given = {name: getattr(options, name) for name in (*DESIGN, "cluster", "sheet", "encoding", "separator", "decimal")}
+    given = {
+        name: getattr(options, name)
+        for name in (*DESIGN, "same_units", "heterogeneity", "cluster", "sheet", "encoding", "separator", "decimal")
+    }
     given |= {"missing": ", ".join(options.missing) or None, "seed": options.seed}
     files = ", ".join(Path(file).name for file in options.files)
     return {"data": files} | {name: value for name, value in given.items() if value is not None}
 
 
 def run_synthesize(options: Namespace, warned: Callable[[], list[str]]) -> str:
-    """Write the three results, and return a summary for the screen."""
-    names = ["synthetic.csv", "effects.csv", "report.html"]
+    """Write the four results, and return a summary for the screen."""
+    names = ["synthetic.csv", "effects.csv", "prediction.csv", "report.html"]
     sites = _sites(_tables(options, names), options)
     anchors = pd.Index(sites.direct_anchors + sites.quantile_anchors, dtype=object)
     by = None if options.by is None else anchors[find_column(anchors, options.by, "the list of anchors")]
@@ -96,10 +99,13 @@ def run_synthesize(options: Namespace, warned: Callable[[], list[str]]) -> str:
     model = _method(options.method, options.seed).fit(sites)
     synthetic = model.synthesize()
     asked = {"level": options.level, "threshold": options.threshold, "by": by, "progress": sys.stderr.isatty()}
-    effects = otsynth_nb.estimate_effects(model, **asked, random_state=options.seed)
+    effects = otsynth_nb.estimate_effects(
+        model, **asked, heterogeneity=options.heterogeneity, random_state=options.seed
+    )
     diagnostics = otsynth_nb.diagnose(model, random_state=options.seed)
     report = report_html(model, effects=effects, diagnostics=diagnostics, settings=_provenance(options), notes=warned())
-    contents = csv_bytes(synthetic), csv_bytes(effects.table.reset_index()), report.encode(errors="backslashreplace")
+    tables = synthetic, effects.table.reset_index(), effects.prediction.reset_index()
+    contents = *map(csv_bytes, tables), report.encode(errors="backslashreplace")
     write_together(Path(options.out), dict(zip(names, contents, strict=True)))
 
     checks = diagnostics.table
@@ -107,11 +113,11 @@ def run_synthesize(options: Namespace, warned: Callable[[], list[str]]) -> str:
     passed = f"{checks['passed'].sum()} of {len(checks)} checks passed."
     return "\n".join([repr(effects), "", passed, *failed, "", f"Wrote {', '.join(names)} in {options.out}"])
 
-# %% ../../nbs/cli/commands.ipynb #1e3eb335
+# %% ../../nbs/cli/commands.ipynb #576f2ee8
 def run_backtest(options: Namespace, warned: Callable[[], list[str]]) -> str:
     """Write the scores, and return a summary for the screen."""
     (table,) = _tables(options, ["backtest.csv"])
-    design = {name: getattr(options, name) for name in ("site", "arm", "control", "treated", "covariates")}
+    design = {name: getattr(options, name) for name in ("site", "arm", "control", "treated", "covariates", "pooled")}
     methods = options.methods and {name: _method(name, options.seed) for name in options.methods}
     run = {"n_jobs": options.jobs, "random_state": options.seed, "progress": sys.stderr.isatty()}
     scores = otsynth_nb.backtest(

@@ -3,7 +3,7 @@
 # %% auto #0
 __all__ = ['METHODS', 'DESIGN', 'parse_options']
 
-# %% ../../nbs/cli/options.ipynb #1166d0ac
+# %% ../../nbs/cli/options.ipynb #39d2c1c0
 import argparse
 import csv
 import math
@@ -15,6 +15,7 @@ METHODS = {
     "paper": "OTSynth.paper",
     "changes-in-changes": "ChangesInChanges",
     "mean-shift": "MeanShift",
+    "meta-analysis": "MetaAnalysis",
     "twfe": "TWFE",
     "matching": "Matching",
     "gensynth": "GenSynth",
@@ -47,7 +48,7 @@ def _method(text: str) -> str:
         raise argparse.ArgumentTypeError(f"unknown method {text!r}; choose from {', '.join(METHODS)}")
     return name
 
-# %% ../../nbs/cli/options.ipynb #0ac93165
+# %% ../../nbs/cli/options.ipynb #e28d4fc2
 def _number(kind: type, low: float, high: float, wanted: str) -> Any:
     """An argparse type for numbers strictly between `low` and `high`."""
 
@@ -62,12 +63,30 @@ def _number(kind: type, low: float, high: float, wanted: str) -> Any:
     return parse
 
 
+class _Repeated(argparse.Action):
+    """The value if the flag is given once, and a list of them if more often."""
+
+    def __call__(self, parser: Any, options: argparse.Namespace, value: Any, flag: str | None = None) -> None:
+        earlier = getattr(options, self.dest)
+        setattr(
+            options,
+            self.dest,
+            value if earlier is None else [*(earlier if isinstance(earlier, list) else [earlier]), value],
+        )
+
+
+def _yes_or_no(text: str) -> bool:
+    if text.lower() not in ("yes", "no"):
+        raise argparse.ArgumentTypeError(f"{text!r} is not yes or no")
+    return text.lower() == "yes"
+
+
 class _Parser(argparse.ArgumentParser):
     def error(self, message: str) -> NoReturn:
         """Two lines, in place of argparse's whole usage text."""
         self.exit(2, f"otsynth: error: {' '.join(message.split())}\nRun '{self.prog} --help' for the options.\n")
 
-# %% ../../nbs/cli/options.ipynb #0b9c5bff
+# %% ../../nbs/cli/options.ipynb #e67bb14c
 def _add_design(parser: argparse.ArgumentParser, required: bool) -> Any:
     group = parser.add_argument_group("sites and arms")
     group.add_argument("--site", metavar="COLUMN", required=required, help="the column that names each row's site")
@@ -84,6 +103,8 @@ def _add_columns(parser: argparse.ArgumentParser) -> None:
     group.add_argument("--quantile-anchors", **names, help="the same quantities at both sites, on any scale")
     group.add_argument("--direct-anchors", **names, help="columns whose values mean the same at both sites")
     group.add_argument("--covariates", **names, help="other columns, which may differ between the sites")
+    units = "whether the outcome is on one scale at every site (default: inferred)"
+    group.add_argument("--same-units", metavar="yes|no", type=_yes_or_no, help=units)
     bounds = "keep synthetic values within these; either end may be left out; may be repeated"
     group.add_argument("--bounds", metavar="COLUMN=LOW:HIGH", type=_bound, action="append", default=[], help=bounds)
 
@@ -104,13 +125,14 @@ def _add_run(parser: argparse.ArgumentParser) -> Any:
     group.add_argument("--traceback", action="store_true", help="show where an error arose, for a bug report")
     return group
 
-# %% ../../nbs/cli/options.ipynb #d8482f29
+# %% ../../nbs/cli/options.ipynb #0bbe37c6
 def _add_synthesize(parser: argparse.ArgumentParser) -> None:
-    files = "one table with both sites, or three: source controls, source treated, target controls"
+    files = "one table with every site, or three: source controls, source treated, target controls"
     parser.add_argument("files", metavar="FILE", nargs="+", help=f"{files} (CSV, TSV, Excel, Parquet or Stata)")
     design = _add_design(parser, required=False)
     design.description = "Required with one table; not used with three files."
-    design.add_argument("--source", metavar="LABEL", help="the site where the trial ran")
+    sources = "a site where the trial ran; may be repeated (default: every other site with both arms)"
+    design.add_argument("--source", metavar="LABEL", action=_Repeated, help=sources)
     design.add_argument("--target", metavar="LABEL", help="the site to carry the result to")
     _add_columns(parser)
 
@@ -118,18 +140,22 @@ def _add_synthesize(parser: argparse.ArgumentParser) -> None:
     level, finite = _number(float, 0, 1, "between 0 and 1, as in 0.95"), _number(float, -math.inf, math.inf, "a number")
     group.add_argument("--level", type=level, default=0.95, help="coverage of the intervals (default: 0.95)")
     group.add_argument("--threshold", metavar="VALUE", type=finite, help="add the change in the share above this")
+    prior = "the prior scale of the effect's variation between sites, in SDs (default: 0.1, more for a large effect)"
+    spread = _number(float, -1e-300, math.inf, "a number, 0 or more")
+    group.add_argument("--heterogeneity", metavar="SD", type=spread, help=prior)
     group.add_argument("--by", metavar="ANCHOR", help="add effects for this anchor's subgroups to the report")
     group.add_argument("--cluster", metavar="COLUMN", help="resample whole clusters, such as wards or schools")
     methods = f"one of {', '.join(METHODS)} (default: otsynth)"
     _add_run(parser).add_argument("--method", metavar="NAME", type=_method, default="otsynth", help=methods)
 
-# %% ../../nbs/cli/options.ipynb #f3c0b416
+# %% ../../nbs/cli/options.ipynb #b675effa
 def _add_backtest(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("files", metavar="FILE", nargs=1, help="a table with both arms at two sites or more")
     design = _add_design(parser, required=True)
     for role in "source", "target":
         only = f"use only this site as {role}; may be repeated (default: every site)"
         design.add_argument(f"--{role}", metavar="LABEL", action="append", help=only)
+    design.add_argument("--pooled", action="store_true", help="predict each target from all its sources together")
     _add_columns(parser)
     group = _add_run(parser)
     methods = f"any of {', '.join(METHODS)} (default: otsynth and five simple rules)"
@@ -137,12 +163,14 @@ def _add_backtest(parser: argparse.ArgumentParser) -> None:
     jobs = _number(int, 0, math.inf, "a whole number, 1 or more")
     group.add_argument("--jobs", metavar="N", type=jobs, default=1, help="how many fits to run at once (default: 1)")
 
-# %% ../../nbs/cli/options.ipynb #891d172d
+# %% ../../nbs/cli/options.ipynb #48c2db63
 _EXAMPLE = """example:
   otsynth synthesize trial.csv --site hospital --source A --target B \\
       --arm arm --control placebo --treated drug --outcome y \\
       --quantile-anchors sbp,hr --direct-anchors sex --out results"""
-_SYNTHESIZE = "Synthesize the target's treated sample.\nWrites synthetic.csv, effects.csv and report.html."
+_SYNTHESIZE = (
+    "Synthesize the target's treated sample.\nWrites synthetic.csv, effects.csv, prediction.csv and report.html."
+)
 _BACKTEST = "Hide each site's treated arm in turn, and score the methods against it.\nWrites backtest.csv."
 
 
@@ -157,7 +185,7 @@ def _parsers() -> tuple[_Parser, _Parser]:
     _add_backtest(commands.add_parser("backtest", help=_BACKTEST, description=_BACKTEST, **raw))
     return parser, synthesize
 
-# %% ../../nbs/cli/options.ipynb #8df692e9
+# %% ../../nbs/cli/options.ipynb #ea677cc5
 DESIGN = ("site", "source", "target", "arm", "control", "treated")
 
 
@@ -169,8 +197,8 @@ def parse_options(arguments: list[str] | None) -> argparse.Namespace:
         absent = [f"--{name}" for name in DESIGN if getattr(options, name) is None]
         if len(options.files) not in (1, 3):
             synthesize.error(f"give one table or three files, not {len(options.files)}: {' '.join(options.files)}")
-        if len(options.files) == 1 and absent:
-            synthesize.error(f"with one table, these are required: {', '.join(absent)}")
+        if len(options.files) == 1 and (required := [flag for flag in absent if flag != "--source"]):
+            synthesize.error(f"with one table, these are required: {', '.join(required)}")
         if len(options.files) == 3 and len(absent) < len(DESIGN):
             synthesize.error("three files are the three samples, so leave out the options for sites and arms")
     return options

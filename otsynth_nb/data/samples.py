@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 Array = NDArray[np.float64]
 Rows = NDArray[np.intp]
 
-# %% ../../nbs/data/samples.ipynb #bae58e72
+# %% ../../nbs/data/samples.ipynb #330c2ae7
 @dataclass(frozen=True, eq=False)
 class Samples:
     """The observed samples, in the users' units. Any column may be constant, tied or a copy of another."""
@@ -28,6 +28,10 @@ class Samples:
     target_categories: tuple[tuple[int, ...], ...] = ()
     # The table column behind each anchor column; the levels of a categorical anchor repeat its name
     anchor_names: tuple[str, ...] = ()
+    # Whether the outcome is on one scale at both sites; None if the user did not say
+    same_units: bool | None = None
+    # The limits that the user set on the target's outcome
+    outcome_bounds: tuple[float | None, float | None] = (None, None)
 
     @property
     def n_anchors(self) -> int:

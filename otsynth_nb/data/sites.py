@@ -3,19 +3,24 @@
 # %% auto #0
 __all__ = ['MIN_ROWS', 'MAX_ROWS', 'MAX_COLUMNS', 'MAX_CELLS', 'check_roles', 'Sites']
 
-# %% ../../nbs/data/sites.ipynb #bb381b57
+# %% ../../nbs/data/sites.ipynb #b4c22754
+import warnings
 from collections import Counter
 from collections.abc import Hashable, Iterable, Mapping
-from typing import Any, Self
+from copy import copy
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 import pandas as pd
 
 from .codec_learning import learn_codecs, with_bounds
-from .columns import as_names, factorize, listing, require_frame, select_columns, warn
-from .encoding import Categorical, Codec, Column, drop_missing_outcome
+from .columns import DataWarning, as_names, factorize, listing, require_frame, select_columns, warn
+from .combining import named_parts, whole_target
+from .encoding import Categorical, Codec, Column, Numeric, drop_missing_outcome
 from .samples import Rows, Samples
-from .splitting import match_label, split_table
+from .screening import for_each_source, source_labels, usable_sources
+from .sources import Sources
+from .splitting import Arms, match_label, split_table
 
 MIN_ROWS = 10
 MAX_ROWS = 5_000_000
@@ -27,7 +32,7 @@ _Names = Iterable[Hashable] | str | None
 _Clusters = tuple[Rows, Rows, Rows] | None
 _Bounds = Mapping[Hashable, tuple[float | None, float | None]] | None
 
-# %% ../../nbs/data/sites.ipynb #8ed94a73
+# %% ../../nbs/data/sites.ipynb #36566792
 def check_roles(outcome: Hashable, **roles: list[Hashable]) -> None:
     """Refuse a column that is named twice."""
     if not isinstance(outcome, Hashable) or outcome is None:
@@ -41,6 +46,12 @@ def check_roles(outcome: Hashable, **roles: list[Hashable]) -> None:
         if count > 1:
             places = " and ".join(role for role, names in roles.items() if name in names)
             raise ValueError(f"Column {name!r} is named {count} times, in {places}; give it one role, once.")
+
+# %% ../../nbs/data/sites.ipynb #a8aaa8fd
+def check_same_units(same_units: object) -> None:
+    """Refuse anything but True, False and None."""
+    if not isinstance(same_units, bool | np.bool_ | None):
+        raise ValueError(f"same_units must be True, False, or None to infer it, not {same_units!r}.")
 
 
 def _check_size(rows: int, columns: int, where: str) -> None:
@@ -101,7 +112,7 @@ def _cluster_ids(frames: list[pd.DataFrame], cluster: Hashable) -> tuple[Rows, R
             )
     return ids[0], ids[1], ids[2]
 
-# %% ../../nbs/data/sites.ipynb #d4421589
+# %% ../../nbs/data/sites.ipynb #fe3a00ac
 def _covariates(codec: Codec) -> list[Column]:
     return list(codec.columns[len(codec.direct_anchors) + len(codec.quantile_anchors) : -1])
 
@@ -115,7 +126,7 @@ def _namesakes(source: Codec, target: Codec) -> tuple[tuple[int, int], ...]:
     return tuple((i, found[1][key]) for key, i in found[0].items() if key in found[1])
 
 
-def _samples(frames: list[pd.DataFrame], source: Codec, target: Codec) -> Samples:
+def _samples(frames: list[pd.DataFrame], source: Codec, target: Codec, same_units: bool | None) -> Samples:
     control, treated, target_control = map(Codec.encode, (source, source, target), frames, _SAMPLES)
     positions = target.positions
     anchors: tuple[Any, ...] = target.direct_anchors + target.quantile_anchors
@@ -129,15 +140,20 @@ def _samples(frames: list[pd.DataFrame], source: Codec, target: Codec) -> Sample
         anchor_names=tuple(name for name in anchors for _ in positions[name]),
         namesakes=_namesakes(source, target),
         target_categories=tuple(tuple(positions[name]) for name in one_hot),
+        same_units=None if same_units is None else bool(same_units),
+        outcome_bounds=target.columns[-1].bounds if isinstance(target.columns[-1], Numeric) else (None, None),
     )
 
-# %% ../../nbs/data/sites.ipynb #aeaaf6d4
+# %% ../../nbs/data/sites.ipynb #4a7ab4ee
 class Sites:
     """The source's two arms and the target's controls, checked and encoded.
 
     Every column that is not the outcome, an anchor or the `cluster` is a covariate. `bounds` maps target columns to
     the `(low, high)` that synthetic values must keep within; either end may be `None`. `cluster` names a column of
     ids, such as the ward, for resampling by cluster. The three samples are kept as cleaned copies, numbered from zero.
+
+    `same_units` is True if the outcome is on one scale at both sites, False if it is not, and None to infer that.
+    For several sources, use `from_table` or `combine`.
     """
 
     def __init__(
@@ -151,7 +167,9 @@ class Sites:
         direct_anchors: _Names = None,
         bounds: _Bounds = None,
         cluster: Hashable | None = None,
+        same_units: bool | None = None,
     ) -> None:
+        check_same_units(same_units)
         direct, quantile, ids = as_names(direct_anchors), as_names(quantile_anchors), as_names(cluster)
         check_roles(outcome, direct_anchors=direct, quantile_anchors=quantile, cluster=ids)
         given = zip((source_control, source_treated, target_control), _SAMPLES, strict=True)
@@ -164,16 +182,31 @@ class Sites:
         target = with_bounds(target, {} if bounds is None else bounds)
         for codec, frame, where in zip((source, source, target), frames, _SAMPLES, strict=True):
             _check_size(len(frame), len(codec.names), where)
-        self._hold(_samples(frames, source, target), source, target, clusters)
+        self._hold(_samples(frames, source, target, same_units), source, target, clusters)
 
     @classmethod
-    def _restore(cls, samples: Samples, source_codec: Codec, target_codec: Codec, clusters: _Clusters) -> Self:
+    def _restore(
+        cls,
+        samples: Samples,
+        source_codec: Codec,
+        target_codec: Codec,
+        clusters: _Clusters,
+        labels: dict[str, Any] | None = None,
+    ) -> Self:
         """Sites from parts that were checked before, as in a saved model."""
         sites = cls.__new__(cls)
         sites._hold(samples, source_codec, target_codec, clusters)
+        return sites._labelled(**labels or {})
+
+    def _labelled(self, **labels: Any) -> Self:
+        """A copy that knows what its `source`, `target`, `control` and `treated` are called."""
+        sites = copy(self)
+        sites._labels = self._labels | labels
         return sites
 
     def _hold(self, samples: Samples, source: Codec, target: Codec, clusters: _Clusters) -> None:
+        self._labels: dict[str, Any] = {}
+        self._several: dict[Any, Self] = {}
         self.samples, self.source_codec, self.target_codec, self.clusters = samples, source, target, clusters
         self.source_control = source.observed(samples.source_control)
         self.source_treated = source.observed(samples.source_treated)
@@ -189,7 +222,7 @@ class Sites:
         table: pd.DataFrame,
         *,
         site: Hashable,
-        source: Any,
+        source: Any = None,
         target: Any,
         arm: Hashable,
         control: Any,
@@ -200,28 +233,112 @@ class Sites:
         covariates: _Names = None,
         bounds: _Bounds = None,
         cluster: Hashable | None = None,
+        same_units: bool | None = None,
     ) -> Self:
-        """Cut the three samples from one table. Only the named columns are used, never the target's treated rows."""
+        """Cut the samples from one table. Only the named columns are used, never the target's treated rows.
+
+        `source` is one site or a list of them; left out, it is every other site that has both arms. Among several, a
+        source that is too small or has no variation is left out with a warning.
+        """
+        check_same_units(same_units)
         direct, quantile, others, ids = map(as_names, (direct_anchors, quantile_anchors, covariates, cluster))
         check_roles(outcome, direct_anchors=direct, quantile_anchors=quantile, cluster=ids)
         check_roles(outcome, covariates=others, cluster=ids)
         columns = [*direct, *quantile, *others, *ids, outcome]
         groups = split_table(table, site=site, arm=arm, control=control, treated=treated, columns=columns)
-        source, target = match_label(source, groups, "source", site), match_label(target, groups, "target", site)
-        if source == target:
-            raise ValueError(f"source and target are both {source!r}; name two different labels of column {site!r}.")
-        return cls(
-            *groups[source],
+        target = match_label(target, groups, "target", site)
+        roles = {"outcome": outcome, "quantile_anchors": quantile, "direct_anchors": direct, "bounds": bounds}
+        sites = cls._from_arms(
+            {label: groups[label] for label in source_labels(source, target, groups, site)},
             groups[target].control,
-            outcome=outcome,
-            quantile_anchors=quantile,
-            direct_anchors=direct,
-            bounds=bounds,
-            cluster=cluster,
+            roles | {"cluster": cluster, "same_units": same_units},
         )
+        return sites._labelled(target=target, control=control, treated=treated)
+
+    @classmethod
+    def _from_arms(cls, sources: dict[Any, Arms], target_control: pd.DataFrame, roles: dict[str, Any]) -> Self:
+        def build(label: Any) -> Any:
+            return cls(*sources[label], target_control, **roles)._labelled(source=label)
+
+        if len(sources) == 1:
+            return build(*sources)
+        return cls._joined(for_each_source(usable_sources(sources, roles["outcome"], MIN_ROWS), build))
+
+    @classmethod
+    def combine(cls, sources: Mapping[Any, Self] | Iterable[Self]) -> Self:
+        """Join `Sites` that share a target, given as a list or as a dict by name.
+
+        Each source keeps its own columns, anchors, units and `same_units`. The result has every target column that
+        any of them has.
+        """
+        parts = named_parts(sources, Sites)
+        target, bounds = whole_target(parts)
+        if len(parts) > 1:
+            arms = {name: Arms(part.source_control, part.source_treated) for name, part in parts.items()}
+            parts = {name: parts[name] for name in usable_sources(arms, next(iter(parts.values())).outcome, MIN_ROWS)}
+        return cls._joined(
+            {name: part._with_target(target, bounds)._labelled(source=name) for name, part in parts.items()}
+        )
+
+    def _with_target(self, target: pd.DataFrame, bounds: _Bounds) -> Self:
+        """The same source, against a table of the same target that may have more columns."""
+        anchors: dict[str, Any] = {"direct_anchors": self.direct_anchors, "quantile_anchors": self.quantile_anchors}
+        arms, same = (self.source_control, self.source_treated), self.samples.same_units
+        with warnings.catch_warnings(action="ignore", category=DataWarning):  # each was given when `self` was built
+            sites = type(self)(*arms, target, outcome=self.outcome, **anchors, bounds=bounds, same_units=same)
+        sites.clusters = self.clusters
+        return sites._labelled(**self._labels)
+
+    @classmethod
+    def _joined(cls, parts: dict[Any, Self]) -> Self:
+        first, *others = parts.values()
+        if not others:
+            return first
+        sites = cls.__new__(cls)
+        sites._several, sites._labels = (
+            parts,
+            {role: label for role, label in first._labels.items() if role == "target"},
+        )
+        sites.outcome, sites.target_codec, sites.target_control = (
+            first.outcome,
+            first.target_codec,
+            first.target_control,
+        )
+        for arm in _SAMPLES[:2]:
+            frames = [getattr(part, arm) for part in parts.values()]
+            setattr(
+                sites, arm, pd.concat(frames, keys=pd.Index(list(parts), tupleize_cols=False), names=["source", None])
+            )
+        for role in "direct_anchors", "quantile_anchors":
+            setattr(
+                sites, role, [name for name in getattr(first, role) if all(name in getattr(p, role) for p in others)]
+            )
+        unanchored = [sites.outcome, *sites.direct_anchors, *sites.quantile_anchors]
+        sites.source_covariates = [name for name in sites.source_control if name not in unanchored]
+        sites.target_covariates = [name for name in sites.target_control if name not in unanchored]
+        return sites
+
+    @property
+    def sources(self) -> dict[Any, Self]:
+        """The one-source `Sites` of each source, by name."""
+        return dict(self._several) or {self._labels.get("source", "source"): self}
+
+    @property
+    def _arrays(self) -> Sources:
+        parts = self.sources
+        samples, codecs = zip(*((part.samples, part.target_codec) for part in parts.values()), strict=True)
+        return Sources(tuple(parts), samples, codecs)
+
+    if not TYPE_CHECKING:  # type checkers would take this to mean that any attribute exists
+
+        def __getattr__(self, name: str) -> Any:
+            hint = f"; with several sources, use sites.sources[name].{name}"
+            own = name in ("samples", "source_codec", "clusters")
+            raise AttributeError(f"'Sites' object has no attribute {name!r}{hint * own}")
 
     def __repr__(self) -> str:
         sizes = ", ".join(f"{len(getattr(self, name)):,} {name}" for name in _SAMPLES)
         roles = ("direct_anchors", "quantile_anchors", "source_covariates", "target_covariates")
         lines = [f"{role}: {listing(getattr(self, role))}" for role in roles]
-        return "\n  ".join([f"Sites: {sizes} rows", f"outcome: {self.outcome!r}", *lines])
+        several = [f"{len(self._several)} sources: {listing(self._several)}"] * bool(self._several)
+        return "\n  ".join([f"Sites: {sizes} rows", *several, f"outcome: {self.outcome!r}", *lines])

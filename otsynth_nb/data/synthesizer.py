@@ -3,19 +3,21 @@
 # %% auto #0
 __all__ = ['Synthesizer', 'MapSynthesizer']
 
-# %% ../../nbs/data/synthesizer.ipynb #c3a86c2b
-from typing import Self
+# %% ../../nbs/data/synthesizer.ipynb #542b54bc
+from collections.abc import Callable, Hashable, Mapping
+from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 import pandas as pd
 from scipy.stats import betabinom
-from sklearn.base import BaseEstimator
+from sklearn.base import BaseEstimator, clone
 from sklearn.exceptions import NotFittedError
 
-from .columns import listing, warn
+from .columns import label_key, listing, warn
 from .encoding import Codec, Numeric
-from .samples import Array, Samples
+from .samples import Array, Rows, Samples
 from .sites import Sites
+from .sources import Sources
 
 # %% ../../nbs/data/synthesizer.ipynb #178f1200
 def _range_table(codec: Codec, array: Array) -> pd.DataFrame:
@@ -44,28 +46,48 @@ def _warn_of_range(codec: Codec, array: Array) -> None:
             f"({listing(counts)} of {len(array):,} rows). If such values are impossible, set `bounds`."
         )
 
-# %% ../../nbs/data/synthesizer.ipynb #03406de3
+# %% ../../nbs/data/synthesizer.ipynb #436a969f
+class Outcomes(NamedTuple):
+    """Synthetic outcomes, and what they would be without shrinkage, and if the map ignored the covariates."""
+
+    values: Array
+    unshrunk: Array
+    marginal: Array
+
+
+# From chosen rows of the named sources' three samples to the outcomes that those rows give
+Resampler = Callable[[Mapping[Hashable, tuple[Rows, Rows, Rows]]], Outcomes]
+
+
+class Training(NamedTuple):
+    """How an iterative fit ended."""
+
+    converged: bool
+    losses: Array
+
+# %% ../../nbs/data/synthesizer.ipynb #9d3c9fe5
 class Synthesizer(BaseEstimator):
     """A method that builds a target treated sample. Subclasses write `_fit` and `_synthesize`."""
 
+    _slow_fit: ClassVar[bool] = False  # whether hundreds of fits would take too long
+
     def fit(self, sites: Sites) -> Self:
-        """Learn from the three observed samples."""
+        """Learn from the observed samples."""
         if not isinstance(sites, Sites):
             raise ValueError(f"fit needs a Sites object, not {type(sites).__name__}; build one with Sites(...).")
-        self._fit(sites.samples)
-        self.sites_ = sites
-        self.source_codec_, self.target_codec_ = sites.source_codec, sites.target_codec
+        self._fit_sources(sites._arrays)
+        self._attach(sites)
         return self
 
     def synthesize(self) -> pd.DataFrame:
         """The synthetic treated sample, with the target's columns and units."""
         self._require_fit()
-        return self._decode(self._synthesize(self.sites_.samples))
+        return self._decode(self._synthesize_sources(self.sites_._arrays))
 
     def out_of_range(self) -> pd.DataFrame:
         """For each numeric column, how many synthetic values lie `below` and `above` the target's controls."""
         self._require_fit()
-        return _range_table(self.target_codec_, self._synthesize(self.sites_.samples))
+        return _range_table(self.target_codec_, self._synthesize_sources(self.sites_._arrays))
 
     def _decode(self, array: Array, index: pd.Index | None = None) -> pd.DataFrame:
         if not np.isfinite(array).all():
@@ -77,6 +99,53 @@ class Synthesizer(BaseEstimator):
         if not hasattr(self, "target_codec_"):
             raise NotFittedError(f"This {type(self).__name__} is not fitted yet; call fit(sites) first.")
 
+    def _attach(self, sites: Sites) -> None:
+        self.sites_, self.target_codec_, self.source_names_ = sites, sites.target_codec, tuple(sites.sources)
+        if len(sites.sources) == 1:
+            self.source_codec_ = sites.source_codec
+
+    def _fit_sources(self, sources: Sources) -> None:
+        if len(sources.names) > 1:
+            raise ValueError(f"{type(self).__name__} takes one source; fit it to each of sites.sources in turn.")
+        self._fit(sources.samples[0])
+
+    def _synthesize_sources(self, sources: Sources) -> Array:
+        return self._synthesize(sources.samples[0])
+
+    def _members(self) -> dict[Any, Self]:
+        """The one-source model of each source, by name."""
+        return dict.fromkeys(vars(self).get("source_names_", ["source"]), self)
+
+    def _member(self, source: Any) -> Self:
+        members = self._members()
+        if source is None and len(members) == 1:
+            return next(iter(members.values()))
+        for name, member in members.items():
+            if source is not None and label_key(name) == label_key(source):
+                return member
+        asked = "This model has several sources" if source is None else f"This model has no source {source!r}"
+        raise ValueError(f"{asked}; pass source= with one of {listing(members, 20)}.")
+
+    def _blank(self, seed: int) -> Self:
+        """An unfitted, quiet copy with this seed."""
+        settings = {"random_state": seed, "progress": False}
+        return clone(self).set_params(**{name: settings[name] for name in settings.keys() & self.get_params().keys()})
+
+    def _placebo(self, samples: Samples) -> Array:
+        """Where a one-source fit puts untreated rows, which are passed as the treated sample."""
+        return self._synthesize(samples)
+
+    def _resampler(self, sources: Sources) -> Resampler | None:
+        """The method's own way to resample without fitting again, if it has one."""
+        return None
+
+    def _training(self) -> Training | None:
+        return None
+
+    def _choice(self) -> str | None:
+        """What the fit chose, in words."""
+        return None
+
     def _fit(self, samples: Samples) -> None:
         raise NotImplementedError
 
@@ -84,16 +153,20 @@ class Synthesizer(BaseEstimator):
         """Rows in the target's layout. Needs only `_fit`, so resampling can skip the tables."""
         raise NotImplementedError
 
-# %% ../../nbs/data/synthesizer.ipynb #c65ee060
+# %% ../../nbs/data/synthesizer.ipynb #53dc94ac
 class MapSynthesizer(Synthesizer):
-    """A method whose `_fit` reads the two control samples only. Subclasses write `_fit` and `_transform`."""
+    """A method that learns a map from the two control samples. Subclasses write `_fit` and `_transform`."""
 
-    def transform(self, rows: pd.DataFrame) -> pd.DataFrame:
-        """The images of source rows at the target site, under the same index. Other columns are ignored."""
+    def transform(self, rows: pd.DataFrame, source: Any = None) -> pd.DataFrame:
+        """The images of source rows at the target site, under the same index. Other columns are ignored.
+
+        With several sources, `source` names the one that the rows are from. Its own map is used, without pooling.
+        """
         self._require_fit()
-        array = self.source_codec_.encode(rows)
-        images = self._transform(array) if len(array) else np.empty((0, len(self.target_codec_.names)))
-        return self._decode(images, rows.index)
+        model = self._member(source)
+        array = model.source_codec_.encode(rows)
+        images = model._transform(array) if len(array) else np.empty((0, len(model.target_codec_.names)))
+        return model._decode(images, rows.index)
 
     def _synthesize(self, samples: Samples) -> Array:
         return self._transform(samples.source_treated)

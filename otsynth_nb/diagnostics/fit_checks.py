@@ -20,13 +20,15 @@ from ..evaluation.distances import wasserstein
 from ..inference.balance import ALPHA
 from ..inference.resampling import Triple, seeded_halves, synthesize_again
 
-# %% ../../nbs/diagnostics/fit_checks.ipynb #573d79c2
+# %% ../../nbs/diagnostics/fit_checks.ipynb #b20181d3
 def held_out_controls(model: Synthesizer, units: Triple, rng: np.random.Generator) -> Array:
     """The source's controls at the target, each half carried by a fit to the other."""
     samples, images = model.sites_.samples, []
     for rows, seed in islice(seeded_halves(units, rng), 2):
         placebo = replace(samples.take(*rows), source_treated=np.delete(samples.source_control, rows[0], axis=0))
-        images.append(synthesize_again(model, placebo, seed))
+        copy = model._blank(seed)
+        copy._fit(samples.take(*rows))
+        images.append(copy._placebo(placebo))
     return model.target_codec_.snap(np.vstack(images))
 
 # %% ../../nbs/diagnostics/fit_checks.ipynb #1c40ff6f

@@ -3,7 +3,7 @@
 # %% auto #0
 __all__ = ['oracle_noise', 'backtest']
 
-# %% ../../nbs/evaluation/backtest.ipynb #7e3d6abc
+# %% ../../nbs/evaluation/backtest.ipynb #e42c5473
 import warnings
 from collections.abc import Hashable, Iterable, Mapping
 from typing import Any
@@ -11,10 +11,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..baselines import TWFE, ChangesInChanges, MeanShift, NoEffect, SourceTreated
+from ..baselines import TWFE, ChangesInChanges, MeanShift, MetaAnalysis, NoEffect, SourceTreated
 from ..data.columns import as_names, as_numbers, warn
 from ..data.encoding import drop_missing_outcome
-from ..data.sites import MIN_ROWS, Sites, check_roles
+from ..data.sites import MIN_ROWS, Sites, check_roles, check_same_units
 from ..data.splitting import Arms, match_label, split_table
 from .common_scale import comparable_columns
 from .metrics import _OF_THE_OUTCOME, MAIN_METRICS, _outcome_scores
@@ -22,7 +22,7 @@ from .scoring import _Case, _check_methods, _report_failures, _run, _sentences, 
 from .store import Record
 
 _Names = Iterable[Hashable] | str | None
-_Pair = tuple[Any, Any]
+_Pair = tuple[tuple[Any, ...], Any]  # the sources, and the target
 
 # %% ../../nbs/evaluation/backtest.ipynb #39e549c1
 _MOST_RESAMPLES, _FEWEST_RESAMPLES = 200, 25
@@ -37,9 +37,9 @@ def oracle_noise(outcomes: Iterable[float], *, random_state: int | None = 0) -> 
     resamples = int(np.clip(_MOST_DRAWS // len(y), _FEWEST_RESAMPLES, _MOST_RESAMPLES))
     return pd.DataFrame([_outcome_scores(rng.choice(y, len(y)), y) for _ in range(resamples)]).mean()
 
-# %% ../../nbs/evaluation/backtest.ipynb #aa80eace
-def _case(source: Arms, target: Arms, roles: dict[str, Any]) -> _Case:
-    sites = Sites(source.control, source.treated, target.control, **roles)
+# %% ../../nbs/evaluation/backtest.ipynb #3b8d1746
+def _case(sources: dict[Any, Arms], target: Arms, roles: dict[str, Any]) -> _Case:
+    sites = Sites._from_arms(sources, target.control, roles)
     hidden = drop_missing_outcome(target.treated, sites.outcome, "target_treated").reset_index(drop=True)
     if len(hidden) < MIN_ROWS:
         raise ValueError(
@@ -49,26 +49,35 @@ def _case(source: Arms, target: Arms, roles: dict[str, Any]) -> _Case:
     oracle = sites.target_codec.clean(hidden, "target_treated")
     return _Case(sites, oracle.mask(hidden[oracle.columns].isna()))
 
-# %% ../../nbs/evaluation/backtest.ipynb #55aa6cf6
-def _pairs(groups: dict[Any, Arms], site: Hashable, sources: Any, targets: Any) -> list[_Pair]:
+# %% ../../nbs/evaluation/backtest.ipynb #fcbc4046
+def _pairs(groups: dict[Any, Arms], site: Hashable, sources: Any, targets: Any, pooled: bool) -> list[_Pair]:
     ends = []
     for role, given in ("source", sources), ("target", targets):
         labels = groups if given is None else as_names(given)
         ends.append(dict.fromkeys(match_label(label, groups, role, site) for label in labels))
-    if pairs := [(source, target) for source in ends[0] for target in ends[1] if source != target]:
+    pairs: list[_Pair] = [((source,), target) for source in ends[0] for target in ends[1] if source != target]
+    if pooled:
+        usable = [label for label in ends[0] if sources is not None or min(map(len, groups[label]))]
+        pairs = [(rest, target) for target in ends[1] if (rest := tuple(each for each in usable if each != target))]
+    if pairs:
         return pairs
     raise ValueError(
         f"A backtest needs two different sites as source and target; column {site!r} has {list(groups)[:20]}."
     )
 
-# %% ../../nbs/evaluation/backtest.ipynb #e41efb15
+# %% ../../nbs/evaluation/backtest.ipynb #03d15751
 def _check_numbers(groups: dict[Any, Arms], pairs: list[_Pair], outcome: Hashable) -> None:
-    for label in dict.fromkeys(label for pair in pairs for label in pair):
+    for label in dict.fromkeys(label for sources, target in pairs for label in (*sources, target)):
         for arm, rows in groups[label]._asdict().items():
             for name in dict.fromkeys([outcome, *rows.select_dtypes("floating")]):
                 as_numbers(rows[name], f"the {arm} arm of site {label!r}")
 
-# %% ../../nbs/evaluation/backtest.ipynb #edea18e3
+# %% ../../nbs/evaluation/backtest.ipynb #1f31ece7
+def _route(pair: _Pair) -> str:
+    sources, target = pair
+    return f"From {repr(sources[0]) if len(sources) == 1 else f'{len(sources)} sources'} to {target!r}"
+
+
 def _cases(
     groups: dict[Any, Arms], pairs: list[_Pair], roles: dict[str, Any]
 ) -> tuple[dict[_Pair, _Case], dict[_Pair, Record]]:
@@ -78,33 +87,35 @@ def _cases(
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always", UserWarning)
             try:
-                cases[source, target], error = _case(groups[source], groups[target], roles), ""
+                cases[source, target], error = (
+                    _case({label: groups[label] for label in source}, groups[target], roles),
+                    "",
+                )
             except ValueError as failure:
-                error = f"From {source!r} to {target!r}: {failure}"
+                error = f"{_route((source, target))}: {failure}"
         notes[source, target] = {"error": error, "warnings": _sentences(caught)}
     if not cases:
         raise ValueError(f"No pair of sites can be backtested. {notes[pairs[0]]['error']}")
-    if noted := [(*pair, note["warnings"]) for pair, note in notes.items() if note["warnings"]]:
-        warn("From {!r} to {!r}: {} ".format(*noted[0]) + f"See the `warnings` column for all {len(noted)} such pairs.")
+    if noted := [(_route(pair), note["warnings"]) for pair, note in notes.items() if note["warnings"]]:
+        warn("{}: {} ".format(*noted[0]) + f"See the `warnings` column for all {len(noted)} such pairs.")
     return cases, notes
 
-# %% ../../nbs/evaluation/backtest.ipynb #66a9928d
+# %% ../../nbs/evaluation/backtest.ipynb #c6ef59b0
 def _oracle_facts(outcomes: pd.Series, random_state: int | None) -> Record:
     noise = oracle_noise(outcomes, random_state=random_state)[list(_OF_THE_OUTCOME)].add_prefix("noise_")
     return {"oracle_rows": len(outcomes), "oracle_sd": outcomes.astype(float).std(ddof=0), **noise.to_dict()}
 
 
-def _default_methods() -> dict[str, Any]:
+def _default_methods(pooled: bool) -> dict[str, Any]:
     from otsynth_nb.method.estimator import OTSynth  # imports torch, which a backtest of baselines can do without
 
-    return {
-        method.__name__: method() for method in (OTSynth, ChangesInChanges, MeanShift, TWFE, SourceTreated, NoEffect)
-    }
+    rivals = ChangesInChanges, MeanShift, MetaAnalysis if pooled else TWFE, SourceTreated, NoEffect
+    return {method.__name__: method() for method in (OTSynth, *rivals)}
 
-# %% ../../nbs/evaluation/backtest.ipynb #36b36b2a
-def _row(pair: _Pair, method: Hashable, note: Record, record: Record) -> Record:
+# %% ../../nbs/evaluation/backtest.ipynb #a531a0c5
+def _row(source: Any, target: Any, method: Hashable, note: Record, record: Record) -> Record:
     said = f"{note['warnings']} {record.get('warnings', '')}".strip()
-    return {"source": pair[0], "target": pair[1], "method": method} | note | record | {"warnings": said}
+    return {"source": source, "target": target, "method": method} | note | record | {"warnings": said}
 
 
 def _table(rows: list[Record]) -> pd.DataFrame:
@@ -123,7 +134,7 @@ def _table(rows: list[Record]) -> pd.DataFrame:
     last = [*table.filter(regex="^(noise|oracle)_").columns.drop("noise_w1"), "error", "warnings"]
     return table[list(dict.fromkeys([*first, *table.columns.drop(last), *last]))]
 
-# %% ../../nbs/evaluation/backtest.ipynb #fad3d384
+# %% ../../nbs/evaluation/backtest.ipynb #ef684b2c
 def backtest(
     table: pd.DataFrame,
     *,
@@ -136,6 +147,8 @@ def backtest(
     direct_anchors: _Names = None,
     covariates: _Names = None,
     bounds: Mapping[Hashable, tuple[float | None, float | None]] | None = None,
+    same_units: bool | None = None,
+    pooled: bool = False,
     methods: Mapping[Any, Any] | None = None,
     sources: Any = None,
     targets: Any = None,
@@ -146,13 +159,18 @@ def backtest(
     """Hide each target's treated arm in turn, and score every method from every source.
 
     Columns are named as for `Sites.from_table`. `methods` is a dict by name (default: OTSynth and five simple rules);
-    those without a seed get `random_state`. `sources` and `targets` list the sites to use (default: all).
+    those without a seed get `random_state`. `sources` and `targets` list the sites to use (default: all). With
+    `pooled`, each target is predicted from all its sources together, `source` is "pooled", `n_sources` counts those
+    that were used, and meta-analysis takes the place of TWFE among the default methods.
 
     The result has one row for each `source`, `target` and `method`, and a column for each metric of `evaluate`.
     `noise_w1` and the other `noise_` columns give the scores due to the oracle's sampling noise alone, and `raw_w1` is
     `w1` in the outcome's units. `error` is empty unless the row has no scores.
     """
-    methods = _default_methods() if methods is None else methods
+    check_same_units(same_units)
+    if not isinstance(pooled, bool | np.bool_):
+        raise ValueError(f"pooled must be True or False, not {pooled!r}.")
+    methods = _default_methods(pooled) if methods is None else methods
     _check_methods(methods)
     direct, quantile, others = map(as_names, (direct_anchors, quantile_anchors, covariates))
     check_roles(outcome, direct_anchors=direct, quantile_anchors=quantile)
@@ -160,12 +178,10 @@ def backtest(
     groups = split_table(
         table, site=site, arm=arm, control=control, treated=treated, columns=[*direct, *quantile, *others, outcome]
     )
-    pairs = _pairs(groups, site, sources, targets)
+    pairs = _pairs(groups, site, sources, targets, pooled)
     _check_numbers(groups, pairs, outcome)
-    cases, notes = _cases(
-        groups, pairs, {"outcome": outcome, "direct_anchors": direct, "quantile_anchors": quantile, "bounds": bounds}
-    )
-
+    roles = {"outcome": outcome, "direct_anchors": direct, "quantile_anchors": quantile, "bounds": bounds}
+    cases, notes = _cases(groups, pairs, roles | {"same_units": same_units})
     records: dict[Any, Record] = {}
     tasks = [
         _Task([(pair, name)], method, [case], random_state)
@@ -177,10 +193,16 @@ def backtest(
     facts = {target: _oracle_facts(outcomes, random_state) for target, outcomes in oracles.items()}
     scores = _table(
         [
-            _row(pair, name, notes[pair], records.get((pair, name), {})) | facts.get(pair[1], {})
+            _row("pooled" if pooled else pair[0][0], pair[1], name, notes[pair], records.get((pair, name), {}))
+            | facts.get(pair[1], {})
             for pair in pairs
             for name in methods
         ]
     )
+    if pooled:
+        used = {target: len(case.sites.sources) for (_, target), case in cases.items()}
+        scores.insert(
+            len(scores.columns) - 2, "n_sources", [used.get(target, 0) for _, target in pairs for _ in methods]
+        )
     _report_failures(scores)
     return scores

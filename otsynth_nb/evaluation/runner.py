@@ -102,7 +102,7 @@ def _study(cells: list[_Cell], records: dict[_Cell, Record]) -> Study:
     first, last = ["design", "method", "replication", *_OF_THE_OUTCOME], ["seconds", "error", "warnings"]
     return Study(scores.reindex(columns=[*first, *scores.columns.difference(first + last, sort=False), *last]))
 
-# %% ../../nbs/evaluation/runner.ipynb #591832f6
+# %% ../../nbs/evaluation/runner.ipynb #a8ba6f98
 _METHOD_SEED_OFFSET = 1_000_000
 
 
@@ -120,8 +120,11 @@ def _draw(designs: _Designs, name: Hashable, seed: int) -> _Case:
 
 def _controls(sites: Sites) -> str:
     """A hash of all that the fit of a map can see."""
-    codecs = repr([sites.source_codec.to_dict(), sites.target_codec.to_dict()])
-    return joblib.hash([replace(sites.samples, source_treated=np.empty(0)), codecs])
+    codecs = repr([(part.source_codec.to_dict(), part.target_codec.to_dict()) for part in sites.sources.values()])
+    samples = [part.samples for part in sites.sources.values()]
+    # A direct anchor's bearing on the treated outcomes decides whether the rows are weighted.
+    seen = [each if each.n_direct else replace(each, source_treated=np.empty(0)) for each in samples]
+    return joblib.hash([seen, codecs, repr(list(sites.sources))])
 
 # %% ../../nbs/evaluation/runner.ipynb #8feb9c11
 def _tasks(cells: list[_Cell], designs: _Designs, methods: Mapping[Any, Any]) -> Iterator[_Task]:

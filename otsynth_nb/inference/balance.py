@@ -3,7 +3,9 @@
 # %% auto #0
 __all__ = ['ALPHA', 'mean_differences', 'rank_test', 'balance_table', 'balance_verdict']
 
-# %% ../../nbs/inference/balance.ipynb #aed23970
+# %% ../../nbs/inference/balance.ipynb #14c83c32
+from collections.abc import Hashable, Mapping
+
 import numpy as np
 import pandas as pd
 from scipy import stats
@@ -32,7 +34,7 @@ def rank_test(first: Array, second: Array, sizes: tuple[float, float]) -> Array:
     gap = scores[: len(first)].mean(axis=0) - scores[len(first) :].mean(axis=0)
     return 2 * stats.norm.sf(abs(gap) / np.sqrt(1 / sizes[0] + 1 / sizes[1]))
 
-# %% ../../nbs/inference/balance.ipynb #72c27092
+# %% ../../nbs/inference/balance.ipynb #f674b00c
 _NAMES_SHOWN = 5  # as many as a sentence can carry; the table has the rest
 
 
@@ -47,7 +49,16 @@ def balance_table(sites: Sites, units: Triple) -> pd.DataFrame:
     balanced = (abs(difference) <= _NEGLIGIBLE) | (p_value * len(names) >= ALPHA)
     return pd.DataFrame({"difference": difference, "p_value": p_value, "balanced": balanced}, index=names)
 
+# %% ../../nbs/inference/balance.ipynb #a0d1b82f
+def pooled_balance(sites: Sites, units: Mapping[Hashable, Triple]) -> pd.DataFrame:
+    """The table of each source, stacked if there are several. The correction then counts all their rows."""
+    tables = {name: balance_table(part, units[name]) for name, part in sites.sources.items()}
+    if len(tables) == 1:
+        return tables.popitem()[1]
+    table = pd.concat(tables.values(), keys=pd.Index(list(tables), name="source", tupleize_cols=False))
+    return table.assign(balanced=table["balanced"] | (table["p_value"] * len(table) >= ALPHA))
 
+# %% ../../nbs/inference/balance.ipynb #6bce955b
 def balance_verdict(table: pd.DataFrame) -> str:
     """What a balance table means for the effects."""
     if table.empty:

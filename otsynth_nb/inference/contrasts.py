@@ -59,21 +59,22 @@ def _interval_labels(name: Hashable, edges: Array, fewest_digits: int) -> list[s
         f"{name} > {ends[-1]}",
     ]
 
-# %% ../../nbs/inference/contrasts.ipynb #bf5e62eb
+# %% ../../nbs/inference/contrasts.ipynb #45828063
 def group_by(sites: Sites, by: Hashable, cuts: float | Iterable[float] | None) -> Grouping:
     """The subgroups of the anchor `by`."""
     anchors = sites.direct_anchors + sites.quantile_anchors
     if by not in anchors:
         raise ValueError(f"by must name one anchor, not {by!r}. The anchors are: {listing(anchors)}.")
-    column, positions = sites.target_codec.columns[anchors.index(by)], sites.target_codec.positions[by]
+    column = next(column for column in sites.target_codec.columns if column.name == by)
+    positions = sites.target_codec.positions[by]
     if isinstance(column, Categorical):
         if cuts is not None:
             raise ValueError(f"The anchor {by!r} is categorical, so each level is a subgroup; leave out cuts.")
         edges: Array = np.arange(0.5, len(column.levels) - 1, dtype=float)
         return Grouping(column, positions, edges, [f"{by} = {level}" for level in column.levels])
-    values = sites.samples.target_control[:, positions[0]]
+    values = sites.target_control[by].to_numpy(float)
     # A direct anchor may take a value at the source that the target lacks; those rows must not join another group.
-    levels = np.union1d(values, sites.samples.source_treated[:, positions[0]] if by in sites.direct_anchors else [])
+    levels = np.union1d(values, sites.source_treated[by].to_numpy(float) if by in sites.direct_anchors else [])
     if cuts is None and len(levels) <= _MOST_LEVELS:
         edges = np.asarray((levels[:-1] + levels[1:]) / 2, dtype=float)
         return Grouping(column, positions, edges, [f"{by} = {level:.10g}" for level in levels])

@@ -3,29 +3,33 @@
 # %% auto #0
 __all__ = ['Effects', 'estimate_effects']
 
-# %% ../../nbs/inference/effects.ipynb #94b7ae0b
-from collections.abc import Hashable, Iterable, Iterator
-from dataclasses import dataclass
-from functools import partial
+# %% ../../nbs/inference/effects.ipynb #54f63a1d
+from collections.abc import Hashable, Iterable
+from dataclasses import dataclass, field
 from numbers import Integral, Real
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from ..data.columns import listing, warn
-from ..data.samples import Array
-from ..data.sites import MIN_ROWS, Sites
-from ..data.synthesizer import MapSynthesizer, Synthesizer
-from .balance import balance_table, balance_verdict
-from .contrasts import Contrast, Grouping, finite_numbers, group_by, quantile_name
-from .intervals import band_factor, pointwise
-from .replicates import N_REFITS, Job, Replicates, by_recalibrating, by_refitting
-from .resampling import count_units, fitted_sites, generator, sampling_units
+from ..data.columns import warn
+from ..data.samples import Array, Scaler
+from ..data.synthesizer import Synthesizer
+from .balance import balance_verdict, pooled_balance
+from .contrasts import Contrast, finite_numbers
+from .heterogeneity import Variation, source_effects, variation, widened
+from .intervals import band_factor, half_width, unseen_events
+from .notes import cautions, method_notes
+from .populations import mix_shift
+from .replicates import Analysis, Draws, draw_effects
+from .resampling import fitted_sites, generator
 from .results import Result
+from .selections import Selection, all_units, everyone, fewest_units, subgroups
 
+# The levels of the quantile curve: every 2.5%, as far out as a few dozen rows can support
 _CURVE = np.arange(2, 39) / 40
 
-# %% ../../nbs/inference/effects.ipynb #7b875dc5
+# %% ../../nbs/inference/effects.ipynb #f7879091
 @dataclass(frozen=True, eq=False, repr=False)
 class Effects(Result):
     """Effects at the target site, in the outcome's units.
@@ -33,13 +37,18 @@ class Effects(Result):
     Attributes
     ----------
     table : DataFrame
-        `estimate`, `lower` and `upper` for the mean, each quantile and, with a threshold, `share_above`.
+        `estimate`, `lower` and `upper` for the mean, each quantile and, with a threshold, `share_above`. The interval
+        allows for sampling error, given that one map serves both arms.
+    prediction : DataFrame
+        The same, with an interval that also allows for the effect to vary between sites. Use it for a new site.
     curve : DataFrame
         The same for quantile levels from 0.05 to 0.95, with the simultaneous `band_lower` and `band_upper`.
     subgroups : DataFrame or None
         `table` again for each subgroup, if `by` was given.
+    heterogeneity : float
+        The standard deviation of the mean effect between sites, in standard deviations of the outcome.
     balance : DataFrame
-        How the source's arms compare on each covariate.
+        How the arms compare on each covariate. With several sources it has rows for each.
     notes : tuple of str
         How the intervals were made, and any reason for care.
     synthetic, controls : array
@@ -56,6 +65,8 @@ class Effects(Result):
     quantiles: tuple[float, ...]
     synthetic: Array
     controls: Array
+    prediction: pd.DataFrame = field(default_factory=pd.DataFrame)
+    heterogeneity: float = np.nan
 
     @property
     def balanced(self) -> bool:
@@ -64,10 +75,13 @@ class Effects(Result):
 
     def _tables(self) -> dict[str, pd.DataFrame]:
         tables = {f"Effects on {self.outcome} at the target, with {100 * self.level:g}% intervals": self.table}
+        tables["The same, allowing for the effect to vary between sites"] = self.prediction
         return tables if self.subgroups is None else tables | {"By subgroup": self.subgroups}
 
-# %% ../../nbs/inference/effects.ipynb #085e1e18
-def _check_settings(level: float, threshold: float | None, n_jobs: int | None) -> None:
+# %% ../../nbs/inference/effects.ipynb #975bb7ea
+def _check_settings(level: float, threshold: float | None, n_jobs: int | None, heterogeneity: float | None) -> None:
+    if heterogeneity is not None and not (isinstance(heterogeneity, Real) and 0 <= float(heterogeneity) < np.inf):
+        raise ValueError(f"heterogeneity must be a number of standard deviations, 0 or more, not {heterogeneity!r}.")
     if not isinstance(level, Real) or not 0 < float(level) <= 0.9999:
         raise ValueError(f"level must lie between 0 and 0.9999, as in 0.95, not {level!r}.")
     if threshold is not None and not (isinstance(threshold, Real) and np.isfinite(threshold)):
@@ -76,11 +90,15 @@ def _check_settings(level: float, threshold: float | None, n_jobs: int | None) -
         raise ValueError(f"n_jobs must be a number of workers, or -1 for one on each core, not {n_jobs!r}.")
 
 
-def _count(n_resamples: int | None, refit: bool, level: float) -> int:
-    """How many half-samples to draw. A percentile interval needs at least one beyond each end."""
+_RESAMPLES = 400  # these give a standard error to 3.5%
+_COSTLY_RESAMPLES = 100  # and these to 7%, for when each takes a slow fit or many sources
+
+
+def _count(n_resamples: int | None, refit: bool, level: float, n_sources: int) -> int:
+    """How many half-samples to draw. The band needs at least one beyond each end."""
     fewest = max(round(2 / (1 - level)), 20)
     if n_resamples is None:
-        return max(100 if refit else 400, 2 * fewest)
+        return max(0 if refit else _RESAMPLES // n_sources, _COSTLY_RESAMPLES, 2 * fewest)
     if not isinstance(n_resamples, Integral) or int(n_resamples) < fewest:
         raise ValueError(f"n_resamples must be a whole number, {fewest} or more at level {level}, not {n_resamples!r}.")
     return int(n_resamples)
@@ -92,73 +110,73 @@ def _quantile_levels(quantiles: float | Iterable[float]) -> Array:
         raise ValueError(f"quantiles must lie between 0 and 1, as in 0.5 for the median, not {quantiles!r}.")
     return levels
 
-# %% ../../nbs/inference/effects.ipynb #f1390a8b
-def _group_sizes(sites: Sites, synthetic: Array, grouping: Grouping | None) -> Array:
-    """For everyone and for each subgroup, the number of rows in its smaller arm."""
-    arms = synthetic, sites.samples.target_control
-    sizes = [min(map(len, arms))]
-    if grouping is not None:
-        sizes += list(np.minimum(*(np.bincount(grouping(rows), minlength=len(grouping.labels)) for rows in arms)))
-    return np.array(sizes, dtype=float)
+# %% ../../nbs/inference/effects.ipynb #67bbf632
+class _Interval(NamedTuple):
+    estimate: Array
+    arms: Array  # how far it reaches down, and up
+
+    def frame(self, names: list[str]) -> pd.DataFrame:
+        ends = {"estimate": self.estimate, "lower": self.estimate - self.arms[0], "upper": self.estimate + self.arms[1]}
+        frame = pd.DataFrame(ends, index=pd.Index(names, name="effect"))
+        if "share_above" in names:
+            frame.loc["share_above"] = frame.loc["share_above"].clip(-1, 1)
+        return frame
 
 
-def _frame(estimate: Array, lower: Array, upper: Array, names: list[str]) -> pd.DataFrame:
-    frame = pd.DataFrame({"estimate": estimate, "lower": lower, "upper": upper}, index=pd.Index(names, name="effect"))
-    if "share_above" in names:
-        frame.loc["share_above"] = frame.loc["share_above"].clip(-1, 1)
-    return frame
+def _few_events(analysis: Analysis, rows: Selection, level: float) -> Array:
+    """The allowance for samples with next to no events. An event is as large as the others in the data."""
+    contrast, part = analysis.contrast, analysis.sources.take(rows)
+    arms = [
+        np.concatenate([getattr(each, arm)[:, -1] for each in part.samples])
+        for arm in ("source_control", "source_treated")
+    ]
+    target = part.target_control[:, -1]
+    varied = [y[y != np.median(y)] - np.median(y) for y in (target, np.r_[target, arms[0], arms[1]])]
+    size = next((float(np.abs(gaps).mean()) for gaps in varied if len(gaps)), 1.0)
+    share = unseen_events([*arms, target], level)
+    above = (
+        []
+        if contrast.threshold is None
+        else [max(share, unseen_events([np.heaviside(target - contrast.threshold, 0)], level))]
+    )
+    return np.r_[np.full(1 + len(contrast.quantiles), share * size), above]
 
 
-def _curve(everyone: pd.DataFrame, replicates: Replicates, quantiles: Array, level: float) -> pd.DataFrame:
+def _interval(analysis: Analysis, draws: Draws, rows: Selection, units: Selection, level: float) -> _Interval:
+    half = np.hypot(half_width(draws, fewest_units(rows, units), level), _few_events(analysis, rows, level))
+    return _Interval(draws.estimate, np.array([half, half]))
+
+
+def _curve(everyone: pd.DataFrame, draws: Draws, quantiles: Array, level: float) -> pd.DataFrame:
     rows = slice(1, 1 + len(quantiles))
     curve = everyone.iloc[rows].set_axis(pd.Index(quantiles, name="quantile"))
-    margin = (band_factor(replicates.values[:, 0, rows], level) - 1) * (curve["upper"] - curve["lower"]) / 2
+    margin = (band_factor(draws.values[:, rows], level) - 1) * (curve["upper"] - curve["lower"]) / 2
     return curve.assign(band_lower=curve["lower"] - margin, band_upper=curve["upper"] + margin)
 
-# %% ../../nbs/inference/effects.ipynb #aa54023e
-def _method_note(replicates: Replicates, clustered: bool) -> str:
-    draws = f"{len(replicates.values)} half-samples of {'whole clusters' if clustered else 'rows'}"
-    how = (
-        f"recalibrate the map on {draws} and refit it on {N_REFITS}"
-        if len(replicates.extra)
-        else f"refit the method on {draws}"
+# %% ../../nbs/inference/effects.ipynb #bb6bbe54
+def _spreads(contrast: Contrast, synthetic: Array, controls: Array) -> Array:
+    """One standard deviation, in the units of each effect."""
+
+    def pooled(first: Array, second: Array) -> float:
+        return float(np.hypot(*(Scaler.fit(y[:, None]).spread[0] for y in (first, second))) / np.sqrt(2))
+
+    limit = contrast.threshold
+    above = [] if limit is None else [pooled(*(np.heaviside(y - limit, 0) for y in (synthetic, controls)))]
+    return np.r_[np.full(1 + len(contrast.quantiles), pooled(synthetic, controls)), above]
+
+
+def _leaning(interval: _Interval, shift: Array) -> _Interval:
+    """The interval, stretched to allow for the effects being `shift` away."""
+    return interval._replace(arms=np.hypot(interval.arms, np.maximum([-shift, shift], 0)))
+
+
+def _predicted(interval: _Interval, between: Variation, spreads: Array, level: float) -> _Interval:
+    columns = np.arange(len(spreads)) % between.miss.shape[1]
+    return interval._replace(
+        arms=widened(interval.arms, between.miss[:, columns] * spreads, between.chances[:, columns], level)
     )
-    return f"The intervals {how}. They assume that the method's map is right for the treated arm."
 
-
-def _cautions(sites: Sites, contrast: Contrast, quantiles: Array, sizes: Array, n_units: int) -> Iterator[str]:
-    if contrast.threshold is not None:
-        yield f"share_above is the change in the share of patients whose outcome is above {contrast.threshold:.10g}."
-    if n_units < MIN_ROWS:
-        yield f"One sample has only {n_units} clusters, so the intervals are rough."
-    if sparse := [quantile_name(q) for q in quantiles if min(q, 1 - q) * sizes[0] < 2]:
-        yield f"Fewer than two rows lie beyond {listing(sparse)}, so do not rely on those intervals."
-    if np.unique(sites.samples.target_control[:, -1], return_counts=True)[1].max() > max(
-        0.2 * len(sites.target_control), 2
-    ):
-        yield "The outcome is heavily tied, so its quantiles move in steps. Prefer the mean or a threshold."
-    if contrast.grouping is not None:
-        small = [label for label, size in zip(contrast.grouping.labels, sizes[1:], strict=True) if size < MIN_ROWS]
-        if small:
-            yield f"No effects are given for {listing(small)}: a subgroup needs {MIN_ROWS} rows in each arm."
-
-# %% ../../nbs/inference/effects.ipynb #a853b851
-def _extrapolation(model: Synthesizer) -> Iterator[str]:
-    control, treated = model.sites_.samples.source_control[:, -1], model.sites_.samples.source_treated[:, -1]
-    share = np.mean((treated < control.min()) | (treated > control.max()))
-    if isinstance(model, MapSynthesizer) and share > 0.03 + 4 / len(control):
-        yield (
-            f"{share:.0%} of the source's treated outcomes lie beyond its controls' range, where the map is "
-            "extrapolated. The intervals do not allow for that, so the mean and the outer quantiles are less sure "
-            "than they look."
-        )
-
-# %% ../../nbs/inference/effects.ipynb #387d88d1
-def _replicates(job: Job, refit: bool, count: int, rng: np.random.Generator) -> Replicates:
-    slow = getattr(job.model, "_slow_fit", False) or hasattr(job.model, "coupling_")
-    return (by_recalibrating if slow and not refit else by_refitting)(job, count, rng)
-
-# %% ../../nbs/inference/effects.ipynb #2eae901d
+# %% ../../nbs/inference/effects.ipynb #e72fcc28
 def estimate_effects(
     model: Synthesizer,
     *,
@@ -167,6 +185,7 @@ def estimate_effects(
     threshold: float | None = None,
     by: Hashable | None = None,
     cuts: float | Iterable[float] | None = None,
+    heterogeneity: float | None = None,
     cluster: bool | None = None,
     refit: bool = False,
     n_resamples: int | None = None,
@@ -186,53 +205,68 @@ def estimate_effects(
     threshold : float, optional
         Adds `share_above`, the change in the share of outcomes above this value.
     by : column name, optional
-        An anchor whose subgroups get effects of their own.
+        An anchor whose subgroups get effects of their own, each from its own rows.
     cuts : float or list of float, optional
         Where to cut a numeric `by`, in the target's units. The default is its terciles.
+    heterogeneity : float, optional
+        The scale of the half-normal prior on how much the effect varies between sites, in standard deviations of the
+        outcome. The default is 0.1 without an effect, and grows by 0.3 of the effect. Several sources update it.
     cluster : bool, optional
         Whether to resample whole clusters. The default does so if the `Sites` were given a `cluster` column.
     refit : bool
-        Fit a neural map again on every half-sample, not on a few. Other methods are always refitted.
+        Fit OTSynth or CycleGAN in full on every half-sample. Other methods are always refitted.
     n_resamples : int, optional
-        The number of half-samples: 400, or 100 with `refit=True`, and more at a very high `level`.
+        The number of half-samples: 400, down to 100 with several sources or `refit=True`. A very high `level`
+        takes more.
     n_jobs : int
-        Workers for the refits, as in joblib.
+        Workers for the half-samples, as in joblib.
     random_state : int, numpy.random.Generator or None
         The same seed gives the same intervals.
     progress : bool
         Whether long work shows a progress bar.
     """
     sites, rng, asked = fitted_sites(model), generator(random_state), _quantile_levels(quantiles)
-    _check_settings(level, threshold, n_jobs)
-    count = _count(n_resamples, refit, level)
+    _check_settings(level, threshold, n_jobs, heterogeneity)
+    count = _count(n_resamples, refit, level, len(sites.sources))
     if by is None and cuts is not None:
         raise ValueError("cuts needs by, the anchor to cut.")
-    units, grouping = sampling_units(sites, cluster), None if by is None else group_by(sites, by, cuts)
-    contrast = Contrast(sites.target_codec.columns[-1], np.union1d(_CURVE, asked), threshold, grouping)
-    balance = balance_table(sites, units)
+    units, sources = all_units(sites, cluster), sites._arrays
+    groups = {} if by is None else subgroups(sites, by, cuts, units)
+    contrast = Contrast(sites.target_codec.columns[-1], np.union1d(_CURVE, asked), threshold)
+    shown, balance = Contrast(contrast.outcome, asked, threshold).names, pooled_balance(sites, units)
     if not balance["balanced"].all():
         warn(balance_verdict(balance))
 
-    synthetic, controls = model._synthesize(sites.samples), sites.samples.target_control
-    replicates = _replicates(Job(model, synthetic, contrast, units, n_jobs, progress), refit, count, rng)
-    sizes, n_units = _group_sizes(sites, synthetic, grouping), count_units(units)
-    estimates = np.where(sizes[:, None] < MIN_ROWS, np.nan, contrast(synthetic, controls))
-    ends = pointwise(estimates, replicates, np.minimum(sizes, n_units), level)
-    everyone, *groups = map(partial(_frame, names=contrast.names), estimates, *ends)
+    synthetic = contrast.outcome.collapse(model._synthesize_sources(sources)[:, -1:])
+    controls, analysis = sources.target_control[:, -1].copy(), Analysis.of(model, contrast, refit)
+    spreads, own = _spreads(contrast, synthetic, controls), source_effects(sources, units, contrast.quantiles, rng)
+    shifts = [found.shift * found.found for found in map(mix_shift, sources.samples, units.values())]
+    shift = float(np.average(shifts, weights=1 / own.variances[:, 0]))
 
-    shown = Contrast(contrast.outcome, asked, threshold).names
-    subgroups = (
-        None if grouping is None else pd.concat([g.loc[shown] for g in groups], keys=grouping.labels, names=["group"])
-    )
-    clustered = sites.clusters is not None and cluster is not False
+    def analysed(rows: Selection, outcomes: Array | None) -> tuple[Draws, _Interval]:
+        draws = draw_effects(analysis, rows, units, outcomes, count, rng, n_jobs, progress)
+        return draws, _leaning(_interval(analysis, draws, rows, units, level), shift * spreads)
+
+    draws, interval = analysed(everyone(units), synthetic)
+    table, between = interval.frame(contrast.names), variation(own, heterogeneity)
+    parts = [analysed(rows, None)[1].frame(contrast.names) if rows else table * np.nan for rows in groups.values()]
+    clustered = cluster is not False and any(part.clusters is not None for part in sites.sources.values())
     notes = (
-        _method_note(replicates, clustered),
+        *method_notes(analysis, count, clustered, between),
         balance_verdict(balance),
-        *_extrapolation(model),
-        *_cautions(sites, contrast, asked, sizes, n_units),
+        *cautions(model, contrast, asked, shift * spreads[0], units, groups),
     )
-    curve = _curve(everyone, replicates, contrast.quantiles, level)
-    outcomes = contrast.outcome.collapse(synthetic[:, -1:]), controls[:, -1].copy()
     return Effects(
-        everyone.loc[shown], curve, subgroups, balance, notes, level, sites.outcome, tuple(asked.tolist()), *outcomes
+        table.loc[shown],
+        _curve(table, draws, contrast.quantiles, level),
+        pd.concat([part.loc[shown] for part in parts], keys=list(groups), names=["group"]) if groups else None,
+        balance,
+        notes,
+        level,
+        sites.outcome,
+        tuple(asked.tolist()),
+        synthetic,
+        controls,
+        _predicted(interval, between, spreads, level).frame(contrast.names).loc[shown],
+        between.typical,
     )

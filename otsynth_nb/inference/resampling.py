@@ -4,13 +4,12 @@
 __all__ = ['Triple', 'number_units', 'count_units', 'sampling_units', 'half_samples', 'effective_size', 'fitted_sites',
            'seeded_halves', 'synthesize_again', 'generator']
 
-# %% ../../nbs/inference/resampling.ipynb #ff478634
+# %% ../../nbs/inference/resampling.ipynb #d04e1843
 from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from sklearn.base import clone
 
 from ..data.samples import Array, Rows, Samples, Scaler
 from ..data.sites import Sites
@@ -77,7 +76,7 @@ def effective_size(rows: Array, units: Rows) -> float:
     inflation = max((np.bincount(units, column) ** 2).sum() / len(rows) for column in scores.T)
     return round(len(rows) / max(inflation, 1.0), 3)
 
-# %% ../../nbs/inference/resampling.ipynb #fc05f80f
+# %% ../../nbs/inference/resampling.ipynb #54c53eb2
 def fitted_sites(model: Synthesizer) -> Sites:
     """The data that `model` was fitted on."""
     if not isinstance(model, Synthesizer):
@@ -93,10 +92,7 @@ def seeded_halves(units: Triple, rng: np.random.Generator) -> Iterator[tuple[Tri
 
 def synthesize_again(model: Synthesizer, samples: Samples, seed: int) -> Array:
     """The synthetic rows from a copy of `model` that is fitted to `samples`."""
-    copy = clone(model)
-    for name, value in ("random_state", seed), ("progress", False):
-        if hasattr(copy, name):
-            setattr(copy, name, value)
+    copy = model._blank(seed)
     copy._fit(samples)
     return copy._synthesize(samples)
 

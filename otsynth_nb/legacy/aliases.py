@@ -12,7 +12,7 @@ from importlib.util import find_spec
 from types import CodeType, ModuleType
 from typing import Any
 
-# %% ../../nbs/legacy/aliases.ipynb #0d9b1c8d
+# %% ../../nbs/legacy/aliases.ipynb #a5937dcb
 ALIASES = {
     "baselines.columns": "baselines.shared_columns",
     "data.cells": "files.cells",
@@ -50,6 +50,13 @@ ALIASES = {
     "reporting.commands": "cli.commands",
     "reporting.options": "cli.options",
     "reporting.outputs": "cli.outputs",
+    "inference.replicates:Job": "legacy.replicates",
+    "inference.replicates:N_REFITS": "legacy.replicates",
+    "inference.replicates:Replicates": "legacy.replicates",
+    "inference.replicates:by_recalibrating": "legacy.replicates",
+    "inference.replicates:by_refitting": "legacy.replicates",
+    "inference.intervals:pointwise": "legacy.replicates",
+    "method.calibration:shrunk_quantile_map": "legacy.shrinkage",
     "cli.outputs:check_folder": "reporting.writing",
     "cli.outputs:write_together": "reporting.writing",
 }

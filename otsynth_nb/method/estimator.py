@@ -3,40 +3,52 @@
 # %% auto #0
 __all__ = ['OTSynth']
 
-# %% ../../nbs/method/estimator.ipynb #3d51358d
+# %% ../../nbs/method/estimator.ipynb #6d02c076
 import os
-from collections.abc import Mapping
-from dataclasses import fields
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import fields, replace
 from numbers import Real
-from typing import TYPE_CHECKING, Any, Self
+from typing import TYPE_CHECKING, Any, Self, TypeGuard
 
 import numpy as np
+import pandas as pd
 import torch
 from sklearn.exceptions import NotFittedError
 
+from ..data.columns import listing, warn
 from ..data.samples import Array, Samples
-from ..data.synthesizer import MapSynthesizer
-from .default.fitted_map import CalibratedMap
+from ..data.sites import Sites
+from ..data.sources import Sources
+from ..data.synthesizer import MapSynthesizer, Resampler, Training
+from .default.fitted_map import CalibratedMap, Column
+from .default.prediction import predict
 from .default.selection import fit_default
+from .default.treated_arm import TreatedColumn, resampler, synthetic_rows, with_prediction
+from .default.units import describe_units
 from .fit import Fit
+from .pooling.pooled import Pooling
 from .published.settings import PaperSettings
 from .published.training import fit_paper
 from .storage import load_state, save_state
 from .synthesis import GeneralSynthesis
 
-# %% ../../nbs/method/estimator.ipynb #9dc24593
-def _anchor_weights(weights: Mapping[str, float] | None, samples: Samples) -> Array | None:
-    """One weight for each encoded anchor column."""
-    if weights is None:
-        return None
-    if not isinstance(weights, Mapping):
+# %% ../../nbs/method/estimator.ipynb #67405b60
+def _check_anchor_names(weights: Mapping[str, float] | None, names: Sequence[str]) -> None:
+    if not isinstance(weights, Mapping | None):
         raise ValueError(f"anchor_weights must map anchor names to weights, as in {{'age': 2}}, not {weights!r}.")
-    for name, weight in weights.items():
-        if name not in samples.anchor_names:
-            anchors = ", ".join(map(repr, dict.fromkeys(samples.anchor_names))) or "none"
+    for name, weight in (weights or {}).items():
+        if name not in names:
+            anchors = ", ".join(map(repr, dict.fromkeys(names))) or "none"
             raise ValueError(f"anchor_weights names {name!r}, which is not an anchor. The anchors are: {anchors}.")
         if not isinstance(weight, Real) or not 0 <= float(weight) < np.inf:
             raise ValueError(f"anchor_weights gives {name!r} the weight {weight!r}; use a finite number, 0 or more.")
+
+
+def _anchor_weights(weights: Mapping[str, float] | None, samples: Samples) -> Array | None:
+    """One weight for each encoded anchor column."""
+    _check_anchor_names(weights, samples.anchor_names)
+    if weights is None:
+        return None
     return np.array([weights.get(name, 1.0) for name in samples.anchor_names], dtype=float)
 
 # %% ../../nbs/method/estimator.ipynb #913eeba0
@@ -64,9 +76,40 @@ def _generator(seed: int | np.random.Generator | None) -> np.random.Generator:
             f"random_state must be a whole number, 0 or more, a Generator or None, not {seed!r}."
         ) from error
 
-# %% ../../nbs/method/estimator.ipynb #27579ccd
-class OTSynth(MapSynthesizer):
+# %% ../../nbs/method/estimator.ipynb #5ebe5e22
+def _predicts(fitted: object) -> TypeGuard[CalibratedMap]:
+    return isinstance(fitted, CalibratedMap) and isinstance(fitted.columns[-1], TreatedColumn)
+
+
+def _pooled_attributes(members: Mapping[Any, "OTSynth"]) -> dict[str, Any]:
+    models, names = list(members.values()), pd.Index(list(members), name="source", tupleize_cols=False)
+    histories = pd.concat([model.loss_history_ for model in models], keys=names).reset_index("source")
+    found = {
+        "candidates_": pd.concat([model.candidates_ for model in models], keys=names),
+        "loss_history_": histories.reset_index(drop=True),
+        "converged_": all(model.converged_ for model in models),
+        "choice_": f"{len(members)} sources were pooled, each through a map of its own.",
+    }
+    if models[0].recipe == "paper":
+        return found
+    others = [name for name, model in members.items() if not model.same_units_]
+    units = f"{listing(others)} taken to differ from" if others else "every source's taken to be"
+    return found | {"same_units_": not others, "choice_": f"{found['choice_']} Units: {units} the target's."}
+
+
+def _fitted(model: "OTSynth") -> dict[str, Any]:
+    """The fitted attributes, with each member as a dict of its own."""
+    fitted = {name: value for name, value in vars(model).items() if name.endswith("_")}
+    if "members_" in fitted:
+        own = {name: _fitted(member) for name, member in model.members_.items()}
+        fitted["members_"] = {name: {k: v for k, v in each.items() if k != "sites_"} for name, each in own.items()}
+    return fitted
+
+# %% ../../nbs/method/estimator.ipynb #4adb3334
+class OTSynth(Pooling, MapSynthesizer):
     """Carry a treated sample to another site, through a map learned from the two sites' controls.
+
+    With several sources, each gets its own map and the results are pooled.
 
     Parameters
     ----------
@@ -90,6 +133,10 @@ class OTSynth(MapSynthesizer):
 
     Attributes
     ----------
+    members_ : dict
+        With several sources, the fitted model of each, by name. `map_` and `coupling_` are then found there.
+    same_units_ : bool
+        Whether the default recipe took every source's outcome to be in the target's units, as told or as inferred.
     map_ : callable
         From encoded source rows to encoded target rows. `transform` applies it to a table.
     coupling_ : scipy.sparse.coo_array
@@ -101,8 +148,10 @@ class OTSynth(MapSynthesizer):
     candidates_ : DataFrame
         The maps that were considered, and the weight of each in the result.
     choice_ : str
-        Which map was chosen, and why.
+        Which map was chosen and why, and what was inferred about the units.
     """
+
+    _slow_fit = True
 
     def __init__(
         self,
@@ -138,38 +187,105 @@ class OTSynth(MapSynthesizer):
         """The estimator of the paper's Appendix B. Keywords override its settings."""
         return cls(recipe="paper", **settings)
 
+    def fit(self, sites: Sites) -> Self:
+        """Learn from the observed samples. A setting that made no difference to the result is named in a warning."""
+        super().fit(sites)
+        for message in _idle_settings(self):
+            warn(message)
+        return self
+
     def _fit(self, samples: Samples) -> None:
         _check_synthesis_weights(self.kappa, self.gamma)
         _check_device(self.device)
         weights = _anchor_weights(self.anchor_weights, samples)
         fit = _run_recipe(self, samples, weights)
-        self.map_ = fit.map
+        self.map_, self.choice_ = fit.map, fit.choice
+        if isinstance(fit.map, CalibratedMap):
+            self.map_, prediction = with_prediction(fit.map, samples)
+            self.same_units_ = bool(prediction.frame.same_units[0] > 0.5)
+            self.choice_ += " " + describe_units(samples.same_units, prediction.frame.same_units[0])
         if self.gamma < 1:
-            self.map_ = GeneralSynthesis.fit(fit, samples, self.kappa, self.gamma, weights)
+            self.map_ = replace(GeneralSynthesis.fit(fit, samples, self.kappa, self.gamma, weights), map=self.map_)
         self.coupling_, self.loss_history_, self.converged_ = fit.coupling, fit.history, fit.converged
-        self.candidates_, self.choice_ = fit.candidates, fit.choice
+        self.candidates_ = fit.candidates
+
+    def _fit_sources(self, sources: Sources) -> None:
+        if len(sources.names) > 1:
+            _check_anchor_names(self.anchor_weights, [name for each in sources.samples for name in each.anchor_names])
+        super()._fit_sources(sources)
+        if len(sources.names) > 1:
+            self.__dict__.update(_pooled_attributes(self.members_))
+
+    def _copy_for(self, samples: Samples) -> Self:
+        own = self.anchor_weights and {
+            name: w for name, w in self.anchor_weights.items() if name in samples.anchor_names
+        }
+        return super()._copy_for(samples).set_params(anchor_weights=own or None)
+
+    def _default_maps(self) -> list[CalibratedMap]:
+        """Every source's map, if the default recipe predicts the outcomes; and otherwise none."""
+        return [member.map_ for member in self._members().values() if _predicts(member.map_)]
 
     def _transform(self, rows: Array) -> Array:
         return self.map_(rows)
 
     def _synthesize(self, samples: Samples) -> Array:
-        if isinstance(self.map_, CalibratedMap):
-            return self.map_(samples.source_treated, spread=True)
-        return self.map_(samples.source_treated)
+        fitted = self.map_
+        if _predicts(fitted):
+            return synthetic_rows([fitted], [samples])[0]
+        if isinstance(fitted, GeneralSynthesis) and _predicts(fitted.map):
+            fitted = replace(fitted, map=with_prediction(fitted.map, samples)[0])
+        spread = {"spread": True} if isinstance(fitted, CalibratedMap) else {}  # as saved in format 1
+        return fitted(samples.source_treated, **spread)
+
+    def _synthesize_sources(self, sources: Sources) -> Array:
+        if maps := self._default_maps():
+            return sources.stacked(synthetic_rows(maps, sources.samples))
+        return super()._synthesize_sources(sources)
+
+    def _source_columns(self, sources: Sources) -> dict[str, Array]:
+        if not (maps := self._default_maps()):
+            return super()._source_columns(sources)
+        found = predict([fitted.raw.view(samples) for fitted, samples in zip(maps, sources.samples, strict=True)])
+        effects = (
+            np.array([found.frame.outcomes(own).mean() for own in found.own]) - sources.target_control[:, -1].mean()
+        )
+        return {"weight": found.weights, "effect": effects, "same_units": found.frame.same_units > 0.5}
+
+    def _placebo(self, samples: Samples) -> Array:
+        if not _predicts(fitted := self.map_):
+            return self._synthesize(samples)
+        outcome = Column(fitted.columns[-1].calibration, fitted.columns[-1].support)
+        return replace(fitted, columns=(*fitted.columns[:-1], outcome))(samples.source_treated, spread=True)
+
+    def _resampler(self, sources: Sources) -> Resampler | None:
+        return resampler(maps, sources) if (maps := self._default_maps()) else None
+
+    def _training(self) -> Training | None:
+        return Training(self.converged_, self.loss_history_["loss"].to_numpy(float))
+
+    def _choice(self) -> str:
+        return self.choice_
 
     def save(self, path: str | os.PathLike[str], *, include_data: bool = False) -> None:
         """Write the fitted model to one file. The three samples go in only with `include_data=True`."""
         self._require_fit()
-        fitted = {name: value for name, value in vars(self).items() if name.endswith("_")}
-        save_state(path, self.get_params(), fitted, include_data)
+        if "sites_" in vars(self):
+            self.sources_  # noqa: B018 (it is computed on first use, and needs the samples)
+        save_state(path, self.get_params(), _fitted(self), include_data)
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> Self:
         """Read a model written by `save`. Loading runs no code from the file."""
         settings, fitted = load_state(path, cls().get_params())
-        model = cls(**settings)
-        for name, value in fitted.items():
-            setattr(model, name, value)
+        model, members = cls(**settings), fitted.pop("members_", {})
+        model.__dict__.update(fitted)
+        if members:
+            model.members_ = {name: cls(**settings) for name in members}
+            for name, member in model.members_.items():
+                member.__dict__.update(members[name])
+        if "sites_" in fitted:
+            model._attach(model.sites_)
         return model
 
     if not TYPE_CHECKING:  # type checkers would take this to mean that any attribute exists
@@ -180,7 +296,9 @@ class OTSynth(MapSynthesizer):
                     "This model was saved without its samples. Call transform(source_treated) on it, or save the "
                     "original with include_data=True."
                 )
-            raise AttributeError(f"{type(self).__name__!r} object has no attribute {name!r}")
+            own = "members_" in vars(self) and name in ("map_", "coupling_")
+            hint = f"; with several sources, use model.members_[source].{name}" * own
+            raise AttributeError(f"{type(self).__name__!r} object has no attribute {name!r}{hint}")
 
 # %% ../../nbs/method/estimator.ipynb #8b5c177c
 def _run_recipe(model: OTSynth, samples: Samples, anchor_weights: Array | None) -> Fit:
@@ -196,3 +314,30 @@ def _run_recipe(model: OTSynth, samples: Samples, anchor_weights: Array | None) 
             f"Only the published recipe uses {', '.join(given)}; leave that out, or call OTSynth.paper(...)."
         )
     return fit_default(samples, anchor_weights=anchor_weights, **shared)
+
+# %% ../../nbs/method/estimator.ipynb #f3fa71a2
+def _idle_settings(model: OTSynth) -> Iterator[str]:
+    members, sources = list(model._members().values()), model.sites_._arrays.samples
+    paper, anchors = model.recipe == "paper", any(samples.n_anchors for samples in sources)
+    alternated = "alternation" in set(model.loss_history_["stage"])
+    reasons: dict[str, str | bool] = {"kappa": not anchors and "there are no anchors"}
+    reasons["device"] = model.loss_history_.empty and "no network was trained"
+    if paper:
+        reasons["learning_rate"] = model.pretrain_steps == 0 and "pretrain_steps is 0"
+        for name in "rounds", "round_learning_rate", "rho", "graph_weight", "aid", "coupling_loss":
+            reasons[name] = not alternated and model.gamma == 1 and "round_steps is 0"
+    even = all(
+        len({(m.anchor_weights or {}).get(name, 1) for name in s.anchor_names}) < 2
+        for m, s in zip(members, sources, strict=True)
+    )
+    if model.gamma == 1:
+        reasons["anchor_weights"] = (
+            (not alternated and "no network trained on the coupling is used")
+            or (model.rho == 1 and "rho is 1")
+            or (even and not paper and "only their ratios count, and they are all equal")
+        )
+    for name, reason in reasons.items():
+        if reason and getattr(model, name) not in ({}, getattr(OTSynth(), name)):
+            yield f"{name} had no effect on the result, because {reason}."
+    if paper and any(samples.same_units is not None for samples in sources):
+        yield "same_units had no effect on the result, because the published recipe standardises each site by itself."

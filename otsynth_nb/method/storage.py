@@ -3,7 +3,7 @@
 # %% auto #0
 __all__ = ['save_state', 'load_state']
 
-# %% ../../nbs/method/storage.ipynb #3f14dae0
+# %% ../../nbs/method/storage.ipynb #5425c6f9
 import json
 import os
 import zipfile
@@ -26,22 +26,23 @@ from .default.fitted_map import CalibratedMap, Column, RawMap
 from .default.network import Network
 from .default.simple_maps import Scorer
 from .default.support import Support
+from .default.treated_arm import TreatedColumn
 from .published.networks import GatedMap, GatedNetwork, GatedResidual
 from .published.perceptron import Perceptron
 from .synthesis import GeneralSynthesis
 
-# %% ../../nbs/method/storage.ipynb #6946639b
-_FORMAT, _VERSION = "otsynth-model", 1
+# %% ../../nbs/method/storage.ipynb #4341e98b
+_FORMAT, _VERSION = "otsynth-model", 2
 _RECORDS = {
     record.__name__: record
     for record in (
         *(Samples, Scaler),
-        *(CalibratedMap, Column, MonotoneMap, Network, RawMap, Scorer, Support),
+        *(CalibratedMap, Column, MonotoneMap, Network, RawMap, Scorer, Support, TreatedColumn),
         *(AnchorMap, GatedMap, GatedNetwork, GatedResidual, GeneralSynthesis, MonotoneNetworks, Perceptron),
     )
 }
 
-# %% ../../nbs/method/storage.ipynb #47ce4ec1
+# %% ../../nbs/method/storage.ipynb #13aceee1
 def _pack(value: Any, arrays: list[np.ndarray]) -> list[Any]:
     """The node for `value`. Numeric arrays are appended to `arrays`, and the node gives their place."""
     if isinstance(value, np.ndarray) and value.dtype.kind in "biuf":
@@ -53,8 +54,11 @@ def _pack(value: Any, arrays: list[np.ndarray]) -> list[Any]:
         return ["dict", _pack(tuple(value.items()), arrays)]
     if isinstance(value, Codec):
         return ["Codec", value.to_dict()]
+    if isinstance(value, Sites) and len(value.sources) > 1:
+        return ["several", _pack((value.sources, value._labels), arrays)]
     if isinstance(value, Sites):
-        return ["Sites", _pack((value.samples, value.source_codec, value.target_codec, value.clusters), arrays)]
+        parts = value.samples, value.source_codec, value.target_codec, value.clusters, value._labels
+        return ["Sites", _pack(parts, arrays)]
     if isinstance(value, coo_array):
         return ["coupling", _pack((value.data, value.row, value.col, value.shape), arrays)]
     if isinstance(value, pd.DataFrame):
@@ -67,7 +71,7 @@ def _pack(value: Any, arrays: list[np.ndarray]) -> list[Any]:
         ]
     return ["plain", None if isinstance(value, np.random.Generator) else _to_plain(value)]
 
-# %% ../../nbs/method/storage.ipynb #e530a211
+# %% ../../nbs/method/storage.ipynb #5f42f266
 def _read_array(archive: zipfile.ZipFile, place: int) -> np.ndarray:
     with archive.open(f"{place}.npy") as member:
         return np.lib.format.read_array(member, allow_pickle=False)
@@ -93,6 +97,9 @@ def _unpack(node: list[Any], archive: zipfile.ZipFile) -> Any:
             return Codec.from_dict(content)
         case "Sites":
             return Sites._restore(*_unpack(content, archive))
+        case "several":
+            sources, labels = _unpack(content, archive)
+            return Sites._joined(sources)._labelled(**labels)
         case "coupling":
             data, rows, columns, shape = _unpack(content, archive)
             return coo_array((data, (rows, columns)), shape=shape)
@@ -100,7 +107,11 @@ def _unpack(node: list[Any], archive: zipfile.ZipFile) -> Any:
             return _table(*_unpack(content, archive))
     return _RECORDS[kind](**{name: _unpack(item, archive) for name, item in content.items()})
 
-# %% ../../nbs/method/storage.ipynb #b4b63138
+# %% ../../nbs/method/storage.ipynb #d7f33f48
+def _one_source_models(fitted: dict[str, Any]) -> list[dict[str, Any]]:
+    return list(fitted["members_"].values()) if "members_" in fitted else [fitted]
+
+
 def save_state(
     path: str | os.PathLike[str], settings: dict[str, Any], fitted: dict[str, Any], include_data: bool
 ) -> None:
@@ -109,7 +120,7 @@ def save_state(
     if path.is_dir() or not path.parent.is_dir():
         raise ValueError(f"Cannot save to {path}: give the name of a file in a folder that exists.")
     if not include_data:
-        if isinstance(fitted["map_"], GeneralSynthesis):
+        if any(isinstance(own["map_"], GeneralSynthesis) for own in _one_source_models(fitted)):
             raise ValueError("With gamma < 1 the map holds the control rows. Pass include_data=True to save it anyway.")
         fitted = {name: value for name, value in fitted.items() if name != "sites_"}
     elif "sites_" not in fitted:
@@ -135,7 +146,7 @@ def save_state(
             draft.chmod(path.stat().st_mode)  # a file that was private stays so
         draft.replace(path)
 
-# %% ../../nbs/method/storage.ipynb #ebd66af2
+# %% ../../nbs/method/storage.ipynb #371d4668
 class _NewerFormat(ValueError):
     pass
 
@@ -151,7 +162,8 @@ def _read_state(
     if manifest["version"] > _VERSION:
         raise _NewerFormat(f"has format version {manifest['version']}, newer than this release's {_VERSION}")
     settings, fitted = _unpack(manifest["settings"], archive), _unpack(manifest["fitted"], archive)
-    if settings.keys() - known_settings.keys() or not {"map_", "source_codec_", "target_codec_"} <= fitted.keys():
+    whole = all({"map_", "source_codec_", "target_codec_"} <= own.keys() for own in _one_source_models(fitted))
+    if settings.keys() - known_settings.keys() or not whole:
         raise ValueError("it lacks parts of a model, or has unknown ones")
     return settings, {name: value for name, value in fitted.items() if name.endswith("_") and name[0] != "_"}
 

@@ -3,20 +3,22 @@
 # %% auto #0
 __all__ = ['RawMap', 'Column', 'CalibratedMap', 'calibrate']
 
-# %% ../../../nbs/method/default/fitted_map.ipynb #73269ea4
+# %% ../../../nbs/method/default/fitted_map.ipynb #efa8d384
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
 
 import numpy as np
 
 from ...data.samples import Array, Rows, Samples
-from ..calibration import MonotoneMap, quantile_map, shrunk_quantile_map
+from ..calibration import MonotoneMap, quantile_map
+from .case_mix import case_weights
 from .network import Network
+from .prediction import Source, predict
 from .simple_maps import Scorer, carried, with_bends
 from .support import Support, find_support, tie_noise
+from ..pooling.curves import by_rank
 
-# %% ../../../nbs/method/default/fitted_map.ipynb #e8160588
+# %% ../../../nbs/method/default/fitted_map.ipynb #28a09ff4
 @dataclass(frozen=True, eq=False)
 class RawMap:
     """The first stage: source rows to uncalibrated target rows."""
@@ -41,6 +43,16 @@ class RawMap:
         """One raw unit in the source outcome's own units, if the raw outcome is just the standardised one."""
         return float(self.scorer.scaler.spread[-1]) if self.matrix[-1, -1] == 1 else None
 
+    def outcomes(self, rows: Array) -> Array:
+        """The last column of the rows' images."""
+        return self.scorer.scaler.standardise(rows)[:, -1] if self.outcome_unit is not None else self(rows)[:, -1]
+
+    def view(self, samples: Samples) -> Source:
+        """The source as the prediction needs it."""
+        marginal = self.outcome_unit is not None
+        raw = None if marginal else (self.outcomes(samples.source_control), self.outcomes(samples.source_treated))
+        return Source(samples, case_weights(samples), raw, float(self.matrix[-1, -1]))
+
 # %% ../../../nbs/method/default/fitted_map.ipynb #b8b7f96e
 @dataclass(frozen=True, eq=False)
 class Column:
@@ -60,7 +72,7 @@ def _outside(values: Array, ends: Array) -> np.ndarray:
 def _ends(values: Array) -> Array:
     return np.array([values.min(), values.max()])
 
-# %% ../../../nbs/method/default/fitted_map.ipynb #dbc26831
+# %% ../../../nbs/method/default/fitted_map.ipynb #850569ac
 @dataclass(frozen=True, eq=False)
 class CalibratedMap:
     """The whole map, from source rows to target rows in the users' units."""
@@ -74,31 +86,33 @@ class CalibratedMap:
 
     def __call__(self, rows: Array, spread: bool = False) -> Array:
         """The rows' images. With `spread`, copies of a row are spread over the images that a tie allows."""
-        images = self.raw(rows)
+        return self.finished(rows, self.raw(rows), None, spread)
+
+    def finished(self, rows: Array, images: Array, outcomes: Array | None, spread: bool) -> Array:
+        """The second stage, in place on the raw `images`. The outcomes are calibrated too, unless they are given."""
         noise = tie_noise(self.raw.scorer.scaler.standardise(rows), images.shape[1], spread)
         for j, column in enumerate(self.columns[:-1], self.n_direct):
             images[:, j] = column(images[:, j], noise[:, j])
-        images[:, -1] = self.columns[-1](images[:, -1], noise[:, -1], _outside(rows[:, -1], self.outcome_ends))
+        if outcomes is None:
+            outcomes = self.columns[-1](images[:, -1], noise[:, -1], _outside(rows[:, -1], self.outcome_ends))
+        images[:, -1] = outcomes
         for levels in self.categories:
             claims = np.column_stack([images[:, levels[:-1]], np.ones(len(rows))])
             images[:, levels] = np.eye(len(levels))[claims.argmax(axis=1)]
         return images[:, self.twins]
 
     def resampler(self, samples: Samples, shrink: bool = True) -> Callable[[Rows, Rows, Rows], Array]:
-        """Synthetic outcomes for chosen rows of the three samples, with the outcome's calibration estimated afresh."""
-        control, treated = self.raw(samples.source_control)[:, -1], self.raw(samples.source_treated)[:, -1]
-        noise = tie_noise(self.raw.scorer.scaler.standardise(samples.source_treated), 1, spread=True)[:, 0]
-        fit = partial(shrunk_quantile_map, source_unit=self.raw.outcome_unit) if shrink else quantile_map
-        may_leave = _outside(samples.source_treated[:, -1], self.outcome_ends)
+        """Synthetic outcomes for chosen rows of the three samples, predicted afresh from those rows."""
+        view, raw = self.raw.view(samples), self.raw.outcomes(samples.source_treated)
 
         def outcomes(control_rows: Rows, treated_rows: Rows, target_rows: Rows) -> Array:
-            target = samples.target_control[target_rows, -1]
-            column = Column(fit(control[control_rows], target), self.columns[-1].support)
-            return column(treated[treated_rows], noise[treated_rows], may_leave[treated_rows])
+            prediction = predict([view.take(control_rows, treated_rows, target_rows)])
+            values = by_rank([raw[treated_rows]], prediction.curve if shrink else prediction.unshrunk)
+            return prediction.frame.support.snap(values, np.full(len(values), 0.5), True)
 
         return outcomes
 
-# %% ../../../nbs/method/default/fitted_map.ipynb #0ad10b5e
+# %% ../../../nbs/method/default/fitted_map.ipynb #01ac382c
 def _level_columns(mapped: Array, target: Array, noise: Array) -> list[Column]:
     """Calibrate the indicators of one categorical covariate."""
     columns, free, free_t = [], np.ones(len(mapped), bool), np.ones(len(target), bool)
@@ -128,7 +142,7 @@ def calibrate(raw: RawMap, samples: Samples) -> CalibratedMap:
     for levels in samples.target_categories:
         noise = tie_noise(raw.scorer.scaler.standardise(samples.source_control), target.shape[1], spread=True)
         columns.update(zip(levels, _level_columns(mapped[:, levels], target[:, levels], noise[:, levels]), strict=True))
-    outcome = Column(shrunk_quantile_map(mapped[:, -1], target[:, -1], raw.outcome_unit), find_support(target[:, -1]))
+    outcome = Column(quantile_map(mapped[:, -1], target[:, -1]), find_support(target[:, -1]))
     return CalibratedMap(
         raw,
         d,

@@ -3,9 +3,9 @@
 # %% auto #0
 __all__ = ['fit_default']
 
-# %% ../../../nbs/method/default/selection.ipynb #7a67e204
+# %% ../../../nbs/method/default/selection.ipynb #5cf3b4e9
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -14,7 +14,9 @@ from tqdm import tqdm
 
 from ...data.samples import Array, Samples
 from .block_coupling import block_coupling
+from .case_mix import case_weights, repeated_rows, thinned_rows
 from otsynth_nb.method.default.comparison import (
+    _MISFIT_ROWS,
     Features,
     covariate_features,
     design_effect,
@@ -38,22 +40,34 @@ from otsynth_nb.method.default.simple_maps import (
 )
 from ..fit import Fit
 
-# %% ../../../nbs/method/default/selection.ipynb #9de4baee
-_FEWEST_ROWS = {"marginal": 0, "linear": 50, "curved": 150, "network": 150}
-_FOLD_ROWS = 8000
+# %% ../../../nbs/method/default/selection.ipynb #0769f23b
+# n0: ten rows a fold can just show a slope, and fifty are the least that a network or a curve has learned from
+_FEWEST_ROWS = {"marginal": 0, "linear": 20, "curved": 100, "network": 100}
+_FOLD_ROWS = 8000  # the evidence is overwhelming or absent long before this, and more rows only cost time
 _SIMPLE = {
     "covariates": {"marginal": marginal_covariates, "linear": linear_covariates, "curved": curved_covariates},
     "outcome": {"marginal": marginal_outcome, "linear": linear_outcome},
 }
+# Just long enough for a network to show whether it is needed; the rate is the largest that trained steadily
 _TRIAL = (Round(20, 0.012, coupled=False), *[Round(20, 0.012)] * 3)
 
 _Pool = tuple[Array, Array]  # scores of source controls and of target controls
 
 
+_FINAL_ROUNDS, _FINAL_STEPS = 4, 25  # longer training flattens the slope in the outcome
+_ROUNDS_FROM, _ROUNDS_GROWTH = 1000, 4  # larger samples bear more: two more rounds for each doubling, up to fourfold
+_FINAL_RATES = 0.01, 0.003  # falling, so that the last round settles
+_ANCHOR_WEIGHT = 0.5  # times the root of their number, which is how the Euclidean part of the cost grows
+
+
+def _trust(n: int) -> dict[str, float]:
+    """The factor on the evidence for each candidate that has any."""
+    return {name: 1 - (fewest / n) ** 2 for name, fewest in _FEWEST_ROWS.items() if n > fewest}
+
+
 def _final_rounds(n: int) -> list[Round]:
-    """Four rounds up to 1,000 rows, rising to eight at 4,000. Longer training flattens the slope in the outcome."""
-    count = round(4 + 2 * np.log2(np.clip(n / 1000, 1, 4)))
-    return [Round(25, rate) for rate in np.linspace(0.01, 0.003, count)]
+    count = round(_FINAL_ROUNDS + 2 * np.log2(np.clip(n / _ROUNDS_FROM, 1, _ROUNDS_GROWTH)))
+    return [Round(_FINAL_STEPS, rate) for rate in np.linspace(*_FINAL_RATES, count)]
 
 
 def _points(scores: Array) -> Array:
@@ -88,8 +102,20 @@ class _Trainer:
             self.bar.update()
         return networks
 
-# %% ../../../nbs/method/default/selection.ipynb #e2353f97
+# %% ../../../nbs/method/default/selection.ipynb #467140b2
 _Images = list[Array]  # one candidate's images of the held-out source controls, in each fold
+
+_BAR, _RAMP = 1.0, 1.5  # standard errors: chance passes the first one time in six, and the sum one time in 160
+_TIE = 3.0  # lowers the bar until the curved map has all the weight when it does as well as the linear one
+_CHANCE_MISFIT = 16.0  # the statistic's degrees of freedom, and so its mean when the map is right
+_MISFIT_BAR, _MARGINAL_BAR, _MISFIT_RAMP = 20.0, 12.0, 10.0  # the ranges given above
+
+
+def _share(name: str, gain: float, simpler_misfit: float, weights: Array, trust: float) -> float:
+    """The weight that a candidate takes from the mixture before it, whose own are `weights`."""
+    bar = _BAR - _TIE * weights[-1] * trust if name == "curved" and len(weights) > 1 else _BAR
+    excess = _CHANCE_MISFIT + trust * (simpler_misfit - _CHANCE_MISFIT) - _MISFIT_BAR - _MARGINAL_BAR * weights[0]
+    return float(np.clip(np.nanmax([(trust * gain - bar) / _RAMP, excess / _MISFIT_RAMP]), 0, 1))
 
 
 def _weigh(
@@ -97,6 +123,7 @@ def _weigh(
     features: Callable[[_Images], list[Features]],
     goal: list[Features],
     inflation: float,
+    trust: dict[str, float],
     test: Callable[[_Images], float] | None = None,
 ) -> tuple[pd.DataFrame, _Images]:
     """A table of the candidates, and the images of their final mixture."""
@@ -106,16 +133,13 @@ def _weigh(
         rich = features(own)
         gain = evidence(features(mixture), rich, goal) / inflation**0.5 if rows else np.nan
         simpler_misfit = test(mixture) if test and rows and name == "network" else np.nan
-        share = 1.0
-        if rows:
-            bar = 1 - 3 * weights[-1] if name == "curved" and len(weights) > 1 else 1
-            share = float(np.clip(np.nanmax([(gain - bar) / 1.5, (simpler_misfit - 20 - 12 * weights[0]) / 10]), 0, 1))
+        share = _share(name, gain, simpler_misfit, weights, trust[name]) if rows else 1.0
         rows.append({"mismatch": mismatch(rich, goal), "evidence": gain, "simpler_misfit": simpler_misfit})
         weights = np.r_[(1 - share) * weights, share]
         mixture = [(1 - share) * old + share * new for old, new in zip(mixture, own, strict=True)]
     return pd.DataFrame(rows, index=list(images)).assign(weight=weights), mixture
 
-# %% ../../../nbs/method/default/selection.ipynb #be5c8f89
+# %% ../../../nbs/method/default/selection.ipynb #62c2b9a6
 def _held_out_images(
     block: str, names: Sequence[str], folds: list[_Pool], networks: list[Network], samples: Samples
 ) -> dict[str, list[Array]]:
@@ -138,12 +162,15 @@ def _held_out_images(
 
 def _inflation(sites: Sequence[Sequence[Array]], columns: slice) -> float:
     """The larger of the two sites' design effects in the given columns, on the rows that the misfit reads."""
-    tested = [np.vstack([fold[:1000] for fold in site]) for site in sites]
+    tested = [np.vstack([fold[:_MISFIT_ROWS] for fold in site]) for site in sites]
     return max(design_effect(rows[:, columns], ridge(rows[:, :-2], rows[:, -2])[1]) for rows in tested)
 
-# %% ../../../nbs/method/default/selection.ipynb #d442213f
-def _compare(names: Sequence[str], folds: list[_Pool], networks: list[Network], samples: Samples) -> pd.DataFrame:
-    k, (sources, targets) = samples.n_anchors, zip(*folds[::-1], strict=True)
+# %% ../../../nbs/method/default/selection.ipynb #d07798a1
+def _compare(
+    trust: dict[str, float], folds: list[_Pool], networks: list[Network], samples: Samples
+) -> tuple[pd.DataFrame, Callable[[], float]]:
+    """The table of candidates, and a function for the misfit of the outcome's final mixture."""
+    names, k, (sources, targets) = list(trust), samples.n_anchors, zip(*folds[::-1], strict=True)
     inflation, anchor_inflation = (_inflation([sources, targets], columns) for columns in (slice(-2), slice(k)))
     indices = [ridge(target[:, :-2], target[:, -2])[0] for _, target in folds]
 
@@ -164,15 +191,29 @@ def _compare(names: Sequence[str], folds: list[_Pool], networks: list[Network], 
 
     goal = [covariate_features(_points(target), k) for target in targets]
     first, covariates = _weigh(
-        _held_out_images("covariates", names, folds, networks, samples), of_covariates, goal, inflation
+        _held_out_images("covariates", names, folds, networks, samples), of_covariates, goal, inflation, trust
     )
     goal = [outcome_features(_points(target), index) for target, index in zip(targets, indices, strict=True)]
-    second, _ = _weigh(
-        _held_out_images("outcome", names, folds, networks, samples), of_outcome, goal, inflation, test if k else None
+    second, outcomes = _weigh(
+        _held_out_images("outcome", names, folds, networks, samples),
+        of_outcome,
+        goal,
+        inflation,
+        trust,
+        test if k else None,
     )
-    return pd.concat({"covariates": first, "outcome": second}, names=["block", "candidate"])
+    return pd.concat({"covariates": first, "outcome": second}, names=["block", "candidate"]), lambda: test(outcomes)
 
-# %% ../../../nbs/method/default/selection.ipynb #1e72caed
+# %% ../../../nbs/method/default/selection.ipynb #581bd50d
+def _screened(trust: dict[str, float], folds: list[_Pool], samples: Samples) -> dict[str, float]:
+    simple = {name: factor for name, factor in trust.items() if name != "network"}
+    widest = max(samples.source_control.shape[1], samples.target_control.shape[1])
+    if not simple or simple == trust or widest > samples.n_anchors + 1:
+        return trust
+    call = min((_compare(simple, folds, [], samples)[1]() - _CHANCE_MISFIT) / (_MISFIT_BAR - _CHANCE_MISFIT), 1)
+    return simple | {"network": trust["network"] * call} if call > 0 else simple
+
+# %% ../../../nbs/method/default/selection.ipynb #5dfa9955
 def _untested(name: str) -> pd.DataFrame:
     index = pd.MultiIndex.from_product([list(_SIMPLE), [name]], names=["block", "candidate"])
     return pd.DataFrame({"mismatch": np.nan, "evidence": np.nan, "simpler_misfit": np.nan, "weight": 1.0}, index=index)
@@ -186,9 +227,9 @@ def _explain(block: str, table: pd.DataFrame) -> str:
     gain, rejection = used[["evidence", "simpler_misfit"]].iloc[-1]
     if len(table) == 1:
         reason = "there are too few controls or covariates to test a richer one"
-    elif rejection > 20 and gain < 2.5:
+    elif rejection > _MISFIT_BAR and gain < _BAR + _RAMP:
         reason = f"held-out controls contradict the simpler ones (misfit {rejection:.0f}; chance gives about 16)"
-    elif gain < 1:
+    elif gain < _BAR:
         reason = "held-out controls call for more than the marginal map, and the linear one did not match them better"
     elif np.isnan(gain):
         reason = "no richer one matched the held-out controls clearly better"
@@ -207,7 +248,7 @@ def _combine(table: pd.DataFrame, pool: _Pool, samples: Samples) -> tuple[Array,
         network_weights += [weights.get((block, "network"), 0.0)] * matrices[-1].shape[1]
     return np.hstack(matrices), np.array(network_weights)
 
-# %% ../../../nbs/method/default/selection.ipynb #5e779503
+# %% ../../../nbs/method/default/selection.ipynb #e61167ba
 def fit_default(
     samples: Samples,
     *,
@@ -218,22 +259,25 @@ def fit_default(
 ) -> Fit:
     """Fit the default recipe to the two control samples."""
     scorer, target_scorer = fit_scorers(samples)
-    pool = scorer(samples.source_control), target_scorer(samples.target_control)
+    mix = case_weights(samples)[0]
+    pool = scorer(samples.source_control[thinned_rows(mix, rng)]), target_scorer(samples.target_control)
     k, n, has_covariates = samples.n_anchors, min(map(len, pool)), min(scores.shape[1] for scores in pool) > 2
-    names = [name for name, fewest in _FEWEST_ROWS.items() if n * has_covariates >= fewest]
+    trust = _trust(n if has_covariates else 1)
     weights = np.ones(k) if anchor_weights is None else anchor_weights
-    weights = 0.5 * np.sqrt(k) * weights / (weights.sum() or 1)
+    weights = _ANCHOR_WEIGHT * np.sqrt(k) * weights / (weights.sum() or 1)
     final, folds, networks = _final_rounds(n), _folds(pool, rng), []
+    trust = _screened(trust, folds, samples)
     with tqdm(
         total=len(_TRIAL) + len(final), desc="OTSynth", unit="round", delay=5, leave=False, disable=not progress
     ) as bar:
         train = _Trainer(samples, weights, rng, device, bar, [])
-        if "network" in names:
+        if "network" in trust:
             networks = train([start_network(k, pool[1].shape[1] - k - 2, rng) for _ in folds], folds, _TRIAL, "trial")
-        table = _compare(names, folds, networks, samples) if len(names) > 1 else _untested(names[0])
+        table = _compare(trust, folds, networks, samples)[0] if len(trust) > 1 else _untested(*trust)
         matrix, network_weights = _combine(table, pool, samples)
         network = train(networks[:1], [pool], final, "alternation")[0] if network_weights.any() else None
-    fitted = calibrate(RawMap(scorer, k, matrix, curved_covariates(*pool, samples), network, network_weights), samples)
+    raw = RawMap(scorer, k, matrix, curved_covariates(*pool, samples), network, network_weights)
+    fitted = calibrate(raw, replace(samples, source_control=samples.source_control[repeated_rows(mix)]))
     coupling = block_coupling(_points(target_scorer(fitted(samples.source_control))), _points(pool[1]), rng, weights)
     blocks = list(_SIMPLE) if matrix.shape[1] > 1 else ["outcome"]
     history = pd.DataFrame(train.history, columns=None if train.history else ["stage", "round", "step", "loss"])
