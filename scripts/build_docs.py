@@ -56,7 +56,7 @@ SOURCE = {
         "model results contrasts resampling selections replicates intervals heterogeneity populations balance notes "
         "effects sensitivity",
     ),
-    "diagnostics": ("Diagnostics", "check data_checks fit_checks diagnose"),
+    "diagnostics": ("Diagnostics", "check data_checks fit_checks source_checks leave_one_out diagnose"),
     "reporting": ("Reporting", "plots style sample_plots model_plots result_plots page writing report"),
     "cli": ("The command line", "main options commands outputs"),
     "legacy": ("Earlier releases", "aliases"),

@@ -64,7 +64,7 @@ def test_synthesize_gives_what_python_gives(table, tmp_path, capsys):
     design = {flag[2:]: value for flag, value in zip(DESIGN[::2], DESIGN[1::2], strict=True)}
     roles = {"outcome": "y", "quantile_anchors": ["sbp", "hr"], "direct_anchors": ["sex"], "covariates": ["score"]}
     model = OTSynth(random_state=4711).fit(Sites.from_table(table, **design, **roles))
-    assert sorted(contents(out)) == OUTPUTS and "checks passed" in capsys.readouterr().out
+    assert sorted(contents(out)) == OUTPUTS and "checks found a problem" in capsys.readouterr().out
     assert_frame_equal(pd.read_csv(out / "synthetic.csv"), model.synthesize())
     assert_frame_equal(pd.read_csv(out / "effects.csv", index_col=0), estimate_effects(model, random_state=4711).table)
 

@@ -43,7 +43,7 @@ def test_the_smallest_samples_are_checked_and_flagged(kind):
 @pytest.mark.parametrize("outcome", [np.sign, np.round, lambda y: y.clip(lower=0), lambda y: 1e-12 * y, np.zeros_like])
 def test_ties_scales_and_constant_columns_raise_no_alarm(outcome):
     frames = [frame.assign(y=outcome(frame.y), constant=7, copy=frame.age) for frame in arms(45)]
-    assert not fired(OTSynth(random_state=0), trial(frames))
+    assert fired(OTSynth(random_state=0), trial(frames)) == ({"events"} if outcome is np.zeros_like else set())
 
 
 def test_clusters_widen_the_limits():

@@ -19,7 +19,7 @@ def quantile_map(values: Array, source: Array, target: Array, position: float | 
     order = np.ceil(count * len(target) / len(source)).astype(np.intp)
     return target[np.maximum(order, 1) - 1]
 
-# %% ../../nbs/baselines/changes_in_changes.ipynb #62047902
+# %% ../../nbs/baselines/changes_in_changes.ipynb #bed35a4b
 _POSITIONS = {"highest": 1.0, "lowest": 0.0, "middle": 0.5}
 
 
@@ -37,6 +37,12 @@ class ChangesInChanges(Pooling, MapSynthesizer):
         self.layout_, self.n_direct_ = Layout.fit(samples), samples.n_direct
         self.source_ = np.sort(samples.source_control[:, self.layout_.source].T)
         self.target_ = np.sort(samples.target_control[:, self.layout_.target].T)
+
+    def _keeps_order(self) -> bool:
+        return True
+
+    def _matches_controls(self) -> bool:
+        return True
 
     def _transform(self, rows: Array) -> Array:
         shared = rows[:, self.layout_.source]

@@ -9,7 +9,7 @@ from ..data.samples import Array, Samples
 from ..data.synthesizer import MapSynthesizer
 from ..method.pooling.pooled import Pooling
 
-# %% ../../nbs/baselines/mean_shift.ipynb #4aec4479
+# %% ../../nbs/baselines/mean_shift.ipynb #e6adb0ad
 class MeanShift(Pooling, MapSynthesizer):
     """Add to each column the difference between the target's and the source's control means."""
 
@@ -19,6 +19,9 @@ class MeanShift(Pooling, MapSynthesizer):
             samples.target_control.mean(axis=0)[layout.target] - samples.source_control.mean(axis=0)[layout.source]
         )
         self.shift_[: samples.n_direct] = 0
+
+    def _keeps_order(self) -> bool:
+        return True
 
     def _transform(self, rows: Array) -> Array:
         return self.layout_.complete(rows[:, self.layout_.source] + self.shift_)

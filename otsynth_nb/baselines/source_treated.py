@@ -9,12 +9,15 @@ from ..data.samples import Array, Samples
 from ..data.synthesizer import MapSynthesizer
 from ..method.pooling.pooled import Pooling
 
-# %% ../../nbs/baselines/source_treated.ipynb #8123febf
+# %% ../../nbs/baselines/source_treated.ipynb #3c96c8b4
 class SourceTreated(Pooling, MapSynthesizer):
     """Return the source's treated rows unchanged: the map between the sites is taken to be the identity."""
 
     def _fit(self, samples: Samples) -> None:
         self.layout_ = Layout.fit(samples)
+
+    def _keeps_order(self) -> bool:
+        return True
 
     def _transform(self, rows: Array) -> Array:
         return self.layout_.complete(rows[:, self.layout_.source])

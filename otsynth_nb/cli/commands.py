@@ -76,7 +76,7 @@ def _sites(tables: list[pd.DataFrame], options: Namespace) -> Sites:
         tables[0], **design, **_roles(options), covariates=options.covariates, cluster=options.cluster
     )
 
-# %% ../../nbs/cli/commands.ipynb #ea288a8c
+# %% ../../nbs/cli/commands.ipynb #55d7b17a
 def _provenance(options: Namespace) -> dict[str, Any]:
     given = {
         name: getattr(options, name)
@@ -110,8 +110,9 @@ def run_synthesize(options: Namespace, warned: Callable[[], list[str]]) -> str:
 
     checks = diagnostics.table
     failed = [f"FAILED {name}: {message}" for name, message in checks.loc[~checks["passed"], "message"].items()]
-    passed = f"{checks['passed'].sum()} of {len(checks)} checks passed."
-    return "\n".join([repr(effects), "", passed, *failed, "", f"Wrote {', '.join(names)} in {options.out}"])
+    return "\n".join(
+        [repr(effects), "", diagnostics.summary, *failed, "", f"Wrote {', '.join(names)} in {options.out}"]
+    )
 
 # %% ../../nbs/cli/commands.ipynb #576f2ee8
 def run_backtest(options: Namespace, warned: Callable[[], list[str]]) -> str:

@@ -46,7 +46,7 @@ def _warn_of_range(codec: Codec, array: Array) -> None:
             f"({listing(counts)} of {len(array):,} rows). If such values are impossible, set `bounds`."
         )
 
-# %% ../../nbs/data/synthesizer.ipynb #436a969f
+# %% ../../nbs/data/synthesizer.ipynb #549f4bc2
 class Outcomes(NamedTuple):
     """Synthetic outcomes, and what they would be without shrinkage, and if the map ignored the covariates."""
 
@@ -63,9 +63,9 @@ class Training(NamedTuple):
     """How an iterative fit ended."""
 
     converged: bool
-    losses: Array
+    history: pd.DataFrame  # one row for each gradient step of the network that is used
 
-# %% ../../nbs/data/synthesizer.ipynb #9d3c9fe5
+# %% ../../nbs/data/synthesizer.ipynb #6c55ae25
 class Synthesizer(BaseEstimator):
     """A method that builds a target treated sample. Subclasses write `_fit` and `_synthesize`."""
 
@@ -131,6 +131,9 @@ class Synthesizer(BaseEstimator):
         settings = {"random_state": seed, "progress": False}
         return clone(self).set_params(**{name: settings[name] for name in settings.keys() & self.get_params().keys()})
 
+    def _source_weights(self) -> Array:
+        return np.ones(1)
+
     def _placebo(self, samples: Samples) -> Array:
         """Where a one-source fit puts untreated rows, which are passed as the treated sample."""
         return self._synthesize(samples)
@@ -141,6 +144,14 @@ class Synthesizer(BaseEstimator):
 
     def _training(self) -> Training | None:
         return None
+
+    def _keeps_order(self) -> bool:
+        """Whether the anchors' order is kept by construction."""
+        return False
+
+    def _matches_controls(self) -> bool:
+        """Whether each column of the mapped controls has the target's distribution by construction."""
+        return False
 
     def _choice(self) -> str | None:
         """What the fit chose, in words."""

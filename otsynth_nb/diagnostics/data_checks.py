@@ -4,7 +4,7 @@
 __all__ = ['Sizes', 'sample_size', 'balance', 'outcome_overlap', 'covariate_overlap', 'direct_anchors', 'anchor_agreement',
            'check_data']
 
-# %% ../../nbs/diagnostics/data_checks.ipynb #bff35d51
+# %% ../../nbs/diagnostics/data_checks.ipynb #f7d668dd
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -16,19 +16,23 @@ from ..data.samples import Array, Rows, Scaler
 from ..data.sites import Sites
 from .check import Check, correlation_gaps, distribution_gaps, judge, worst
 from ..inference.balance import _NEGLIGIBLE, ALPHA, balance_table, balance_verdict
+from ..inference.intervals import ENOUGH_EVENTS
+from ..inference.populations import SIGNIFICANT, mix_shift
 from ..inference.resampling import Triple, count_units, sampling_units
 
 # Effective sizes of the source controls, the source treated and the target controls
 Sizes = tuple[float, float, float]
 
-# %% ../../nbs/diagnostics/data_checks.ipynb #41923682
-_ENOUGH_ROWS = 30  # three rows beyond each outer decile
+# %% ../../nbs/diagnostics/data_checks.ipynb #f1348a6a
+ENOUGH_ROWS = 30  # three rows beyond each outer decile
+
+# %% ../../nbs/diagnostics/data_checks.ipynb #6d15b119
 _ENOUGH_CLUSTERS = 10  # and one cluster
 
 
 def sample_size(sites: Sites, units: Triple) -> Check:
     """The size of the smallest sample."""
-    count, least, unit = min(map(len, units)), _ENOUGH_ROWS, "rows"
+    count, least, unit = min(map(len, units)), ENOUGH_ROWS, "rows"
     if sites.clusters is not None and count_units(units) < _ENOUGH_CLUSTERS:
         count, least, unit = count_units(units), _ENOUGH_CLUSTERS, "clusters"
     advice = (
@@ -112,8 +116,11 @@ def covariate_overlap(sites: Sites, sizes: Sizes, rng: np.random.Generator) -> C
     )
     return judge(shares[j], limits[j], f"The covariates overlap: at worst, {finding}.", trouble)
 
-# %% ../../nbs/diagnostics/data_checks.ipynb #2095cc55
+# %% ../../nbs/diagnostics/data_checks.ipynb #aa4fc2bd
 _NEGLIGIBLE_CORRELATION = 0.1  # by custom a small correlation: it explains 1% of a variance
+
+
+_REVERSAL = 0.4  # a gap that a correlation of 0.2 or more makes when one anchor runs the other way
 
 
 def direct_anchors(sites: Sites, sizes: Sizes) -> Check:
@@ -125,7 +132,10 @@ def direct_anchors(sites: Sites, sizes: Sizes) -> Check:
     finding = (
         f"{sites.source_codec.names[j]!r} differs between the sites' controls by {gaps[j]:.2f} standard deviations"
     )
-    advice = "If its scale differs, make it a quantile anchor; if the patients differ, analyse its groups separately."
+    advice = (
+        "If its scale differs, make it a quantile anchor; if the patients differ, the result leans on the few "
+        "who are like the target's."
+    )
     return judge(
         gaps[j],
         _NEGLIGIBLE + noise[j],
@@ -142,9 +152,15 @@ def anchor_agreement(sites: Sites, sizes: Sizes) -> Check:
     gaps = np.minimum(gaps, gaps.T)[np.triu_indices_from(gaps, 1)]
     i, j = np.transpose(np.triu_indices(samples.n_anchors, 1))[gaps.argmax()]
     finding = f"the rank correlation of {names[i]!r} and {names[j]!r} differs between the sites by {gaps.max():.2f}"
+    signs = [
+        np.sign(stats.spearmanr(rows[:, i], rows[:, j]).statistic) if gaps.max() else 1 for rows in (source, target)
+    ]
     advice = (
-        "Check that each measures the same thing, in the same direction, at both; if not, "
-        "make it an ordinary covariate."
+        "Check that each measures the same thing, in the same direction, at both; if not, make it an "
+        "ordinary covariate."
+        if signs[0] != signs[1] and gaps.max() > _REVERSAL
+        else "A change of scale cannot do that, so the sites probably have different kinds of patient, with limited "
+        "overlap. Keep both to the patients that they share, or use direct anchors for columns that are on one scale."
     )
     return judge(
         gaps.max(),
@@ -153,7 +169,45 @@ def anchor_agreement(sites: Sites, sizes: Sizes) -> Check:
         f"The anchors disagree: {finding}. {advice}",
     )
 
-# %% ../../nbs/diagnostics/data_checks.ipynb #8793d5a6
+# %% ../../nbs/diagnostics/data_checks.ipynb #6eaed975
+def case_mix(sites: Sites, units: Triple) -> Check:
+    """Whether the target's patients differ in a way that bears on the effect."""
+    found = mix_shift(sites.samples, units)
+    trouble = (
+        "Limited overlap: the target's patients differ from the source's, and the effect depends on how, above all "
+        f"through {sites.source_codec.names[found.column]!r}. The map takes that difference for a change of "
+        "scale, so the "
+        f"effect may be off by {found.shift:.2f} standard deviations. Keep both sites to the patients that they share."
+    )
+    return judge(
+        abs(found.score),
+        SIGNIFICANT,
+        "No difference between the sites' patients was found that bears on the effect.",
+        trouble,
+    )
+
+# %% ../../nbs/diagnostics/data_checks.ipynb #62bdd988
+def events(sites: Sites) -> Check | None:
+    """Whether every sample's outcome varies. None if the outcome is not mostly one value anywhere."""
+    samples = {
+        name: getattr(sites, name)[sites.outcome] for name in ("source_control", "source_treated", "target_control")
+    }
+    counts = {name: len(y) - y.value_counts().iloc[0] for name, y in samples.items()}
+    if all(2 * count > len(samples[name]) for name, count in counts.items()):
+        return None
+    name = min(counts, key=counts.__getitem__)
+    finding = f"{counts[name]:,} rows of {name} differ from its commonest outcome"
+    if counts[name] < ENOUGH_EVENTS:
+        return Check(
+            counts[name],
+            ENOUGH_EVENTS,
+            False,
+            f"Too few events: {finding}, so the effect rests on the other samples. Collect more rows, or "
+            "follow them for longer.",
+        )
+    return Check(counts[name], ENOUGH_EVENTS, True, f"There are enough events: at least {finding}.")
+
+# %% ../../nbs/diagnostics/data_checks.ipynb #d9e133b2
 def check_data(sites: Sites, units: Triple, sizes: Sizes, rng: np.random.Generator) -> Iterator[tuple[str, Check]]:
     """Every check on the data that applies, by name."""
     yield "sample_size", sample_size(sites, units)
@@ -165,3 +219,5 @@ def check_data(sites: Sites, units: Triple, sizes: Sizes, rng: np.random.Generat
         yield "direct_anchors", direct_anchors(sites, sizes)
     if len(sites.direct_anchors + sites.quantile_anchors) > 1:
         yield "anchor_agreement", anchor_agreement(sites, sizes)
+        if sites.quantile_anchors:
+            yield "case_mix", case_mix(sites, units)

@@ -3,41 +3,61 @@
 # %% auto #0
 __all__ = ['Diagnostics', 'diagnose']
 
-# %% ../../nbs/diagnostics/diagnose.ipynb #d06f7479
-from collections.abc import Hashable
+# %% ../../nbs/diagnostics/diagnose.ipynb #1bd3c829
+from collections.abc import Hashable, Mapping
 from dataclasses import dataclass
+from itertools import repeat
 from textwrap import fill
 
 import numpy as np
 import pandas as pd
 
+from ..data.columns import listing
+from ..data.samples import Array
 from ..data.synthesizer import Synthesizer
-from .data_checks import check_data
-from .fit_checks import check_fit, held_out_controls
-from ..inference.resampling import effective_size, fitted_sites, generator, sampling_units
+from .check import Check
+from .data_checks import ENOUGH_ROWS, check_data, events
+from .fit_checks import check_fit, held_out_controls, not_applicable
+from .leave_one_out import leave_one_out, predicts_sources
+from .source_checks import source_agreement, source_outlier, target_typical
+from ..inference.heterogeneity import source_effects
+from ..inference.resampling import Triple, effective_size, fitted_sites, generator
 from ..inference.results import Result, format_number
+from ..inference.selections import Selection, all_units
 
 _UNTESTABLE = (
-    "No check can test the main assumption, that one shared transformation serves both arms, because the target has no "
-    "treated patients. Data can pass every check and still give a wrong answer; sensitivity() shows how far the map "
-    "must be off to change the conclusion."
+    "No check can test the main assumption, that the treatment works at the target as it did at the source, "
+    "because the "
+    "target has no treated patients. Data can pass every check and still give a wrong answer. The prediction interval "
+    "allows for the usual differences between sites, and sensitivity() shows how far off the result must be to change "
+    "the conclusion."
+)
+_TESTED_ELSEWHERE = (
+    "The sources test the main assumption among themselves. No check can test it at the target, which has no treated "
+    "patients: a difference in how the treatment is given there, or in something that was not recorded, would pass "
+    "unseen."
 )
 
-# %% ../../nbs/diagnostics/diagnose.ipynb #b6cf87bc
+# %% ../../nbs/diagnostics/diagnose.ipynb #de1609b0
 @dataclass(frozen=True, eq=False, repr=False)
 class Diagnostics(Result):
-    """Whether to believe a fit.
+    """What could be checked about a fit, and what was found.
 
     Attributes
     ----------
     table : DataFrame
-        For each check that applies: its `value`, the `limit`, whether it `passed`, and a `message`.
+        For each check: its `value`, the `limit`, whether it `passed`, a `message`, and whether it is `applicable`. A
+        check that cannot fail for this method is not applicable, and is not counted.
     held_out : DataFrame
-        The source's controls at the target, each carried by a fit that had not seen it.
+        The sources' controls at the target, each carried by a fit that had not seen it.
     target_control : DataFrame
         What they are compared with.
     notes : tuple of str
         What the checks cannot show.
+    by_source : DataFrame or None
+        With several sources, the one-source checks of each.
+    leave_one_out : DataFrame or None
+        With several sources, the error in predicting each from the others, beside simple rules and sampling noise.
     """
 
     table: pd.DataFrame
@@ -45,34 +65,116 @@ class Diagnostics(Result):
     target_control: pd.DataFrame
     outcome: Hashable
     notes: tuple[str, ...] = (_UNTESTABLE,)
+    by_source: pd.DataFrame | None = None
+    leave_one_out: pd.DataFrame | None = None
 
     @property
     def passed(self) -> bool:
-        """True if no check fired."""
+        """True if no check fired. That does not show that the result is right."""
         return bool(self.table["passed"].all())
 
+    @property
+    def summary(self) -> str:
+        """The count of checks, and what it does not mean."""
+        count, failed = int(self._applicable().sum()), int((~self.table["passed"]).sum())
+        found = f"{failed} of {count} checks found a problem." if failed else f"None of {count} checks found a problem."
+        if self.leave_one_out is None:
+            return f"{found} With one source, the checks cannot tell whether the result is right for the target."
+        return (
+            f"{found} They compare the sources with each other, and cannot see how the treatment works at the target."
+        )
+
+    def _applicable(self) -> pd.Series:
+        return self.table.get("applicable", pd.Series(True, self.table.index))
+
     def _tables(self) -> dict[str, pd.DataFrame]:
-        return {f"{self.table['passed'].sum()} of {len(self.table)} checks passed": self.table}
+        record = (
+            {} if self.leave_one_out is None else {"Error in predicting each source from the rest": self.leave_one_out}
+        )
+        return {self.summary: self.table} | record
 
     def __repr__(self) -> str:
         """Sentences do not fit in a terminal's table, so each goes under its check."""
-        lines = list(self._tables())
-        for name, value, limit, passed, message in self.table.itertuples():
-            verdict = "ok    " if passed else "FAILED"
-            lines.append(f"{verdict} {name}: {format_number(value, 3)} (limit {format_number(limit, 3)})")
-            lines.append(fill(message, 100, initial_indent=" " * 7, subsequent_indent=" " * 7))
+        lines = [fill(self.summary, 100)]
+        for row, applicable in zip(self.table.itertuples(), self._applicable(), strict=True):
+            verdict = "n/a   " if not applicable else "ok    " if row.passed else "FAILED"
+            figures = f": {format_number(row.value, 3)} (limit {format_number(row.limit, 3)})" * applicable
+            lines.append(f"{verdict} {row.Index}{figures}")
+            lines.append(fill(row.message, 100, initial_indent=" " * 7, subsequent_indent=" " * 7))
         return "\n".join([*lines, "", *(fill(note, 100) for note in self.notes)])
 
-# %% ../../nbs/diagnostics/diagnose.ipynb #badcf285
-def diagnose(model: Synthesizer, *, random_state: int | np.random.Generator | None = 0) -> Diagnostics:
-    """Check a fitted OTSynth or baseline, and its data. If the `Sites` have clusters, the limits allow for them."""
-    sites, rng = fitted_sites(model), generator(random_state)
-    units, samples = sampling_units(sites), sites.samples
+# %% ../../nbs/diagnostics/diagnose.ipynb #0994a883
+def _table(checks: Mapping[str, Check | None], reasons: Mapping[str, str]) -> pd.DataFrame:
+    rows = {
+        name: (*check[:2], True, f"Not applicable: {reasons[name]}.", False) if name in reasons else (*check, True)
+        for name, check in checks.items()
+        if check is not None
+    }
+    return pd.DataFrame(list(rows.values()), pd.Index(list(rows), name="check"), [*Check._fields, "applicable"])
+
+
+def _one_source(model: Synthesizer, units: Triple, rng: np.random.Generator) -> tuple[pd.DataFrame, Array]:
+    """The table of checks, and the held-out controls."""
+    sites, samples = model.sites_, model.sites_.samples
     control, treated, target = map(
         effective_size, (samples.source_control, samples.source_treated, samples.target_control), units
     )
-    sizes = control, treated, target
-    held_out = held_out_controls(model, units, rng)
+    sizes, held_out = (control, treated, target), held_out_controls(model, units, rng)
     checks = dict(check_data(sites, units, sizes, rng)) | dict(check_fit(model, held_out, sizes, rng))
-    table = pd.DataFrame(list(checks.values()), index=pd.Index(list(checks), name="check"))
-    return Diagnostics(table, sites.target_codec.decode(held_out), sites.target_control.copy(), sites.outcome)
+    return _table(checks, not_applicable(model)), held_out
+
+# %% ../../nbs/diagnostics/diagnose.ipynb #c5a799aa
+_MINOR = 0.2  # of the weight: so that among four equal sources or fewer, any one is enough
+
+
+def _merged(rows: pd.DataFrame, weights: pd.Series) -> pd.Series:
+    """One check's row for the whole model, from its row for each source."""
+    if not rows["applicable"].any():
+        return rows.iloc[0]
+    rows = rows[rows["applicable"]]
+    failing = rows.index[~rows["passed"]]
+    passed = weights[failing].sum() <= _MINOR and len(failing) < len(rows)
+    matching = rows[rows["passed"] == passed]
+    place = int(np.argmax((matching["value"] - matching["limit"]).to_numpy()))
+    where = f" It fails at {listing(failing)}, with {weights[failing].sum():.0%} of the weight." * bool(len(failing))
+    row = matching.iloc[place].copy()
+    row["message"] = f"Source {matching.index[place]!r}: {row['message']}{where}"
+    return row
+
+
+def _together(model: Synthesizer, units: Selection, record: pd.DataFrame, rng: np.random.Generator) -> pd.DataFrame:
+    sites = model.sites_
+    effects = source_effects(sites._arrays, units, np.empty(0), rng)
+    fewest = min(len(sites.source_control), len(sites.source_treated), len(sites.target_control))
+    size = f"The smallest sample, with the sources taken together, has {fewest:,} rows"
+    enough = fewest >= ENOUGH_ROWS
+    checks = {
+        "source_agreement": source_agreement(effects),
+        "source_outlier": source_outlier(effects, list(units)) if len(units) > 2 else None,
+        "target_typical": target_typical(sites),
+        "leave_one_out": predicts_sources(record),
+        "sample_size": Check(
+            fewest, ENOUGH_ROWS, enough, f"{size}, which is {'enough to go on' if enough else 'too few'}."
+        ),
+    }
+    return _table(checks, {})
+
+# %% ../../nbs/diagnostics/diagnose.ipynb #0dd4dcb3
+def diagnose(model: Synthesizer, *, random_state: int | np.random.Generator | None = 0) -> Diagnostics:
+    """Check a fitted OTSynth or baseline, and its data. If the `Sites` have clusters, the limits allow for them."""
+    sites, rng = fitted_sites(model), generator(random_state)
+    units, names = all_units(sites), pd.Index(list(sites.sources), name="source", tupleize_cols=False)
+    tables, images = zip(*map(_one_source, model._members().values(), units.values(), repeat(rng)), strict=True)
+    held_out = sites.target_codec.decode(sites._arrays.stacked(images))
+    rare = [_table({"events": check}, {})] if (check := events(sites)) else []
+    if len(names) == 1:
+        return Diagnostics(pd.concat([tables[0], *rare]), held_out, sites.target_control.copy(), sites.outcome)
+    by_source, record = pd.concat(tables, keys=names), leave_one_out(model)
+    weights, groups = pd.Series(model._source_weights(), names), by_source.groupby("check", sort=False)
+    merged = pd.DataFrame(
+        {name: _merged(rows.droplevel("check"), weights) for name, rows in groups if name != "sample_size"}
+    ).T
+    table = pd.concat([_together(model, units, record, rng), merged.infer_objects(), *rare]).rename_axis("check")
+    return Diagnostics(
+        table, held_out, sites.target_control.copy(), sites.outcome, (_TESTED_ELSEWHERE,), by_source, record
+    )

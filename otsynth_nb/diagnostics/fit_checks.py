@@ -4,12 +4,13 @@
 __all__ = ['held_out_controls', 'control_alignment', 'covariate_alignment', 'dependence', 'anchor_order', 'collapse',
            'seed_spread', 'convergence', 'check_fit']
 
-# %% ../../nbs/diagnostics/fit_checks.ipynb #bfcd5aeb
+# %% ../../nbs/diagnostics/fit_checks.ipynb #ca9cee37
 from collections.abc import Iterator
 from dataclasses import replace
 from itertools import combinations, islice
 
 import numpy as np
+import pandas as pd
 
 from ..data.samples import Array, Samples, Scaler
 from ..data.sites import Sites
@@ -18,17 +19,17 @@ from .check import Check, correlation_gaps, distribution_gaps, judge, worst
 from .data_checks import Sizes
 from ..evaluation.distances import wasserstein
 from ..inference.balance import ALPHA
+from ..inference.model import FittedModel, refitted
 from ..inference.resampling import Triple, seeded_halves, synthesize_again
 
-# %% ../../nbs/diagnostics/fit_checks.ipynb #b20181d3
+# %% ../../nbs/diagnostics/fit_checks.ipynb #c3cd1fdd
 def held_out_controls(model: Synthesizer, units: Triple, rng: np.random.Generator) -> Array:
     """The source's controls at the target, each half carried by a fit to the other."""
     samples, images = model.sites_.samples, []
     for rows, seed in islice(seeded_halves(units, rng), 2):
         placebo = replace(samples.take(*rows), source_treated=np.delete(samples.source_control, rows[0], axis=0))
-        copy = model._blank(seed)
-        copy._fit(samples.take(*rows))
-        images.append(copy._placebo(placebo))
+        half = model.sites_._arrays.take(dict.fromkeys(model.sites_.sources, rows))
+        images.append(refitted(model, half, seed)._placebo(placebo))
     return model.target_codec_.snap(np.vstack(images))
 
 # %% ../../nbs/diagnostics/fit_checks.ipynb #1c40ff6f
@@ -137,21 +138,47 @@ def seed_spread(model: Synthesizer, synthetic: Array, sizes: Sizes, rng: np.rand
         spread, 0.05 + np.sqrt(sum(1 / size for size in sizes)), f"The seed matters little: {finding}.", trouble
     )
 
-# %% ../../nbs/diagnostics/fit_checks.ipynb #d9030e31
+# %% ../../nbs/diagnostics/fit_checks.ipynb #4e9fd4fd
+_STILL_MOVING = 0.15  # of the loss; a new coupling or batch moves a settled one by about a third of this
+
+
+def _drift(history: pd.DataFrame) -> float:
+    losses = history.loc[history["stage"].isin(history["stage"].tail(1)), "loss"].to_numpy(float)
+    quarter = max(len(losses) // 4, 1)
+    return abs(losses[-quarter:].mean() / losses[-2 * quarter : -quarter].mean() - 1) if len(losses) > 1 else 0.0
+
+
 def convergence(model: Synthesizer) -> Check:
     """Whether the coupling solver and the training ended well."""
-    losses = model.loss_history_["loss"].to_numpy(float)
+    converged, history = model._training() or (True, pd.DataFrame(columns=["stage", "loss"]))
     failures = {
-        "the coupling solver stopped at its iteration cap": not model.converged_,
-        "the training loss was not finite": not np.isfinite(losses).all(),
+        "the coupling solver stopped at its iteration cap": not converged,
+        "the training loss was not finite": not np.isfinite(history["loss"].to_numpy(float)).all(),
+        "the loss was still moving when training stopped": bool(_drift(history) > _STILL_MOVING),
     }
     found = " and ".join(failure for failure, happened in failures.items() if happened)
-    trouble = f"The fit did not converge: {found}. Try another seed, a lower learning rate or the default OTSynth()."
-    return judge(
-        sum(failures.values()), 0, "The coupling solver converged, and every training loss was finite.", trouble
+    trouble = (
+        f"The fit did not converge: {found}. Try another seed, more steps, a lower learning rate or the default "
+        "OTSynth()."
     )
+    return judge(sum(failures.values()), 0, "The coupling solver converged, and the training loss settled.", trouble)
 
-# %% ../../nbs/diagnostics/fit_checks.ipynb #dfde0193
+# %% ../../nbs/diagnostics/fit_checks.ipynb #89c9fed3
+def not_applicable(model: FittedModel) -> dict[str, str]:
+    """The checks that cannot fail for this fit, each with the reason."""
+    reasons: dict[str, str] = {}
+    training = model._training()
+    if model._matches_controls():
+        reasons |= dict.fromkeys(
+            ["control_alignment", "covariate_alignment"], "this map matches each column by construction"
+        )
+    if model._keeps_order():
+        reasons["anchor_order"] = "this map keeps the anchors' order by construction"
+    if training is not None and training.converged and training.history.empty:
+        reasons["convergence"] = "no network is used, so nothing had to converge"
+    return reasons
+
+# %% ../../nbs/diagnostics/fit_checks.ipynb #2e6c4a00
 def check_fit(
     model: Synthesizer, held_out: Array, sizes: Sizes, rng: np.random.Generator
 ) -> Iterator[tuple[str, Check]]:
@@ -164,10 +191,11 @@ def check_fit(
     if n_covariates:
         yield "dependence", dependence(held_out, sites, sizes)
     if isinstance(model, MapSynthesizer):
+        images = model.target_codec_.snap(model._transform(samples.source_treated))  # one for each row, in order
         if samples.n_anchors:
-            yield "anchor_order", anchor_order(synthetic, sites, rng)
-        yield "collapse", collapse(synthetic, samples, sizes)
-    if hasattr(model, "random_state"):
+            yield "anchor_order", anchor_order(images, sites, rng)
+        yield "collapse", collapse(images, samples, sizes)
+    if "random_state" in model.get_params():
         yield "seed_spread", seed_spread(model, synthetic, sizes, rng)
-    if hasattr(model, "converged_"):
+    if model._training() is not None:
         yield "convergence", convergence(model)

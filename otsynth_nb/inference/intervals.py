@@ -40,8 +40,8 @@ def half_width(draws: Draws, n_units: float, level: float) -> Array:
     sampling = np.maximum(t * error, np.hypot(t * plain, draws.estimate - draws.unshrunk))
     return np.hypot(sampling, t * _training_error(draws, error))
 
-# %% ../../nbs/inference/intervals.ipynb #c2c562b4
-_ENOUGH_EVENTS = 5  # the usual rule for trusting a normal approximation
+# %% ../../nbs/inference/intervals.ipynb #022b5dc6
+ENOUGH_EVENTS = 5  # the usual rule for trusting a normal approximation
 
 
 def unseen_events(samples: Sequence[Array], level: float) -> float:
@@ -49,8 +49,7 @@ def unseen_events(samples: Sequence[Array], level: float) -> float:
     squared = stats.norm.ppf((1 + level) / 2) ** 2
     events = [len(y) - np.unique(y, return_counts=True)[1].max() for y in samples]
     bounds = [
-        max(1 - seen / _ENOUGH_EVENTS, 0) * squared / (len(y) + squared)
-        for y, seen in zip(samples, events, strict=True)
+        max(1 - seen / ENOUGH_EVENTS, 0) * squared / (len(y) + squared) for y, seen in zip(samples, events, strict=True)
     ]
     return float(np.linalg.norm(bounds))
 

@@ -12,7 +12,7 @@ from ..data.sites import Sites
 from ..data.sources import Sources
 from ..data.synthesizer import Resampler, Training
 
-# %% ../../nbs/inference/model.ipynb #eee97119
+# %% ../../nbs/inference/model.ipynb #451a8512
 class FittedModel(Protocol):
     """A method that has been fitted to `Sites`."""
 
@@ -29,6 +29,9 @@ class FittedModel(Protocol):
     def _members(self) -> dict[Any, Self]:
         """The one-source model of each source, by name."""
 
+    def _source_weights(self) -> Array:
+        """The share of the result that each source has."""
+
     def _blank(self, seed: int) -> Self:
         """An unfitted, quiet copy with this seed."""
 
@@ -43,6 +46,12 @@ class FittedModel(Protocol):
 
     def _training(self) -> Training | None:
         """How the fit ended, if it iterated towards a solution."""
+
+    def _keeps_order(self) -> bool:
+        """Whether the anchors' order is kept by construction."""
+
+    def _matches_controls(self) -> bool:
+        """Whether each column of the mapped controls has the target's distribution by construction."""
 
     def _choice(self) -> str | None:
         """What the fit chose, in words."""

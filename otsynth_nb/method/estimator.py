@@ -105,7 +105,7 @@ def _fitted(model: "OTSynth") -> dict[str, Any]:
         fitted["members_"] = {name: {k: v for k, v in each.items() if k != "sites_"} for name, each in own.items()}
     return fitted
 
-# %% ../../nbs/method/estimator.ipynb #4adb3334
+# %% ../../nbs/method/estimator.ipynb #686baeeb
 class OTSynth(Pooling, MapSynthesizer):
     """Carry a treated sample to another site, through a map learned from the two sites' controls.
 
@@ -262,7 +262,16 @@ class OTSynth(Pooling, MapSynthesizer):
         return resampler(maps, sources) if (maps := self._default_maps()) else None
 
     def _training(self) -> Training | None:
-        return Training(self.converged_, self.loss_history_["loss"].to_numpy(float))
+        history = self.loss_history_
+        return Training(
+            self.converged_, history if self.recipe == "paper" else history[history["stage"] == "alternation"]
+        )
+
+    def _keeps_order(self) -> bool:
+        return self.gamma == 1 and self.factorized is not False
+
+    def _matches_controls(self) -> bool:
+        return self.gamma == 1 and self.recipe != "paper"
 
     def _choice(self) -> str:
         return self.choice_

@@ -37,7 +37,7 @@ def barycentre(outcomes: Sequence[Array], weights: Array) -> Array:
         curve = np.sort(values[places.astype(int)])
     return by_rank(list(outcomes), curve)
 
-# %% ../../../nbs/method/pooling/pooled.ipynb #c4aca18c
+# %% ../../../nbs/method/pooling/pooled.ipynb #00575eaa
 class Pooling(Synthesizer):
     """A method that takes any number of sources. With several, `members_` holds a fitted copy for each."""
 
@@ -78,6 +78,9 @@ class Pooling(Synthesizer):
     def _source_columns(self, sources: Sources) -> dict[str, Array]:
         means = [self.target_codec_.columns[-1].collapse(rows[:, -1:]).mean() for rows in self._images(sources)]
         return {"weight": source_weights(sources.samples), "effect": means - sources.target_control[:, -1].mean()}
+
+    def _source_weights(self) -> Array:
+        return self.sources_["weight"].to_numpy()
 
     @cached_property
     def sources_(self) -> pd.DataFrame:
