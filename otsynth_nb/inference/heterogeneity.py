@@ -47,9 +47,9 @@ def source_effects(sources: Sources, units: Selection, quantiles: Array, rng: np
         variances.append(np.maximum(noise, max(noise[0], 1e-12)))
     return SourceEffects(np.array(values), np.array(variances))
 
-# %% ../../nbs/inference/heterogeneity.ipynb #6323dd45
+# %% ../../nbs/inference/heterogeneity.ipynb #aed43000
 _WITHOUT_EFFECT = 0.1  # the trials with no effect have a tau below this
-_OF_EFFECT = 0.3  # those with one have a tau of a quarter to nine tenths of it
+_OF_EFFECT = 0.2  # in those with a large one, tau is about a quarter of it, and part of that is carried by the map
 _GRID = (np.arange(200) + 0.5) / 200 * 8  # in prior scales: far enough for many sources to overrule the prior
 
 

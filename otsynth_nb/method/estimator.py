@@ -3,9 +3,9 @@
 # %% auto #0
 __all__ = ['OTSynth']
 
-# %% ../../nbs/method/estimator.ipynb #6d02c076
+# %% ../../nbs/method/estimator.ipynb #98b1f59d
 import os
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Hashable, Iterator, Mapping, Sequence
 from dataclasses import fields, replace
 from numbers import Real
 from typing import TYPE_CHECKING, Any, Self, TypeGuard
@@ -105,7 +105,7 @@ def _fitted(model: "OTSynth") -> dict[str, Any]:
         fitted["members_"] = {name: {k: v for k, v in each.items() if k != "sites_"} for name, each in own.items()}
     return fitted
 
-# %% ../../nbs/method/estimator.ipynb #686baeeb
+# %% ../../nbs/method/estimator.ipynb #98ca84dc
 class OTSynth(Pooling, MapSynthesizer):
     """Carry a treated sample to another site, through a map learned from the two sites' controls.
 
@@ -216,11 +216,9 @@ class OTSynth(Pooling, MapSynthesizer):
         if len(sources.names) > 1:
             self.__dict__.update(_pooled_attributes(self.members_))
 
-    def _copy_for(self, samples: Samples) -> Self:
-        own = self.anchor_weights and {
-            name: w for name, w in self.anchor_weights.items() if name in samples.anchor_names
-        }
-        return super()._copy_for(samples).set_params(anchor_weights=own or None)
+    def _copy_for(self, anchors: Sequence[Hashable]) -> Self:
+        own = {name: weight for name, weight in (self.anchor_weights or {}).items() if name in anchors}
+        return super()._copy_for(anchors).set_params(anchor_weights=own or None)
 
     def _default_maps(self) -> list[CalibratedMap]:
         """Every source's map, if the default recipe predicts the outcomes; and otherwise none."""
@@ -289,10 +287,10 @@ class OTSynth(Pooling, MapSynthesizer):
         settings, fitted = load_state(path, cls().get_params())
         model, members = cls(**settings), fitted.pop("members_", {})
         model.__dict__.update(fitted)
-        if members:
-            model.members_ = {name: cls(**settings) for name in members}
-            for name, member in model.members_.items():
-                member.__dict__.update(members[name])
+        for name, own in members.items():
+            member = model._copy_for(own["source_codec_"].direct_anchors + own["source_codec_"].quantile_anchors)
+            member.__dict__.update(own)
+            model.__dict__.setdefault("members_", {})[name] = member
         if "sites_" in fitted:
             model._attach(model.sites_)
         return model

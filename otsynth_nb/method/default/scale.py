@@ -88,21 +88,22 @@ class Scale:
             curve = zone.closed(curve)
         return np.clip(curve, *self.piles)
 
-# %% ../../../nbs/method/default/scale.ipynb #e3cd27d1
+# %% ../../../nbs/method/default/scale.ipynb #496793f9
 _CEILINGS = 1.0, 100.0  # shares and percentages
-_CROWD = 5  # a bell-shaped sample is rarely closer to a given point than its top five values are to each other
+_TOP, _CROWD = 0.1, 3  # a bell curve's maximum is that near a given point only by a coincidence of 0.4 SD or less
 
 
 def _limits(ordered: Array, piles: Array, bounds: tuple[float | None, float | None], signed: bool) -> Array:
     limits = np.array([-np.inf, np.inf])
     if ordered[0] >= 0 and not signed:
-        crowded = (top for top in _CEILINGS if 0 <= top - ordered[-1] <= np.ptp(ordered[-_CROWD:]))
+        span = ordered[-1] - np.quantile(ordered, 1 - _TOP)
+        crowded = (top for top in _CEILINGS if 0 <= _CROWD * (top - ordered[-1]) <= span)
         limits = np.array([0.0, next(crowded, np.inf)])
     limits = np.array([found if given is None else given for found, given in zip(limits, bounds, strict=True)])
     return np.where(np.isfinite(piles), piles, limits)
 
-# %% ../../../nbs/method/default/scale.ipynb #a11ca16d
-_ZONE_WIDTH = 2.0  # standard deviations, which takes in nearly all of a log-normal sample
+# %% ../../../nbs/method/default/scale.ipynb #96662902
+_ZONE_WIDTH = 2.0  # standard deviations, times 1 + CV²: the low half of a mild skew, and all of a strong one
 _SETBACK = 0.5  # standard deviations; for counts that is close to the usual square root
 
 
@@ -117,8 +118,9 @@ def log_normal_odds(distances: Array) -> float:
 def _zone(outcomes: Array, limit: float, side: int, spread: float, room: float) -> Zone:
     nearest = (side * (outcomes - limit)).min()
     setback = 0.0 if nearest > 0 else _SETBACK * spread
-    skewed = expit(log_normal_odds(side * (outcomes - limit) + setback))
-    width = max((nearest + setback) / 2, skewed * (_ZONE_WIDTH * spread + setback))
+    distances = side * (outcomes - limit) + setback
+    skewed, reach = expit(log_normal_odds(distances)), _ZONE_WIDTH * spread * (1 + (spread / distances.mean()) ** 2)
+    width = max((nearest + setback) / 2, skewed * (reach + setback))
     return Zone(limit - side * setback, side, min(width, room + setback))
 
 # %% ../../../nbs/method/default/scale.ipynb #87449afd

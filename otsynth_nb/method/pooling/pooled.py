@@ -3,8 +3,8 @@
 # %% auto #0
 __all__ = []
 
-# %% ../../../nbs/method/pooling/pooled.ipynb #d5570a03
-from collections.abc import Sequence
+# %% ../../../nbs/method/pooling/pooled.ipynb #f49c3661
+from collections.abc import Hashable, Sequence
 from functools import cached_property
 from typing import Self
 
@@ -13,7 +13,7 @@ import pandas as pd
 from sklearn.base import clone
 from tqdm import tqdm
 
-from ...data.samples import Array, Samples
+from ...data.samples import Array
 from ...data.sites import Sites
 from ...data.sources import Sources
 from ...data.synthesizer import Synthesizer
@@ -37,7 +37,7 @@ def barycentre(outcomes: Sequence[Array], weights: Array) -> Array:
         curve = np.sort(values[places.astype(int)])
     return by_rank(list(outcomes), curve)
 
-# %% ../../../nbs/method/pooling/pooled.ipynb #00575eaa
+# %% ../../../nbs/method/pooling/pooled.ipynb #cb0dacea
 class Pooling(Synthesizer):
     """A method that takes any number of sources. With several, `members_` holds a fitted copy for each."""
 
@@ -46,14 +46,15 @@ class Pooling(Synthesizer):
             delattr(self, name)  # an earlier fit may have had another number of sources
         if len(sources.names) == 1:
             return self._fit(sources.samples[0])
-        self.members_ = dict(zip(sources.names, map(self._copy_for, sources.samples), strict=True))
+        copies = (self._copy_for(samples.anchor_names) for samples in sources.samples)
+        self.members_ = dict(zip(sources.names, copies, strict=True))
         quiet = not self.get_params().get("progress")
         for member, samples in zip(
             tqdm(self.members_.values(), "Sources", delay=5, leave=False, disable=quiet), sources.samples, strict=True
         ):
             member._fit(samples)
 
-    def _copy_for(self, samples: Samples) -> Self:
+    def _copy_for(self, anchors: Sequence[Hashable]) -> Self:
         return clone(self)
 
     def _attach(self, sites: Sites) -> None:
