@@ -65,7 +65,7 @@ class Training(NamedTuple):
     converged: bool
     history: pd.DataFrame  # one row for each gradient step of the network that is used
 
-# %% ../../nbs/data/synthesizer.ipynb #6c55ae25
+# %% ../../nbs/data/synthesizer.ipynb #6d826daa
 class Synthesizer(BaseEstimator):
     """A method that builds a target treated sample. Subclasses write `_fit` and `_synthesize`."""
 
@@ -143,6 +143,10 @@ class Synthesizer(BaseEstimator):
         return None
 
     def _training(self) -> Training | None:
+        return None
+
+    def _carry(self) -> float | None:
+        """The share of a site's level that it keeps under treatment, if the method estimates that in common units."""
         return None
 
     def _keeps_order(self) -> bool:

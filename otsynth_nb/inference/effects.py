@@ -176,7 +176,7 @@ def _predicted(interval: _Interval, between: Variation, spreads: Array, level: f
         arms=widened(interval.arms, between.miss[:, columns] * spreads, between.chances[:, columns], level)
     )
 
-# %% ../../nbs/inference/effects.ipynb #84a0cf45
+# %% ../../nbs/inference/effects.ipynb #83768129
 def estimate_effects(
     model: Synthesizer,
     *,
@@ -210,7 +210,7 @@ def estimate_effects(
         Where to cut a numeric `by`, in the target's units. The default is its terciles.
     heterogeneity : float, optional
         The scale of the half-normal prior on how much the effect varies between sites, in standard deviations of the
-        outcome. The default is 0.1 without an effect, and grows by 0.2 of the effect. Several sources update it.
+        outcome. The default is 0.08 without an effect, and grows by 0.2 of the effect. Several sources update it.
     cluster : bool, optional
         Whether to resample whole clusters. The default does so if the `Sites` were given a `cluster` column.
     refit : bool
@@ -239,7 +239,10 @@ def estimate_effects(
 
     synthetic = contrast.outcome.collapse(model._synthesize_sources(sources)[:, -1:])
     controls, analysis = sources.target_control[:, -1].copy(), Analysis.of(model, contrast, refit)
-    spreads, own = _spreads(contrast, synthetic, controls), source_effects(sources, units, contrast.quantiles, rng)
+    spreads, own = (
+        _spreads(contrast, synthetic, controls),
+        source_effects(sources, units, contrast.quantiles, rng, model._carry()),
+    )
     shifts = [found.shift * found.found for found in map(mix_shift, sources.samples, units.values())]
     shift = float(np.average(shifts, weights=1 / own.variances[:, 0]))
 

@@ -16,7 +16,7 @@ from ..data.sources import Sources
 from .resampling import half_samples
 from .selections import Selection
 
-# %% ../../nbs/inference/heterogeneity.ipynb #5545282f
+# %% ../../nbs/inference/heterogeneity.ipynb #bc65196e
 _DRAWS = 100  # half-samples for each source, which give its standard errors to 7%
 
 
@@ -27,28 +27,34 @@ class SourceEffects(NamedTuple):
     variances: Array
 
 
-def _differences(control: Array, treated: Array, quantiles: Array) -> Array:
-    before, after = (
-        np.r_[y.mean(), np.interp(quantiles * (len(y) - 1), np.arange(len(y)), np.sort(y))] for y in (control, treated)
+def _summaries(outcomes: Array, quantiles: Array) -> Array:
+    return np.append(
+        outcomes.mean(), np.interp(quantiles * (len(outcomes) - 1), np.arange(len(outcomes)), np.sort(outcomes))
     )
-    return after - before
 
 
-def source_effects(sources: Sources, units: Selection, quantiles: Array, rng: np.random.Generator) -> SourceEffects:
+def source_effects(
+    sources: Sources, units: Selection, quantiles: Array, rng: np.random.Generator, carry: float | None = None
+) -> SourceEffects:
     """The mean and quantile effects within each source."""
-    values, variances = [], []
-    for samples, own in zip(sources.samples, units.values(), strict=True):
-        arms = samples.source_control[:, -1], samples.source_treated[:, -1]
-        spread = Scaler.fit(np.concatenate([y - y.mean() for y in arms])[:, None]).spread[0] or 1.0
-        control, treated = (y / spread for y in arms)
+    arms = [(each.source_control[:, -1], each.source_treated[:, -1]) for each in sources.samples]
+    spreads = np.array([Scaler.fit(np.concatenate([y - y.mean() for y in pair])[:, None]).spread[0] for pair in arms])
+    spreads = spreads if carry is None else np.full(len(arms), spreads.mean())
+    share, levels, values, variances = 1 if carry is None else carry, [], [], []
+    for pair, spread, own in zip(arms, spreads, units.values(), strict=True):
+        control, treated = (y / (spread or 1.0) for y in pair)
         halves = islice(half_samples(own, rng), 0, 2 * _DRAWS, 2)
-        noise = np.var([_differences(control[a], treated[b], quantiles) for a, b, _ in halves], axis=0)
-        values.append(_differences(control, treated, quantiles))
+        noise = np.var(
+            [_summaries(treated[b], quantiles) - share * _summaries(control[a], quantiles) for a, b, _ in halves],
+            axis=0,
+        )
+        levels.append(_summaries(control, quantiles))
+        values.append(_summaries(treated, quantiles) - share * levels[-1])
         variances.append(np.maximum(noise, max(noise[0], 1e-12)))
-    return SourceEffects(np.array(values), np.array(variances))
+    return SourceEffects(np.array(values) - (1 - share) * np.mean(levels, axis=0), np.array(variances))
 
-# %% ../../nbs/inference/heterogeneity.ipynb #aed43000
-_WITHOUT_EFFECT = 0.1  # the trials with no effect have a tau below this
+# %% ../../nbs/inference/heterogeneity.ipynb #ab6bd2f2
+_WITHOUT_EFFECT = 0.08  # the trials with no effect have a tau below this
 _OF_EFFECT = 0.2  # in those with a large one, tau is about a quarter of it, and part of that is carried by the map
 _GRID = (np.arange(200) + 0.5) / 200 * 8  # in prior scales: far enough for many sources to overrule the prior
 

@@ -12,7 +12,7 @@ from ..data.sites import Sites
 from ..data.sources import Sources
 from ..data.synthesizer import Resampler, Training
 
-# %% ../../nbs/inference/model.ipynb #451a8512
+# %% ../../nbs/inference/model.ipynb #962e0b60
 class FittedModel(Protocol):
     """A method that has been fitted to `Sites`."""
 
@@ -46,6 +46,9 @@ class FittedModel(Protocol):
 
     def _training(self) -> Training | None:
         """How the fit ended, if it iterated towards a solution."""
+
+    def _carry(self) -> float | None:
+        """The share of a site's level that it keeps under treatment, if the method estimates that in common units."""
 
     def _keeps_order(self) -> bool:
         """Whether the anchors' order is kept by construction."""

@@ -3,7 +3,7 @@
 # %% auto #0
 __all__ = ['OTSynth']
 
-# %% ../../nbs/method/estimator.ipynb #98b1f59d
+# %% ../../nbs/method/estimator.ipynb #c12ccbcb
 import os
 from collections.abc import Hashable, Iterator, Mapping, Sequence
 from dataclasses import fields, replace
@@ -21,7 +21,7 @@ from ..data.sites import Sites
 from ..data.sources import Sources
 from ..data.synthesizer import MapSynthesizer, Resampler, Training
 from .default.fitted_map import CalibratedMap, Column
-from .default.prediction import predict
+from .default.prediction import Prediction, predict
 from .default.selection import fit_default
 from .default.treated_arm import TreatedColumn, resampler, synthetic_rows, with_prediction
 from .default.units import describe_units
@@ -105,7 +105,7 @@ def _fitted(model: "OTSynth") -> dict[str, Any]:
         fitted["members_"] = {name: {k: v for k, v in each.items() if k != "sites_"} for name, each in own.items()}
     return fitted
 
-# %% ../../nbs/method/estimator.ipynb #98ca84dc
+# %% ../../nbs/method/estimator.ipynb #6469ac64
 class OTSynth(Pooling, MapSynthesizer):
     """Carry a treated sample to another site, through a map learned from the two sites' controls.
 
@@ -241,10 +241,19 @@ class OTSynth(Pooling, MapSynthesizer):
             return sources.stacked(synthetic_rows(maps, sources.samples))
         return super()._synthesize_sources(sources)
 
+    def _prediction(self, sources: Sources) -> Prediction | None:
+        views = [
+            fitted.raw.view(samples) for fitted, samples in zip(self._default_maps(), sources.samples, strict=False)
+        ]
+        return predict(views) if views else None
+
+    def _carry(self) -> float | None:
+        found = self._prediction(self.sites_._arrays)
+        return found.carry if found and len(found.weights) > 1 and (found.frame.same_units > 0.5).all() else None
+
     def _source_columns(self, sources: Sources) -> dict[str, Array]:
-        if not (maps := self._default_maps()):
+        if (found := self._prediction(sources)) is None:
             return super()._source_columns(sources)
-        found = predict([fitted.raw.view(samples) for fitted, samples in zip(maps, sources.samples, strict=True)])
         effects = (
             np.array([found.frame.outcomes(own).mean() for own in found.own]) - sources.target_control[:, -1].mean()
         )

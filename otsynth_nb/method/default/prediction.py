@@ -3,7 +3,7 @@
 # %% auto #0
 __all__ = []
 
-# %% ../../../nbs/method/default/prediction.ipynb #27b180f0
+# %% ../../../nbs/method/default/prediction.ipynb #1ff22282
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -15,7 +15,7 @@ from .adjustment import adjust
 from .frame import Frame, find_frame
 from .scale import Curve, Scale, find_scale
 from ..pooling.curves import bulk, moments, polynomials
-from ..pooling.hierarchy import Summaries, believed_share, posterior_weights, prior_draws
+from ..pooling.hierarchy import Summaries, believed_share, posterior, prior_draws
 
 # %% ../../../nbs/method/default/prediction.ipynb #4f9ecb82
 class Part(NamedTuple):
@@ -43,7 +43,7 @@ def _even(values: Array, noise: Array, part: Part) -> tuple[Array, Array]:
     noise = noise[:, part.moments] + 1e-12
     return values[:, part.moments] * np.sqrt(noise.mean() / noise.mean(axis=0)), noise.mean(axis=1)
 
-# %% ../../../nbs/method/default/prediction.ipynb #9440faec
+# %% ../../../nbs/method/default/prediction.ipynb #1efac814
 def _spread(curve: Curve) -> float:
     return float(moments(middle)[1]) if np.ptp(middle := bulk(curve.values)) else 0.0
 
@@ -71,7 +71,7 @@ def _shares(control: Curve, treated: Curve, target: Curve, same: float) -> tuple
     pair = [Curve(c.values / s, c.variances / s**2, c.n) for c, s in zip((control, target), spreads[:, 0], strict=True)]
     values, noise = moments(bulk(np.array([curve.values for curve in pair]))), _noise(pair)
     values[:, 1] = np.log(spreads[:, 0])
-    effect = float((treated.values - control.values).mean() / np.mean([_spread(control), _spread(treated)]))
+    effect = float(2 * (treated.values - control.values).mean() / (spreads[0, 0] + _spread(treated)))
     scale, shape = (
         believed_share(gaps[1] - gaps[0], variances.sum(), part.site, effect)
         for part in (SCALE, SHAPE)
@@ -134,16 +134,16 @@ def _carried(source: Source, same: float, scale: Scale, target: Curve) -> Carrie
     )
     return Carried(control, treated, by_covariates, source.marginal * found.explained)
 
-# %% ../../../nbs/method/default/prediction.ipynb #ce12fddf
-def _weights(sources: list[Carried], target: Curve, same: Array) -> Array:
-    """The weight of every sample in each of the three parts."""
+# %% ../../../nbs/method/default/prediction.ipynb #ff8ca802
+def _weights(sources: list[Carried], target: Curve, same: Array) -> tuple[Array, float]:
+    """The weight of every sample in each of the three parts, and the carry of the mean."""
     curves = [*(source.control for source in sources), *(source.treated for source in sources), target]
     variance, k = (
         np.average([curve.variances[0] for curve in curves], weights=[curve.n for curve in curves]),
         len(sources),
     )
     if not variance:
-        return np.tile(np.r_[np.full(k, -1 / k), np.full(k, 1 / k), 1], (3, 1))
+        return np.tile(np.r_[np.full(k, -1 / k), np.full(k, 1 / k), 1], (3, 1)), 1.0
     values = moments(bulk(np.array([curve.values for curve in curves])) - target.values.mean()) / variance**0.5
     noise, explained = _noise(curves) / variance, np.array([source.explained for source in sources])
     effect = np.average(values[k:-1, 0] - values[:k, 0], weights=1 / (noise[:k, 0] + noise[k:-1, 0]))
@@ -156,8 +156,8 @@ def _weights(sources: list[Carried], target: Curve, same: Array) -> Array:
             own[:-1] *= 1 - np.tile(explained, 2)
         draws = prior_draws(part.site, part.effect, effect, own[-1], k)
         draws = draws._replace(carry=1 + same.max() * (draws.carry - 1))  # across units there is no level to carry
-        found.append(posterior_weights(Summaries(summaries, own, shared), draws))
-    return np.array(found)
+        found.append(posterior(Summaries(summaries, own, shared), draws))
+    return np.array([weights for weights, _ in found]), found[0][1]
 
 
 def _combined(curves: Array, weights: Array) -> Array:
@@ -166,7 +166,7 @@ def _combined(curves: Array, weights: Array) -> Array:
     corrections = ((weights[:2] - weights[2]) * moments(gaps)[:, :2].T).sum(axis=1)
     return np.sort(curves[-1] + weights[2] @ gaps + polynomials(curves.shape[1])[:, :2] @ corrections)
 
-# %% ../../../nbs/method/default/prediction.ipynb #b52d7731
+# %% ../../../nbs/method/default/prediction.ipynb #08d4d868
 class Prediction(NamedTuple):
     """The quantile curve of the target's treated outcomes, and how it was reached."""
 
@@ -176,6 +176,7 @@ class Prediction(NamedTuple):
     frame: Frame
     weights: Array  # of each source in the pooled effect
     own: Array  # each source's version of `unshrunk`, on the working scale
+    carry: float
 
 
 def predict(sources: Sequence[Source], frame: Frame | None = None) -> Prediction:
@@ -185,10 +186,12 @@ def predict(sources: Sequence[Source], frame: Frame | None = None) -> Prediction
     carried = [
         _carried(source, same, frame.scale, target) for source, same in zip(sources, frame.same_units, strict=True)
     ]
-    weights = _weights(carried, target, frame.same_units)
+    weights, carry = _weights(carried, target, frame.same_units)
     control, treated = np.array([(each.control.values, each.treated.values) for each in carried]).swapaxes(0, 1)
     curve, own = _combined(np.vstack([control, treated, target.values]), weights), target.values + treated - control
     shares = np.maximum(weights[0, len(sources) : -1], 1e-12)
     shares /= shares.sum()
     marginal = curve - weights[0, len(sources) : -1] @ np.array([each.by_covariates for each in carried])
-    return Prediction(frame.outcomes(curve), frame.outcomes(shares @ own), frame.outcomes(marginal), frame, shares, own)
+    return Prediction(
+        frame.outcomes(curve), frame.outcomes(shares @ own), frame.outcomes(marginal), frame, shares, own, carry
+    )

@@ -56,7 +56,7 @@ def by_rank(outcomes: list[Array], curve: Array) -> Array:
     places = np.concatenate([(each + 0.5) / len(each) for each in ranks])
     return sliced(curve, len(places))[np.argsort(places, kind="stable").argsort()]
 
-# %% ../../../nbs/method/pooling/curves.ipynb #7d20a5ea
+# %% ../../../nbs/method/pooling/curves.ipynb #3ae2d360
 N_MOMENTS = 5  # beyond the fifth, the L-moments of a trial arm are nearly all noise
 TAIL = 0.05  # of the rows at each end; a normal sample loses 3% of its efficiency, and a heavy tail most of its noise
 
@@ -70,8 +70,9 @@ def polynomials(size: int) -> Array:
 
 def bulk(curves: Array) -> Array:
     """One curve, or each row, with its outermost slices set to the value next to them."""
-    size = curves.shape[-1]
-    return curves[..., np.clip(np.arange(size), int(TAIL * size), size - 1 - int(TAIL * size))]
+    inner, tail = curves.copy(), int(TAIL * curves.shape[-1])
+    inner[..., :tail], inner[..., -1 - tail :] = curves[..., tail, None], curves[..., -1 - tail, None]
+    return inner
 
 
 def moments(curves: Array) -> Array:

@@ -98,7 +98,7 @@ def prior_draws(site_multiple: float, effect_multiple: float, effect: float, noi
     draws = site, (effect_multiple * size) ** 2, (1 - 1 / n_sources) * (effect_multiple * variation) ** 2, carry
     return Unknowns(*(column[:, None] for column in draws))
 
-# %% ../../../nbs/method/pooling/hierarchy.ipynb #fa587a58
+# %% ../../../nbs/method/pooling/hierarchy.ipynb #9d6f31db
 def conditional_weights(data: Summaries, unknowns: Unknowns) -> tuple[Array, Array]:
     """For each draw, the weight of every sample in the prediction, and the log likelihood."""
     (site, effect, variation, carry), k = unknowns, len(data.shared)
@@ -128,7 +128,8 @@ def conditional_weights(data: Summaries, unknowns: Unknowns) -> tuple[Array, Arr
     return weights, -(misfit + size).sum(axis=1) / 2
 
 
-def posterior_weights(data: Summaries, unknowns: Unknowns) -> Array:
-    """The weight of every sample in the predicted summary of the target's treated arm. They add up to 1."""
+def posterior(data: Summaries, unknowns: Unknowns) -> tuple[Array, float]:
+    """The weight of every sample in the predicted summary of the target's treated arm, and the mean carry."""
     weights, likelihoods = conditional_weights(data, unknowns)
-    return _normalised(likelihoods) @ weights
+    chances = _normalised(likelihoods)
+    return chances @ weights, float(chances @ unknowns.carry[:, 0])
