@@ -29,8 +29,9 @@ lint: $(READY)
 export: $(READY)
 	$(BIN)/nbdev_export
 
+# In a container, add LAB_FLAGS=--ip=0.0.0.0 to reach it from outside.
 lab: $(READY)
-	$(BIN)/jupyter lab nbs
+	$(BIN)/jupyter lab --allow-root $(LAB_FLAGS) nbs
 
 docs: $(READY)
 	$(BIN)/python scripts/build_docs.py

@@ -28,11 +28,15 @@ BOOK = {
     "studies": ("Studies", "simulation pdx accuracy baselines coverage diagnostics speed"),
 }
 SOURCE = {
-    "data": ("Data", "samples columns splitting encoding codec_learning screening combining sources sites synthesizer"),
-    "files": ("Reading files", "text cells grid reading"),
+    "data": (
+        "Data",
+        "samples columns annotations odd_values summary_rows patients near_misses splitting encoding codec_learning "
+        "inspection screening combining sources sites synthesizer",
+    ),
+    "files": ("Reading files", "text cells grid damage workbooks labelled reading"),
     "datasets": ("Data sets", "hospital scenarios"),
     "datasets/pdx": ("The PDX data", "download tables features cases"),
-    "method": ("The method", "estimator fit anchors transport calibration synthesis storage"),
+    "method": ("The method", "estimator fit anchors transport calibration synthesis storage shapes"),
     "method/published": (
         "The published recipe",
         "criterion coupling perceptron networks losses settings memory training",

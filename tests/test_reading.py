@@ -100,13 +100,6 @@ def test_formats_are_told_from_content_not_name(read):
     assert_frame_equal(read(stata.getvalue()), TABLE.astype({"smoker": int}), check_dtype=False)
 
 
-def test_stata_value_labels_become_categories(read):
-    stream = io.BytesIO()
-    pd.DataFrame({"arm": pd.Categorical(["drug", "placebo"]), "y": [1.5, np.nan]}).to_stata(stream, write_index=False)
-    table = read(stream.getvalue(), "trial.dta")
-    assert table["arm"].tolist() == ["drug", "placebo"] and table["y"].isna().tolist() == [False, True]
-
-
 def test_excel_97():
     expected = pd.DataFrame({"site": ["Köln", "Bonn"], "dose": [10, 20], "y": [0.25, np.nan]})
     assert_frame_equal(read_table(Path(__file__).parent / "fixtures" / "excel97.xls"), expected)
@@ -159,7 +152,7 @@ def test_what_only_looks_untidy_is_kept(read, content, column, values):
         (TABLE.to_parquet()[:-20], "damaged"),
         (b"PK\x03\x04 broken", "damaged"),
         (b"<stata_dta> broken", "damaged"),
-        (b"$FL2@(#) SPSS", "SPSS"),
+        (b"$FL2@(#) SPSS", "damaged, or is not an SPSS"),
         ("<!DOCTYPE html><table>", "web page"),
         (RNG.bytes(3000), "not text"),
     ],

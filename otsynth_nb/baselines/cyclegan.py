@@ -3,7 +3,7 @@
 # %% auto #0
 __all__ = ['CycleGAN']
 
-# %% ../../nbs/baselines/cyclegan.ipynb #8a908d04
+# %% ../../nbs/baselines/cyclegan.ipynb #71be98d0
 from collections.abc import Iterator
 from itertools import pairwise
 from math import ceil
@@ -16,6 +16,7 @@ from torch.nn.functional import layer_norm, leaky_relu_, normalize
 from tqdm import tqdm
 
 from .shared_columns import other_covariates, require_choice, shared_covariates
+from ..data.progress import shows_progress
 from ..data.samples import Array, Rows, Samples, Scaler
 from ..data.synthesizer import MapSynthesizer
 from ..method.pooling.pooled import Pooling
@@ -178,7 +179,7 @@ def _check_settings(model: CycleGAN) -> None:
         if not isinstance(value := getattr(model, name), Real) or not 0 <= float(value) < np.inf:
             raise ValueError(f"{name} must be a finite number that is not negative, not {value!r}.")
 
-# %% ../../nbs/baselines/cyclegan.ipynb #64bbc7a4
+# %% ../../nbs/baselines/cyclegan.ipynb #2c65e3c7
 @torch.enable_grad()
 def _train(model: CycleGAN, source: Tensor, target: Tensor) -> _Generators:
     rng = np.random.default_rng(model.random_state)
@@ -190,7 +191,9 @@ def _train(model: CycleGAN, source: Tensor, target: Tensor) -> _Generators:
     players = list(generators.parameters()), list(discriminators.parameters())
     adam = torch.optim.Adam(players[0] + players[1], betas=_BETAS, fused=True)
     epochs = range(model.epochs)
-    for epoch in tqdm(epochs, "CycleGAN", unit="epoch", delay=_PROGRESS_DELAY, leave=False, disable=not model.progress):
+    for epoch in tqdm(
+        epochs, "CycleGAN", unit="epoch", delay=_PROGRESS_DELAY, leave=False, disable=not shows_progress(model.progress)
+    ):
         adam.param_groups[0]["lr"] = model.learning_rate * min(1, 2 - 2 * epoch / model.epochs)
         for real in _batches(source, target, model.batch_size, rng):
             losses = _losses(real, generators, discriminators.layers(), *weights)

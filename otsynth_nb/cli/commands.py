@@ -3,7 +3,7 @@
 # %% auto #0
 __all__ = ['run_synthesize', 'run_backtest']
 
-# %% ../../nbs/cli/commands.ipynb #fbcc2095
+# %% ../../nbs/cli/commands.ipynb #07e6af5e
 import sys
 from argparse import Namespace
 from collections.abc import Callable
@@ -14,11 +14,12 @@ import pandas as pd
 
 import otsynth_nb
 from .options import DESIGN
-from .outputs import csv_bytes
+from .outputs import csv_bytes, write_results
 from ..data.columns import find_column, select_columns
+from ..data.inspection import patient_rows
 from ..data.sites import Sites, check_roles
 from ..files.reading import read_table
-from ..reporting.writing import check_folder, write_together
+from ..reporting.writing import check_folder
 
 if TYPE_CHECKING:
     from otsynth_nb.data.synthesizer import Synthesizer
@@ -50,7 +51,7 @@ def _method(name: str, seed: int) -> "Synthesizer":
     settings = {"random_state": seed, "progress": sys.stderr.isatty()}
     return method.set_params(**{key: value for key, value in settings.items() if key in method.get_params()})
 
-# %% ../../nbs/cli/commands.ipynb #d65bca10
+# %% ../../nbs/cli/commands.ipynb #50d5c8eb
 def _has(table: pd.DataFrame, name: str) -> bool:
     return name.casefold().split() in [header.casefold().split() for header in table.columns]
 
@@ -64,6 +65,9 @@ def _three_samples(tables: list[pd.DataFrame], options: Namespace) -> list[pd.Da
     source, target = (
         [name for name in options.covariates if any(_has(t, name) for t in site)] for site in (tables[:2], tables[2:])
     )
+    tables = [
+        patient_rows(t, options.outcome, options.cluster, file) for t, file in zip(tables, options.files, strict=True)
+    ]
     named = zip(tables, (source, source, target), options.files, strict=True)
     return [select_columns(table, shared + covariates, file) for table, covariates, file in named]
 
@@ -76,7 +80,7 @@ def _sites(tables: list[pd.DataFrame], options: Namespace) -> Sites:
         tables[0], **design, **_roles(options), covariates=options.covariates, cluster=options.cluster
     )
 
-# %% ../../nbs/cli/commands.ipynb #55d7b17a
+# %% ../../nbs/cli/commands.ipynb #7d37d3e8
 def _provenance(options: Namespace) -> dict[str, Any]:
     given = {
         name: getattr(options, name)
@@ -106,15 +110,13 @@ def run_synthesize(options: Namespace, warned: Callable[[], list[str]]) -> str:
     report = report_html(model, effects=effects, diagnostics=diagnostics, settings=_provenance(options), notes=warned())
     tables = synthetic, effects.table.reset_index(), effects.prediction.reset_index()
     contents = *map(csv_bytes, tables), report.encode(errors="backslashreplace")
-    write_together(Path(options.out), dict(zip(names, contents, strict=True)))
+    written = write_results(Path(options.out), dict(zip(names, contents, strict=True)))
 
     checks = diagnostics.table
     failed = [f"FAILED {name}: {message}" for name, message in checks.loc[~checks["passed"], "message"].items()]
-    return "\n".join(
-        [repr(effects), "", diagnostics.summary, *failed, "", f"Wrote {', '.join(names)} in {options.out}"]
-    )
+    return "\n".join([repr(effects), "", diagnostics.summary, *failed, "", written])
 
-# %% ../../nbs/cli/commands.ipynb #576f2ee8
+# %% ../../nbs/cli/commands.ipynb #4c12e52a
 def run_backtest(options: Namespace, warned: Callable[[], list[str]]) -> str:
     """Write the scores, and return a summary for the screen."""
     (table,) = _tables(options, ["backtest.csv"])
@@ -126,9 +128,9 @@ def run_backtest(options: Namespace, warned: Callable[[], list[str]]) -> str:
     )
     if scores["w1"].isna().all():
         raise ValueError(f"No method could be scored. {scores['error'].iloc[0]}")
-    write_together(Path(options.out), {"backtest.csv": csv_bytes(scores)})
+    written = write_results(Path(options.out), {"backtest.csv": csv_bytes(scores)})
 
     columns = {"w1": ("w1", "mean"), "noise_w1": ("noise_w1", "mean"), "pairs": ("w1", "count")}
     summary = scores.groupby("method").agg(**columns).sort_values("w1").to_string(float_format="{:.3f}".format)
     title = f"Mean W1 error in {options.outcome}, in standard deviations (lower is better; noise_w1 is sampling noise)"
-    return f"{title}\n{summary}\n\nWrote backtest.csv in {options.out}"
+    return f"{title}\n{summary}\n\n{written}"

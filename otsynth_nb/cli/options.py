@@ -125,10 +125,12 @@ def _add_run(parser: argparse.ArgumentParser) -> Any:
     group.add_argument("--traceback", action="store_true", help="show where an error arose, for a bug report")
     return group
 
-# %% ../../nbs/cli/options.ipynb #62d5d12b
+# %% ../../nbs/cli/options.ipynb #96abf43d
 def _add_synthesize(parser: argparse.ArgumentParser) -> None:
     files = "one table with every site, or three: source controls, source treated, target controls"
-    parser.add_argument("files", metavar="FILE", nargs="+", help=f"{files} (CSV, TSV, Excel, Parquet or Stata)")
+    parser.add_argument(
+        "files", metavar="FILE", nargs="+", help=f"{files} (CSV, TSV, Excel, Parquet, Stata, SPSS or SAS)"
+    )
     design = _add_design(parser, required=False)
     design.description = "Required with one table; not used with three files."
     sources = "a site where the trial ran; may be repeated (default: every other site with both arms)"

@@ -4,12 +4,14 @@
 __all__ = ['DataWarning', 'warn', 'listing', 'label_key', 'factorize', 'warn_of_spellings', 'as_names', 'find_column',
            'require_frame', 'select_columns', 'is_numeric', 'as_numbers']
 
-# %% ../../nbs/data/columns.ipynb #ab364c54
+# %% ../../nbs/data/columns.ipynb #30bc3b55
 import inspect
 import re
 import unicodedata
 import warnings
-from collections.abc import Hashable, Iterable, Sequence
+from collections.abc import Hashable, Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
 from difflib import get_close_matches
 from numbers import Real
 from typing import Any
@@ -20,13 +22,29 @@ from pandas.api.types import infer_dtype, is_list_like
 
 from .samples import Array
 
-# %% ../../nbs/data/columns.ipynb #ea195ba5
+# %% ../../nbs/data/columns.ipynb #48377d30
+_RECORD: ContextVar[list[str] | None] = ContextVar("record", default=None)
+
+
+@contextmanager
+def recording() -> Iterator[list[str]]:
+    """The messages that `warn` gives inside this block, less those of any such block within it."""
+    messages: list[str] = []
+    token = _RECORD.set(messages)
+    try:
+        yield messages
+    finally:
+        _RECORD.reset(token)
+
+# %% ../../nbs/data/columns.ipynb #fb2e5d78
 class DataWarning(UserWarning):
     """Something in the data was filled in, merged, left out or is worth a look."""
 
 
 def warn(message: str) -> None:
     """Issue a `DataWarning` from the first frame outside this package."""
+    if (record := _RECORD.get()) is not None:
+        record.append(message)
     frame, level = inspect.currentframe(), 1
     while frame is not None and frame.f_globals.get("__name__", "").startswith("otsynth_nb."):
         frame, level = frame.f_back, level + 1
@@ -102,16 +120,52 @@ def find_column(headers: pd.Index, name: Hashable, where: str) -> int:
         raise ValueError(f"There is no column {name!r} in {where}. {hint}Its columns are {listing(headers)}.")
     return matches[0]
 
-# %% ../../nbs/data/columns.ipynb #c6ca5fd1
+# %% ../../nbs/data/columns.ipynb #9c5b5b5f
+def header_words(name: Hashable) -> str:
+    """The header in lower case, with one space between its words."""
+    return " ".join(re.findall(r"[^\W\d_]+|\d+|#", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", str(name)))).casefold()
+
+
+_LABEL_HEADER = re.compile(r"\b(site|cent(re|er)|hospital|clinic|ward|arm|group|cohort|code|id)(id|no|num|n|cd)?$")
+
+
+def holds_labels(name: Hashable) -> bool:
+    """Whether the header says that the column names things, and does not measure them."""
+    return bool(_LABEL_HEADER.search(re.sub(r" (no|nr|num|number|#)$", "", header_words(name))))
+
+# %% ../../nbs/data/columns.ipynb #37a470d7
+def as_pandas(table: Any) -> Any:
+    """A table of another library as a DataFrame. Anything else is returned as it is."""
+    if isinstance(table, pd.DataFrame | pd.Series):
+        return table
+    import narwhals.stable.v2 as narwhals
+    import pyarrow
+
+    wrapped = narwhals.from_native(table, pass_through=True, allow_series=True)
+    if isinstance(wrapped, narwhals.LazyFrame):
+        return wrapped.collect().to_pandas()
+    if isinstance(wrapped, narwhals.DataFrame):
+        return wrapped.to_pandas()
+    if hasattr(table, "__arrow_c_stream__") and not isinstance(wrapped, narwhals.Series):
+        return pyarrow.table(table).to_pandas()
+    return table
+
+
+def as_frame(table: Any, where: str) -> pd.DataFrame:
+    """The table as a DataFrame. Anything that is no table is refused."""
+    require_frame(frame := as_pandas(table), where)
+    return frame
+
+# %% ../../nbs/data/columns.ipynb #98e93a66
 def require_frame(table: Any, where: str) -> None:
-    """Refuse anything but a DataFrame."""
-    if not isinstance(table, pd.DataFrame):
-        raise ValueError(f"{where} must be a pandas DataFrame, not {type(table).__name__}.")
+    """Refuse anything but a table."""
+    if not isinstance(as_pandas(table), pd.DataFrame):
+        raise ValueError(f"{where} must be a pandas DataFrame, or a Polars or Arrow table, not {type(table).__name__}.")
 
 
 def select_columns(table: pd.DataFrame, names: Sequence[Hashable], where: str, rest: bool = False) -> pd.DataFrame:
     """The named columns, spelled as in `names` but in the table's order; with `rest`, the other columns too."""
-    require_frame(table, where)
+    table = as_frame(table, where)
     chosen: dict[int, Hashable] = {}
     for name in names:
         if chosen.setdefault(find_column(table.columns, name, where), name) != name:
@@ -122,7 +176,7 @@ def select_columns(table: pd.DataFrame, names: Sequence[Hashable], where: str, r
         find_column(headers, headers[headers.duplicated()][0], where)
     return table.iloc[:, positions].set_axis(headers, axis=1)
 
-# %% ../../nbs/data/columns.ipynb #90936a99
+# %% ../../nbs/data/columns.ipynb #e9bbf4e4
 _NUMERIC = {"integer", "floating", "mixed-integer-float", "decimal", "empty"}
 _CATEGORICAL = {"boolean", "categorical", "string", "mixed", "mixed-integer", "interval"}
 _MEASUREMENT = re.compile(
@@ -142,7 +196,9 @@ def is_numeric(values: pd.Series, where: str) -> bool:
             "Turn it into numbers (for a date, days since a start) or leave it out."
         )
     if kind == "categorical" and infer_dtype(values.cat.categories).startswith("mixed"):
-        return is_numeric(values.astype(object), where)  # numbers of which a few have a label, as Stata allows
+        return is_numeric(
+            values.astype(object), where
+        )  # numbers of which a few have a label, as pandas.read_stata gives
     if kind in ("boolean", "categorical", "interval"):
         return False
     counts = values.value_counts()

@@ -3,7 +3,7 @@
 # %% auto #0
 __all__ = ['Column', 'Numeric', 'Categorical', 'Codec', 'drop_missing_outcome']
 
-# %% ../../nbs/data/encoding.ipynb #0e6c3157
+# %% ../../nbs/data/encoding.ipynb #df7fc502
 from collections.abc import Hashable
 from dataclasses import dataclass, fields
 from typing import Any, Self
@@ -11,7 +11,9 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
+from .annotations import distinct_labels
 from .columns import as_numbers, factorize, label_key, listing, select_columns, warn
+from .odd_values import without_codes
 from .samples import Array
 
 # %% ../../nbs/data/encoding.ipynb #24e76c01
@@ -41,7 +43,7 @@ class Numeric:
     def write(self, numbers: Array) -> Any:
         return numbers
 
-# %% ../../nbs/data/encoding.ipynb #8ca90ffc
+# %% ../../nbs/data/encoding.ipynb #36fb416b
 @dataclass(frozen=True)
 class Categorical:
     """A column of categories. `categories` and `ordered` describe its pandas type, if `dtype` is "category"."""
@@ -71,6 +73,9 @@ class Categorical:
     def read(self, values: pd.Series, where: str) -> Array:
         codes, labels = factorize(values)
         number = {label_key(level): i for i, level in enumerate(self.levels)}
+        names = {key: label_key(name) for key, name in distinct_labels(values).items()}
+        if labels.keys().isdisjoint(number):  # stored numbers, where the levels are their value labels
+            number |= {key: number[name] for key, name in names.items() if name in number}
         if unseen := [label for key, label in labels.items() if key not in number]:
             warn(
                 f"Column {self.name!r} of {where} has levels that no control has, taken as missing: {listing(unseen)}."
@@ -117,7 +122,7 @@ def _from_plain(value: Any) -> Any:
         return {"timestamp": pd.Timestamp, "float": float}[kind](content)
     return tuple(map(_from_plain, value)) if isinstance(value, list) else value
 
-# %% ../../nbs/data/encoding.ipynb #f95196e8
+# %% ../../nbs/data/encoding.ipynb #1fd2c5b9
 @dataclass(frozen=True)
 class Codec:
     """The columns of one site. It holds names, levels, medians and ranges, and no rows."""
@@ -127,6 +132,7 @@ class Codec:
     direct_anchors: tuple[Hashable, ...] = ()
     quantile_anchors: tuple[Hashable, ...] = ()
     n_controls: int = 0
+    missing: tuple[tuple[Hashable, tuple[Any, ...]], ...] = ()
 
     @property
     def names(self) -> list[str]:
@@ -141,6 +147,7 @@ class Codec:
 
     def encode(self, frame: pd.DataFrame, where: str = "the table to transform") -> Array:
         """The array for `frame`, whose columns may come in any order and among others."""
+        frame = without_codes(select_columns(frame, list(self.positions), where), dict(self.missing))
         return self._expand(_read(self.columns, frame, where))
 
     def decode(self, array: Array, index: pd.Index | None = None) -> pd.DataFrame:
@@ -158,7 +165,8 @@ class Codec:
 
     def clean(self, frame: pd.DataFrame, where: str) -> pd.DataFrame:
         """An observed sample as the methods see it: checked, less rows without an outcome, and with gaps filled."""
-        frame = drop_missing_outcome(select_columns(frame, self.order, where), self.columns[-1].name, where)
+        frame = without_codes(select_columns(frame, self.order, where), dict(self.missing))
+        frame = drop_missing_outcome(frame, self.columns[-1].name, where)
         return self._write(_read(self.columns, frame, where), None)
 
     def to_dict(self) -> dict[str, Any]:
@@ -196,9 +204,8 @@ def _plain_fields(record: Any) -> dict[str, Any]:
 def _fields_from(plain: dict[str, Any], skip: str) -> dict[str, Any]:
     return {key: _from_plain(value) for key, value in plain.items() if key != skip}
 
-# %% ../../nbs/data/encoding.ipynb #8c90deda
+# %% ../../nbs/data/encoding.ipynb #a69d8aa2
 def _read(columns: tuple[Column, ...], frame: pd.DataFrame, where: str) -> list[Array]:
-    frame = select_columns(frame, [column.name for column in columns], where)
     numbers = [column.read(frame[column.name], where) for column in columns]
     gaps = [int(np.isnan(values).sum()) for values in numbers]
     if gaps[-1]:

@@ -3,20 +3,24 @@
 # %% auto #0
 __all__ = ['MIN_ROWS', 'MAX_ROWS', 'MAX_COLUMNS', 'MAX_CELLS', 'check_roles', 'Sites']
 
-# %% ../../nbs/data/sites.ipynb #b4c22754
+# %% ../../nbs/data/sites.ipynb #be0361ce
 import warnings
 from collections import Counter
 from collections.abc import Hashable, Iterable, Mapping
 from copy import copy
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 import pandas as pd
 
+from .annotations import reading_warnings, with_categories
 from .codec_learning import learn_codecs, with_bounds
-from .columns import DataWarning, as_names, factorize, listing, require_frame, select_columns, warn
+from .columns import DataWarning, as_frame, as_names, factorize, listing, recording, select_columns, warn
 from .combining import named_parts, whole_target
 from .encoding import Categorical, Codec, Column, Numeric, drop_missing_outcome
+from .inspection import check_values, patient_rows, with_gaps
+from .odd_values import Missing
 from .samples import Rows, Samples
 from .screening import for_each_source, source_labels, usable_sources
 from .sources import Sources
@@ -63,11 +67,15 @@ def _check_size(rows: int, columns: int, where: str) -> None:
                 "Sample its rows, or reduce its columns and their levels (for instance to principal components)."
             )
 
-# %% ../../nbs/data/sites.ipynb #1600a450
-def _usable_rows(frame: pd.DataFrame, names: list[Hashable], outcome: Hashable, where: str) -> pd.DataFrame:
-    require_frame(frame, where)
+# %% ../../nbs/data/sites.ipynb #ab0d2580
+def _named(table: Any, names: list[Hashable], where: str) -> pd.DataFrame:
+    frame = as_frame(table, where)
     _check_size(len(frame), frame.shape[1], where)
-    frame = drop_missing_outcome(select_columns(frame, [*names, outcome], where, rest=True), outcome, where)
+    return select_columns(frame, names, where, rest=True)
+
+
+def _usable_rows(frame: pd.DataFrame, outcome: Hashable, cluster: Hashable | None, where: str) -> pd.DataFrame:
+    frame = drop_missing_outcome(patient_rows(frame, outcome, cluster, where), outcome, where)
     if len(frame) < MIN_ROWS:
         raise ValueError(
             f"{where} has {len(frame)} rows with an outcome ({outcome!r}), below the minimum of {MIN_ROWS}. "
@@ -144,7 +152,7 @@ def _samples(frames: list[pd.DataFrame], source: Codec, target: Codec, same_unit
         outcome_bounds=target.columns[-1].bounds if isinstance(target.columns[-1], Numeric) else (None, None),
     )
 
-# %% ../../nbs/data/sites.ipynb #4a7ab4ee
+# %% ../../nbs/data/sites.ipynb #69ca89d9
 class Sites:
     """The source's two arms and the target's controls, checked and encoded.
 
@@ -153,8 +161,11 @@ class Sites:
     ids, such as the ward, for resampling by cluster. The three samples are kept as cleaned copies, numbered from zero.
 
     `same_units` is True if the outcome is on one scale at both sites, False if it is not, and None to infer that.
+    `missing` lists values that mean missing, such as 999, for all columns or in a dict by column.
     For several sources, use `from_table` or `combine`.
     """
+
+    _warnings: tuple[str, ...] = ()
 
     def __init__(
         self,
@@ -168,21 +179,32 @@ class Sites:
         bounds: _Bounds = None,
         cluster: Hashable | None = None,
         same_units: bool | None = None,
+        missing: Missing = None,
     ) -> None:
         check_same_units(same_units)
         direct, quantile, ids = as_names(direct_anchors), as_names(quantile_anchors), as_names(cluster)
         check_roles(outcome, direct_anchors=direct, quantile_anchors=quantile, cluster=ids)
         given = zip((source_control, source_treated, target_control), _SAMPLES, strict=True)
-        frames = [_usable_rows(frame, direct + quantile + ids, outcome, where) for frame, where in given]
+        frames = [_named(frame, [*direct, *quantile, *ids, outcome], where) for frame, where in given]
         frames[1] = _matched_arms(frames[0], frames[1])
-        clusters = _cluster_ids(frames, cluster) if ids else None
-        frames = _without_empty([frame.drop(columns=ids) for frame in frames], direct + quantile)
+        frames, codes = with_gaps(frames, missing)
+        with recording() as said:
+            frames = [
+                _usable_rows(frame, outcome, cluster, where) for frame, where in zip(frames, _SAMPLES, strict=True)
+            ]
+            clusters = _cluster_ids(frames, cluster) if ids else None
+            frames = _without_empty([frame.drop(columns=ids) for frame in frames], direct + quantile)
 
-        source, target = learn_codecs(frames[::2], outcome, direct, quantile)
-        target = with_bounds(target, {} if bounds is None else bounds)
-        for codec, frame, where in zip((source, source, target), frames, _SAMPLES, strict=True):
-            _check_size(len(frame), len(codec.names), where)
-        self._hold(_samples(frames, source, target, same_units), source, target, clusters)
+            typed = with_categories(frames, outcome)
+            source, target = learn_codecs(typed[::2], outcome, direct, quantile)
+            target = with_bounds(target, {} if bounds is None else bounds)
+            for codec, frame, where in zip((source, source, target), frames, _SAMPLES, strict=True):
+                _check_size(len(frame), len(codec.names), where)
+            samples = _samples(typed, source, target, same_units)
+            check_values(frames[:2], source, "source_control")
+            check_values(frames[2:], target, "target_control")
+        self._hold(samples, replace(source, missing=tuple(codes.items())), target, clusters)
+        self._warnings = tuple(dict.fromkeys([*reading_warnings(frames), *said]))
 
     @classmethod
     def _restore(
@@ -192,11 +214,18 @@ class Sites:
         target_codec: Codec,
         clusters: _Clusters,
         labels: dict[str, Any] | None = None,
+        said: Iterable[str] = (),
     ) -> Self:
         """Sites from parts that were checked before, as in a saved model."""
         sites = cls.__new__(cls)
         sites._hold(samples, source_codec, target_codec, clusters)
-        return sites._labelled(**labels or {})
+        return sites._labelled(**labels or {})._warned(said)
+
+    def _warned(self, said: Iterable[str]) -> Self:
+        """A copy that keeps these warnings about its data, for the report."""
+        sites = copy(self)
+        sites._warnings = tuple(dict.fromkeys(said))
+        return sites
 
     def _labelled(self, **labels: Any) -> Self:
         """A copy that knows what its `source`, `target`, `control` and `treated` are called."""
@@ -234,6 +263,7 @@ class Sites:
         bounds: _Bounds = None,
         cluster: Hashable | None = None,
         same_units: bool | None = None,
+        missing: Missing = None,
     ) -> Self:
         """Cut the samples from one table. Only the named columns are used, never the target's treated rows.
 
@@ -245,15 +275,21 @@ class Sites:
         check_roles(outcome, direct_anchors=direct, quantile_anchors=quantile, cluster=ids)
         check_roles(outcome, covariates=others, cluster=ids)
         columns = [*direct, *quantile, *others, *ids, outcome]
-        groups = split_table(table, site=site, arm=arm, control=control, treated=treated, columns=columns)
-        target = match_label(target, groups, "target", site)
+        design = {"site": site, "arm": arm, "control": control, "treated": treated, "cluster": cluster}
         roles = {"outcome": outcome, "quantile_anchors": quantile, "direct_anchors": direct, "bounds": bounds}
-        sites = cls._from_arms(
-            {label: groups[label] for label in source_labels(source, target, groups, site)},
-            groups[target].control,
-            roles | {"cluster": cluster, "same_units": same_units},
-        )
-        return sites._labelled(target=target, control=control, treated=treated)
+        with recording() as said:
+            groups = split_table(
+                table, **design, columns=columns, named_sites=[*as_names(source), target], missing=missing
+            )
+            target = match_label(target, groups, "target", site)
+            sites = cls._from_arms(
+                {label: groups[label] for label in source_labels(source, target, groups, site)},
+                groups[target].control,
+                roles | {"cluster": cluster, "same_units": same_units},
+            )
+        # for_each_source has said again what each of several sources said
+        said = [*reading_warnings(groups[target]), *said, *sites._warnings * (not sites._several)]
+        return sites._labelled(target=target, control=control, treated=treated)._warned(said)
 
     @classmethod
     def _from_arms(cls, sources: dict[Any, Arms], target_control: pd.DataFrame, roles: dict[str, Any]) -> Self:
@@ -273,12 +309,16 @@ class Sites:
         """
         parts = named_parts(sources, Sites)
         target, bounds = whole_target(parts)
-        if len(parts) > 1:
-            arms = {name: Arms(part.source_control, part.source_treated) for name, part in parts.items()}
-            parts = {name: parts[name] for name in usable_sources(arms, next(iter(parts.values())).outcome, MIN_ROWS)}
-        return cls._joined(
+        given = sources.values() if isinstance(sources, Mapping) else [*sources, *parts.values()]
+        with recording() as said:
+            if len(parts) > 1:
+                arms = {name: Arms(part.source_control, part.source_treated) for name, part in parts.items()}
+                outcome = next(iter(parts.values())).outcome
+                parts = {name: parts[name] for name in usable_sources(arms, outcome, MIN_ROWS)}
+        sites = cls._joined(
             {name: part._with_target(target, bounds)._labelled(source=name) for name, part in parts.items()}
         )
+        return sites._warned([*(message for each in given for message in each._warnings), *said])
 
     def _with_target(self, target: pd.DataFrame, bounds: _Bounds) -> Self:
         """The same source, against a table of the same target that may have more columns."""
@@ -286,8 +326,11 @@ class Sites:
         arms, same = (self.source_control, self.source_treated), self.samples.same_units
         with warnings.catch_warnings(action="ignore", category=DataWarning):  # each was given when `self` was built
             sites = type(self)(*arms, target, outcome=self.outcome, **anchors, bounds=bounds, same_units=same)
-        sites.clusters = self.clusters
-        return sites._labelled(**self._labels)
+        sites.clusters, sites.source_codec = (
+            self.clusters,
+            replace(sites.source_codec, missing=self.source_codec.missing),
+        )
+        return sites._labelled(**self._labels)._warned(self._warnings)
 
     @classmethod
     def _joined(cls, parts: dict[Any, Self]) -> Self:

@@ -3,43 +3,63 @@
 # %% auto #0
 __all__ = ['MAX_SITES', 'match_label', 'Arms', 'split_table']
 
-# %% ../../nbs/data/splitting.ipynb #1da4a2f1
+# %% ../../nbs/data/splitting.ipynb #111560af
 import re
 from collections.abc import Hashable, Iterable, Sequence
-from difflib import get_close_matches
+from numbers import Real
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from .columns import factorize, label_key, listing, select_columns, warn, warn_of_spellings
+from .annotations import annotation, distinct_labels, with_named_gaps
+from .columns import as_frame, factorize, label_key, listing, select_columns, warn, warn_of_spellings
+from .near_misses import warn_of_near_misses
+from .odd_values import Missing, codes_by_column, without_codes
+from .patients import check_patients
+from .summary_rows import without_summaries
 
 MAX_SITES = 10_000
 
-# %% ../../nbs/data/splitting.ipynb #36217bff
+# %% ../../nbs/data/splitting.ipynb #273ff78d
+class _ByLabel(dict):
+    """Something for each label. `stored` gives the label of each stored value, by that value's key."""
+
+    stored: dict[str, Any]
+
+
+def _lookup(label: Any, found: Iterable[Any]) -> list[Any]:
+    """The labels that `label` may mean, likeliest first."""
+    key, stored = label_key(label), getattr(found, "stored", {})
+    matches = [each for each in found if label_key(each) == key] + [stored[key] for _ in range(key in stored)]
+    if matches or not re.fullmatch(r"[+-]?\d+(\.\d+)?(e\d+)?", key):
+        return list(dict.fromkeys(matches))
+    return [each for each in found if isinstance(each, Real) and np.isclose(float(each), float(key), 1e-12, 0)]
+
+# %% ../../nbs/data/splitting.ipynb #522aa9cb
 def match_label(label: Any, found: Iterable[Any], role: str, column: Hashable) -> Any:
     """The label among `found` that `label` means. `role` and `column` word the error if there is none."""
-    labels = {label_key(candidate): candidate for candidate in found}
-    if label_key(label) not in labels:
+    found = found if isinstance(found, dict) else list(found)
+    if not (matches := _lookup(label, found)):
+        lost = label_key(label) in ("na", "n/a", "none", "null", "nan")
         raise ValueError(
             f"The {role} label {listing([label])} is not in column {column!r}; "
-            f"the labels found are {listing(labels.values(), 20)}."
+            f"the labels found are {listing(found, 20)}."
+            + " pandas reads that word as missing; read the file with read_table, or with keep_default_na=False."
+            * lost
         )
-    return labels[label_key(label)]
+    if len(matches) > 1:
+        warn(
+            f"The {role} {label!r} was taken as a value label of {column!r}, not as the stored value of {matches[1]!r}."
+        )
+    elif isinstance(label, str) and isinstance(matches[0], Real) and label_key(label) != label_key(matches[0]):
+        warn(
+            f"Column {column!r} holds numbers, so the {role} {label!r} was taken as {matches[0]:g}. If those are two "
+            "labels, their rows are pooled: read the column as text."
+        )
+    return matches[0]
 
-# %% ../../nbs/data/splitting.ipynb #e3c8fb28
-def _warn_of_typos(column: Hashable, codes: np.ndarray, labels: dict[str, Any]) -> None:
-    counts = dict(zip(labels, np.bincount(codes[codes >= 0]), strict=True))
-    common = [key for key, count in counts.items() if count >= 10][:100]
-    for key in [key for key, count in counts.items() if count <= 3][:100]:
-        digits = re.sub(r"\D", "", key)  # "clinic 11" is no slip for "clinic 1"
-        for near in get_close_matches(key, [c for c in common if re.sub(r"\D", "", c) == digits], n=1, cutoff=0.75):
-            warn(
-                f"Column {column!r} has {listing([labels[key]])} in {counts[key]} of its rows. "
-                f"It was taken as a label of its own; correct it if it means {listing([labels[near]])}."
-            )
-
-# %% ../../nbs/data/splitting.ipynb #94114994
+# %% ../../nbs/data/splitting.ipynb #4a8e1a91
 class Arms(NamedTuple):
     """The two samples of one site. Either may be empty."""
 
@@ -47,32 +67,111 @@ class Arms(NamedTuple):
     treated: pd.DataFrame
 
 
-def _labelled(values: pd.Series) -> tuple[np.ndarray, list[Any]]:
+def _labelled(values: pd.Series, named: Sequence[Any]) -> tuple[np.ndarray, _ByLabel]:
+    """Each row's label number, and the number of each label."""
     if (count := values.nunique()) > MAX_SITES:
         raise ValueError(
             f"Column {values.name!r} has {count:,} labels, above the limit of {MAX_SITES:,} sites or arms. "
             "Is it the right column?"
         )
+    names, values = distinct_labels(values), with_named_gaps(values, named)
     codes, labels = factorize(values)
     warn_of_spellings(values, labels, "the table")
-    _warn_of_typos(values.name, codes, labels)
-    return codes, list(labels.values())
+    numbers = _ByLabel({names.get(key, label): i for i, (key, label) in enumerate(labels.items())})
+    numbers.stored = {key: names[key] for key in labels if key in names}
+    return codes, numbers
 
-# %% ../../nbs/data/splitting.ipynb #e0dfe050
+# %% ../../nbs/data/splitting.ipynb #44296389
+_FEWEST_IN_GROUP = 5  # rows for each filled cell, on average
+
+
+def _report_unlabelled(table: pd.DataFrame, codes: dict[Hashable, np.ndarray]) -> None:
+    for name, filled in ((name, np.flatnonzero(found >= 0)) for name, found in codes.items()):
+        seldom = len(filled) and np.bincount(codes[name][filled]).min() < 2 * _FEWEST_IN_GROUP
+        if (
+            seldom
+            and filled[0] == 0
+            and np.diff([*filled, len(table)]).min() > 1
+            and len(table) > _FEWEST_IN_GROUP * len(filled)
+        ):
+            raise ValueError(
+                f"Column {name!r} is filled in only {len(filled):,} of {len(table):,} rows, as merged cells leave it. "
+                "If each label holds for the rows below it, fill it down, as with ffill()."
+            )
+    (site, sites), (arm, arms) = codes.items()
+    if count := ((sites < 0) | (arms < 0)).sum():
+        words = [word for name in codes if (codes[name] < 0).any() for word in annotation(table[name], "written_gaps")]
+        written = f" The file has {listing(filter(None, words))} there, which is a label only if you name it." * any(
+            words
+        )
+        warn(f"Left out {count:,} of {len(table):,} rows with a missing site ({site!r}) or arm ({arm!r}).{written}")
+
+# %% ../../nbs/data/splitting.ipynb #666420a4
+SPLIT = "split_with_missing"
+_FEWEST_IN_ARM = 10  # a site with fewer cannot be a source, and may be a slip for another
+
+
+def _warn_of_slips(
+    name: Hashable, codes: np.ndarray, labels: _ByLabel, named: Sequence[Any], arms: np.ndarray | None = None
+) -> None:
+    def count(rows: np.ndarray) -> np.ndarray:
+        return np.bincount(codes[rows & (codes >= 0)], minlength=len(labels))
+
+    chosen = {labels[match] for label in named for match in _lookup(label, labels)[:1]}
+    partial = (
+        None
+        if arms is None
+        else set(np.flatnonzero(np.minimum(count(arms == 0), count(arms == 1)) < _FEWEST_IN_ARM).tolist())
+    )
+    warn_of_near_misses(name, list(labels), count(codes >= 0).tolist(), chosen, partial)
+
+# %% ../../nbs/data/splitting.ipynb #5a36d4a7
 def split_table(
-    table: pd.DataFrame, *, site: Hashable, arm: Hashable, control: Any, treated: Any, columns: Sequence[Hashable]
+    table: pd.DataFrame,
+    *,
+    site: Hashable,
+    arm: Hashable,
+    control: Any,
+    treated: Any,
+    columns: Sequence[Hashable],
+    named_sites: Sequence[Any] = (),
+    cluster: Hashable | None = None,
+    missing: Missing = None,
 ) -> dict[Any, Arms]:
-    """The given columns of both arms, for each site label. Rows without a site or an arm are counted in a warning."""
-    table = select_columns(table, [site, arm, *columns], "the table")
+    """The given columns of both arms, for each site label. Rows without a site or an arm are counted in a warning.
+
+    The outcome is the last of `columns`. `named_sites` are the sites that the user asked for.
+    """
+    whole = without_summaries(as_frame(table, "the table"), "the table")
+    table = select_columns(whole, [site, arm, *columns], "the table")
     for name, others in (site, [arm, *columns]), (arm, columns):
         if name in others:
             raise ValueError(f"Column {name!r} marks the site or the arm, so it can have no other role.")
-    if label_key(control) == label_key(treated):
+    spelled = set(map(label_key, table))
+    headers = [*table, *(name for name in whole if label_key(name) not in spelled)]
+    codes = codes_by_column(missing, headers, "the table")
+    table = without_codes(table, codes)
+    site_codes, sites = _labelled(table[site], named_sites)
+    arm_codes, arms = _labelled(table[arm], [control, treated])
+    first, second = (
+        arms[match_label(label, arms, role, arm)] for role, label in [("control", control), ("treated", treated)]
+    )
+    if first == second:
         raise ValueError(f"control and treated are both {control!r}; name two different labels of column {arm!r}.")
-    (site_codes, sites), (arm_codes, arms) = _labelled(table[site]), _labelled(table[arm])
-    roles = {"control": control, "treated": treated}
-    in_arm = [arm_codes == arms.index(match_label(label, arms, role, arm)) for role, label in roles.items()]
-    if count := ((site_codes < 0) | (arm_codes < 0)).sum():
-        warn(f"Left out {count:,} of {len(table):,} rows with a missing site ({site!r}) or arm ({arm!r}).")
+    in_arm = np.select([arm_codes == first, arm_codes == second], [0, 1], -1)
+
+    needed = table[list(dict.fromkeys([site, arm, *columns]))].copy(deep=False)
+    needed[site], needed[arm] = (np.where(found < 0, np.nan, found) for found in (site_codes, arm_codes))
+    check_patients(whole, needed, site_codes, in_arm, cluster, "the table")
+    _report_unlabelled(table, {site: site_codes, arm: arm_codes})
+    _warn_of_slips(site, site_codes, sites, named_sites, in_arm)
+    _warn_of_slips(arm, arm_codes, arms, [control, treated])
+
     rows = table.drop(columns=[site, arm])
-    return {label: Arms(*(rows[mask & (site_codes == i)] for mask in in_arm)) for i, label in enumerate(sites)}
+    rows.attrs = rows.attrs | {SPLIT: {name: codes[name] for name in rows if name in codes}}
+    places = pd.Series(site_codes).groupby(np.where(in_arm < 0, -1, 2 * site_codes + in_arm)).indices
+    groups = _ByLabel(
+        {label: Arms(*(rows.iloc[places.get(2 * i + j, [])] for j in (0, 1))) for label, i in sites.items()}
+    )
+    groups.stored = sites.stored
+    return groups

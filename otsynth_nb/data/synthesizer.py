@@ -3,7 +3,7 @@
 # %% auto #0
 __all__ = ['Synthesizer', 'MapSynthesizer']
 
-# %% ../../nbs/data/synthesizer.ipynb #542b54bc
+# %% ../../nbs/data/synthesizer.ipynb #14e0ae0d
 from collections.abc import Callable, Hashable, Mapping
 from typing import Any, ClassVar, NamedTuple, Self
 
@@ -13,7 +13,7 @@ from scipy.stats import betabinom
 from sklearn.base import BaseEstimator, clone
 from sklearn.exceptions import NotFittedError
 
-from .columns import label_key, listing, warn
+from .columns import as_frame, label_key, listing, warn
 from .encoding import Codec, Numeric
 from .samples import Array, Rows, Samples
 from .sites import Sites
@@ -168,7 +168,7 @@ class Synthesizer(BaseEstimator):
         """Rows in the target's layout. Needs only `_fit`, so resampling can skip the tables."""
         raise NotImplementedError
 
-# %% ../../nbs/data/synthesizer.ipynb #53dc94ac
+# %% ../../nbs/data/synthesizer.ipynb #2c5ac4f6
 class MapSynthesizer(Synthesizer):
     """A method that learns a map from the two control samples. Subclasses write `_fit` and `_transform`."""
 
@@ -179,6 +179,7 @@ class MapSynthesizer(Synthesizer):
         """
         self._require_fit()
         model = self._member(source)
+        rows = as_frame(rows, "the table to transform")
         array = model.source_codec_.encode(rows)
         images = model._transform(array) if len(array) else np.empty((0, len(model.target_codec_.names)))
         return model._decode(images, rows.index)

@@ -3,7 +3,7 @@
 # %% auto #0
 __all__ = ['oracle_noise', 'backtest']
 
-# %% ../../nbs/evaluation/backtest.ipynb #e42c5473
+# %% ../../nbs/evaluation/backtest.ipynb #71c8e294
 import warnings
 from collections.abc import Hashable, Iterable, Mapping
 from typing import Any
@@ -14,6 +14,7 @@ import pandas as pd
 from ..baselines import TWFE, ChangesInChanges, MeanShift, MetaAnalysis, NoEffect, SourceTreated
 from ..data.columns import as_names, as_numbers, warn
 from ..data.encoding import drop_missing_outcome
+from ..data.odd_values import Missing
 from ..data.sites import MIN_ROWS, Sites, check_roles, check_same_units
 from ..data.splitting import Arms, match_label, split_table
 from .common_scale import comparable_columns
@@ -134,7 +135,7 @@ def _table(rows: list[Record]) -> pd.DataFrame:
     last = [*table.filter(regex="^(noise|oracle)_").columns.drop("noise_w1"), "error", "warnings"]
     return table[list(dict.fromkeys([*first, *table.columns.drop(last), *last]))]
 
-# %% ../../nbs/evaluation/backtest.ipynb #ef684b2c
+# %% ../../nbs/evaluation/backtest.ipynb #b20f52c8
 def backtest(
     table: pd.DataFrame,
     *,
@@ -148,6 +149,7 @@ def backtest(
     covariates: _Names = None,
     bounds: Mapping[Hashable, tuple[float | None, float | None]] | None = None,
     same_units: bool | None = None,
+    missing: Missing = None,
     pooled: bool = False,
     methods: Mapping[Any, Any] | None = None,
     sources: Any = None,
@@ -158,7 +160,7 @@ def backtest(
 ) -> pd.DataFrame:
     """Hide each target's treated arm in turn, and score every method from every source.
 
-    Columns are named as for `Sites.from_table`. `methods` is a dict by name (default: OTSynth and five simple rules);
+    Columns and `missing` are as in `Sites.from_table`. `methods` is a dict by name (default: OTSynth and five rules);
     those without a seed get `random_state`. `sources` and `targets` list the sites to use (default: all). With
     `pooled`, each target is predicted from all its sources together, `source` is "pooled", `n_sources` counts those
     that were used, and meta-analysis takes the place of TWFE among the default methods.
@@ -175,9 +177,9 @@ def backtest(
     direct, quantile, others = map(as_names, (direct_anchors, quantile_anchors, covariates))
     check_roles(outcome, direct_anchors=direct, quantile_anchors=quantile)
     check_roles(outcome, covariates=others)
-    groups = split_table(
-        table, site=site, arm=arm, control=control, treated=treated, columns=[*direct, *quantile, *others, outcome]
-    )
+    design = {"site": site, "arm": arm, "control": control, "treated": treated, "missing": missing}
+    named = as_names(sources) + as_names(targets)
+    groups = split_table(table, **design, columns=[*direct, *quantile, *others, outcome], named_sites=named)
     pairs = _pairs(groups, site, sources, targets, pooled)
     _check_numbers(groups, pairs, outcome)
     roles = {"outcome": outcome, "direct_anchors": direct, "quantile_anchors": quantile, "bounds": bounds}

@@ -3,13 +3,14 @@
 # %% auto #0
 __all__ = ['MAIN_METRICS', 'evaluate']
 
-# %% ../../nbs/evaluation/metrics.ipynb #0dbc12a4
+# %% ../../nbs/evaluation/metrics.ipynb #91cbb5f0
 from collections.abc import Hashable, Iterable, Sequence
 
 import numpy as np
 import pandas as pd
 from scipy.stats import rankdata
 
+from ..data.columns import as_pandas
 from ..data.samples import Array
 from .common_scale import Pair, comparable_columns
 from .distances import density_distances, energy_distance, sliced_wasserstein, wasserstein
@@ -126,7 +127,7 @@ def _anchors(
         )
     return names
 
-# %% ../../nbs/evaluation/metrics.ipynb #f79322fd
+# %% ../../nbs/evaluation/metrics.ipynb #f846a223
 def evaluate(
     synthetic: pd.DataFrame,
     oracle: pd.DataFrame,
@@ -140,6 +141,7 @@ def evaluate(
     Smaller is better, and distances are in the oracle's standard deviations. The columns of `synthetic` are scored. The
     anchors only sort covariates into blocks; by default they are those of the `Sites` that the sample came from.
     """
+    synthetic, oracle = as_pandas(synthetic), as_pandas(oracle)
     y, covariates = comparable_columns(synthetic, oracle, outcome)
     blocks = dict.fromkeys(_anchors("quantile_anchors", quantile_anchors, synthetic, oracle), "q")
     blocks |= dict.fromkeys(_anchors("direct_anchors", direct_anchors, synthetic, oracle), "d")

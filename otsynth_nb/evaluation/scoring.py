@@ -3,7 +3,7 @@
 # %% auto #0
 __all__ = ['TRUE_MAP']
 
-# %% ../../nbs/evaluation/scoring.ipynb #2e212f92
+# %% ../../nbs/evaluation/scoring.ipynb #edaeefc2
 import sys
 import time
 import warnings
@@ -19,6 +19,7 @@ from sklearn.base import clone
 from threadpoolctl import ThreadpoolController
 from tqdm import tqdm
 
+from ..data.progress import shows_progress
 from ..data.sites import Sites
 from .metrics import evaluate
 from .store import Record
@@ -139,7 +140,7 @@ class _Task(NamedTuple):
         with _ONE_FIT_AT_A_TIME, _one_thread(), parallel_config("sequential"):
             return list(zip(self.labels, _score(self.method, self.cases, self.seed), strict=True))
 
-# %% ../../nbs/evaluation/scoring.ipynb #883e9d34
+# %% ../../nbs/evaluation/scoring.ipynb #b9de6184
 _QUIET_SECONDS = 3
 
 
@@ -148,7 +149,7 @@ def _run(
 ) -> None:
     """Run `tasks` on joblib's current back end, and pass each label and record to `keep`."""
     parallel = Parallel(n_jobs, return_as="generator_unordered", batch_size=1, max_nbytes=None)
-    with tqdm(total=total, unit="score", delay=_QUIET_SECONDS, disable=not progress) as bar:
+    with tqdm(total=total, unit="score", delay=_QUIET_SECONDS, disable=not shows_progress(progress)) as bar:
         for finished in parallel(delayed(_Task.run)(task) for task in tasks):
             for label, record in finished:
                 keep(label, record)

@@ -3,16 +3,17 @@
 # %% auto #0
 __all__ = ['tidy', 'is_gap', 'is_number', 'text_column', 'typed_table']
 
-# %% ../../nbs/files/cells.ipynb #8b5ffd64
+# %% ../../nbs/files/cells.ipynb #5158fa8f
 import re
 import unicodedata
-from collections.abc import Collection, Iterable, Mapping, Sequence
+from collections import Counter, defaultdict
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from ..data.columns import factorize, listing, warn, warn_of_spellings
+from ..data.columns import factorize, holds_labels, label_key, listing, warn, warn_of_spellings
 
 # %% ../../nbs/files/cells.ipynb #3b3a6db3
 _MISSING = {
@@ -137,13 +138,9 @@ def text_column(name: str, cells: Sequence[str]) -> pd.Series:
     warn_of_spellings(values, labels, "the file")
     return pd.Series(np.array([*labels.values(), np.nan], dtype=object)[codes].tolist(), name=name)
 
-# %% ../../nbs/files/cells.ipynb #7e95ab68
+# %% ../../nbs/files/cells.ipynb #671c76ce
 _CODE = re.compile(r"0\d+|\d{16,}")
 _WHOLE = re.compile(r"[+-]?\d{1,15}")
-
-
-_GAP_CODES = {-99, -999, -9999}  # the usual stand-ins for a missing value
-_FAR_BELOW = -20  # a round bound: with other values below it, the column may really reach the codes
 
 
 def _as_number(cell: Any, mark: str) -> int | float:
@@ -153,10 +150,53 @@ def _as_number(cell: Any, mark: str) -> int | float:
     return int(plain) if _WHOLE.fullmatch(plain) else float(plain)
 
 
-def _warn_of_codes(name: str, numbers: Iterable[float]) -> None:
-    codes = {number for number in numbers if number < _FAR_BELOW}
-    if codes and codes <= _GAP_CODES:
-        warn(f"Column {name!r} has {listing(codes)}, far below the rest. If that marks a gap, list it in `missing`.")
+def _cell_numbers(cells: pd.Series) -> np.ndarray:
+    """Each cell as a number under whichever mark reads it, or NaN."""
+    codes, found = pd.factorize(cells)
+    marks = ".," if _vote(found)[0] != "," else ",."
+    numbers = [next((_as_number(cell, mark) for mark in marks if is_number(cell, mark)), np.nan) for cell in found]
+    return np.array([*numbers, np.nan], dtype=float)[codes]
+
+# %% ../../nbs/files/cells.ipynb #2b2fee2e
+_USED_OFTEN = 3  # rows
+
+
+def _joins_labels(name: str, cells: Sequence[Any], mark: str) -> bool:
+    counts = Counter(cells)
+    if holds_labels(name):
+        if all(str(cell).isdigit() for cell in counts):
+            return False
+    elif len(counts) > _MOST_LABELS:
+        return False
+    spellings = defaultdict(set)
+    for cell in (cell for cell in counts if is_number(cell, mark)):
+        spellings[_as_number(cell, mark)].add(label_key(str(cell).replace(",", ".")))
+    joined = [sorted(found) for found in spellings.values() if len(found) > 1]
+    if not joined or holds_labels(name):
+        return bool(joined)
+    if min(count for cell, count in counts.items() if cell != "") < _USED_OFTEN or len(joined) > max(
+        1, len(counts) / 5
+    ):
+        return False
+    warn(
+        f"Column {name!r} was kept as text, since it has both {listing(joined[0])}. "
+        "If they are one number, write it one way."
+    )
+    return True
+
+# %% ../../nbs/files/cells.ipynb #93232bc3
+def _none_is_a_level(name: str, word: str, numbers: Collection[float]) -> bool:
+    if level := len(numbers) <= _FEW_LABELS and all(number > 0 and number % 1 == 0 for number in numbers):
+        warn(
+            f"{word!r} in column {name!r} was kept as a level, so the column holds categories. If it means zero, write "
+            "0; if it is a gap, list it in `missing`."
+        )
+    else:
+        warn(
+            f"{word!r} among the numbers of column {name!r} was read as missing. If it means zero, write 0 to keep it; "
+            "if it is a gap, list it in `missing`."
+        )
+    return level
 
 # %% ../../nbs/files/cells.ipynb #e232b577
 _PLAIN = re.compile(r"[0-9eE+\-.\n]*")
@@ -169,20 +209,23 @@ def _plain_decimals(cells: Sequence[Any]) -> list[float] | None:
     except (TypeError, ValueError):
         return None
 
-# %% ../../nbs/files/cells.ipynb #6e4d1d9d
+# %% ../../nbs/files/cells.ipynb #08fa8111
 def _typed(name: str, cells: Sequence[Any], mark: str, lines: Sequence[int]) -> pd.Series:
     if mark == "." and (decimals := _plain_decimals(cells)):
-        _warn_of_codes(name, decimals)
-        return pd.Series(decimals)
-    present = [cell for cell in dict.fromkeys(cells) if not is_gap(cell)]
+        return text_column(name, cells) if _joins_labels(name, cells, mark) else pd.Series(decimals)
+    distinct = dict.fromkeys(cells)
+    present = [cell for cell in distinct if not is_gap(cell)]
     numbers = {cell: _as_number(cell, mark) for cell in present if is_number(cell, mark)}
     if present and all(str(cell).casefold() in ("true", "false") for cell in present):
         flags = [None if is_gap(cell) else str(cell).casefold() == "true" for cell in cells]
         return pd.Series(flags, dtype="boolean" if None in flags else bool)
     texts = [cell for cell in numbers if isinstance(cell, str)]
     coded = all(map(str.isdigit, texts)) and any(map(_CODE.fullmatch, texts))
+    coded = coded or (len(numbers) == len(present) and bool(texts) and _joins_labels(name, cells, mark))
     if len(numbers) == len(present) and not coded:
-        _warn_of_codes(name, numbers.values())
+        none = next((cell for cell in distinct if is_gap(cell) and cell.casefold() == "none"), None)
+        if none and _none_is_a_level(name, none, set(numbers.values())):
+            return text_column(name, [str(cell) for cell in cells])
         column = pd.Series([numbers.get(cell, np.nan) for cell in cells])
         return column if column.dtype == np.int64 else column.astype(float)
     if not coded and len(numbers) > max(_FEW_LABELS, len(present) / 2):

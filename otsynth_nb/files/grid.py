@@ -3,7 +3,7 @@
 # %% auto #0
 __all__ = ['Row', 'collect', 'split_text', 'unique_names', 'find_table']
 
-# %% ../../nbs/files/grid.ipynb #ac962e17
+# %% ../../nbs/files/grid.ipynb #35f30572
 import csv
 import io
 import re
@@ -12,8 +12,11 @@ from collections.abc import Iterable, Iterator, Sequence
 from itertools import islice, zip_longest
 from typing import Any, NamedTuple
 
+import pandas as pd
+
 from ..data.columns import listing, warn
-from .cells import is_gap, is_number, tidy
+from ..data.summary_rows import _FIRST_COLUMNS, summary_rows
+from .cells import _cell_numbers, is_gap, is_number, tidy
 from .text import check_limits
 
 # %% ../../nbs/files/grid.ipynb #9bad9bf4
@@ -126,7 +129,14 @@ def _is_footer(row: Row, above: list[Row], width: int) -> bool:
         return False
     return bool(_TOTAL.fullmatch(first)) or (len(row.filled) == 1 and width > 1)
 
-# %% ../../nbs/files/grid.ipynb #069fe9bd
+# %% ../../nbs/files/grid.ipynb #71a3543e
+def _summaries(body: list[Row]) -> list[Row]:
+    columns = islice(zip_longest(*(row.cells for row in body), fillvalue=""), _FIRST_COLUMNS)
+    cells = pd.DataFrame(dict(enumerate(columns)), dtype=object)
+    cells = cells.mask(cells == "").dropna(axis=1, how="all")
+    return [body[place] for place in summary_rows(cells, _cell_numbers)]
+
+
 def _body(rows: list[Row], position: int) -> list[Row]:
     header, body = rows[position], rows[position + 1 :]
     skipped = {
@@ -136,8 +146,13 @@ def _body(rows: list[Row], position: int) -> list[Row]:
     body = [row for row in body if row.cells != header.cells]
     if len(body) > 1 and _is_units(body[0], body[1:_NEARBY_ROWS]):
         skipped["as units or labels under the header"] = [body.pop(0)]
-    while len(body) > 1 and _is_footer(body[-1], body[-_NEARBY_ROWS:-1], len(header.filled)):
+    summaries = {row.line for row in _summaries(body)}
+    while len(body) > 1 and (
+        body[-1].line in summaries or _is_footer(body[-1], body[-_NEARBY_ROWS:-1], len(header.filled))
+    ):
         skipped.setdefault("as a footer", []).insert(0, body.pop())
+    skipped["as totals or other summaries"] = [row for row in body if row.line in summaries]
+    body = [row for row in body if row.line not in summaries]
     for reason, left in skipped.items():
         if left:
             lines = listing((row.line for row in left), _LINES_SHOWN)

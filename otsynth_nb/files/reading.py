@@ -3,111 +3,35 @@
 # %% auto #0
 __all__ = ['read_table']
 
-# %% ../../nbs/files/reading.ipynb #36d59b39
+# %% ../../nbs/files/reading.ipynb #ddf09b2e
 import io
 import os
 import re
-import warnings
-import zipfile
 import zlib
-from collections.abc import Iterable, Iterator
-from contextlib import closing, contextmanager
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 from pandas.api.types import infer_dtype
 
-from ..data.columns import as_names, label_key, listing, warn
-from .cells import text_column, tidy, typed_table
-from .grid import Row, collect, find_table, split_text, unique_names
+from ..data.annotations import annotate
+from ..data.columns import holds_labels, label_key, recording
+from ..data.odd_values import Missing, codes_by_column, warn_of_codes, without_codes
+from ..data.summary_rows import without_summaries
+from .cells import _MOST_LABELS, text_column, tidy, typed_table
+from .damage import reading_as
+from .grid import Row, find_table, split_text, unique_names
+from .labelled import labelled_format, read_labelled
 from .text import _HEAD_BYTES, check_limits, decode, read_bytes
+from .workbooks import choose_sheet, read_sheets
 
-# %% ../../nbs/files/reading.ipynb #d70112e1
-class _NoSuchFile(FileNotFoundError, ValueError):
-    """Caught by either name."""
-
-
-_CAUSE_LENGTH = 150  # characters of a library's message: about two lines, since some quote the file at length
-
-
-@contextmanager
-def _reading(kind: str) -> Iterator[None]:
-    try:
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", module="openpyxl")  # about styles and other parts that hold no data
-            yield
-    except Exception as error:
-        if isinstance(error, MemoryError) or "above the limit" in str(error):
-            raise
-        cause = " ".join(str(error).split())[:_CAUSE_LENGTH] or type(error).__name__
-        raise ValueError(f"it is damaged, or is not {kind} file ({cause}). Export it again, or as CSV.") from error
-
-# %% ../../nbs/files/reading.ipynb #8a257165
-def _old_cell(cell: Any, date_mode: int) -> Any:
-    import xlrd
-
-    if cell.ctype == xlrd.XL_CELL_DATE:
-        return xlrd.xldate_as_datetime(cell.value, date_mode)
-    if cell.ctype == xlrd.XL_CELL_NUMBER and cell.value.is_integer():
-        return int(cell.value)
-    return {xlrd.XL_CELL_BOOLEAN: bool(cell.value), xlrd.XL_CELL_ERROR: "#N/A"}.get(cell.ctype, cell.value)
-
-
-def _old_sheets(content: bytes) -> dict[str, list[Row]]:
-    """The sheets of an Excel 97 workbook."""
-    import xlrd
-
-    book, sheets = xlrd.open_workbook(file_contents=content, logfile=io.StringIO()), {}
-    for sheet in book.sheets():
-        rows = ([_old_cell(cell, book.datemode) for cell in row] for row in sheet.get_rows())
-        sheets[sheet.name] = collect(enumerate(rows, 1))
-    return sheets
-
-# %% ../../nbs/files/reading.ipynb #f6752e60
-def _trimmed(row: tuple[Any, ...]) -> tuple[Any, ...]:
-    """Without the cells at its end that have a format but no value."""
-    return row[: max((i + 1 for i, cell in enumerate(row) if cell is not None), default=0)]
-
-
-def _sheets(content: bytes) -> dict[str, list[Row]]:
-    with _reading("an Excel"):
-        if not content.startswith(b"PK"):
-            return _old_sheets(content)
-        from openpyxl import load_workbook
-
-        check_limits(size=sum(member.file_size for member in zipfile.ZipFile(io.BytesIO(content)).infolist()))
-        with closing(load_workbook(io.BytesIO(content), read_only=True, data_only=True)) as book:
-            for sheet in book.worksheets:
-                sheet.reset_dimensions()  # the stated size is often wrong
-            return {sheet.title: collect(enumerate(map(_trimmed, sheet.values), 1)) for sheet in book.worksheets}
-
-# %% ../../nbs/files/reading.ipynb #2a7446c6
-_CLEARLY_LARGER = 3  # a round factor: two arms on two sheets, even at two to one, are not mistaken for data and notes
-
-
-def _choose_sheet(sheets: dict[str, list[Row]], wanted: str | None) -> list[Row]:
-    if wanted is not None:
-        matches = [name for name in sheets if label_key(name) == label_key(wanted)]
-        if not matches:
-            raise ValueError(f"it has no sheet {wanted!r}; its sheets are {listing(sheets)}.")
-        return sheets[matches[0]]
-    sizes = {name: sum(len(row.filled) for row in rows) for name, rows in sheets.items() if rows}
-    if len(sizes) < 2:
-        return sheets[next(iter(sizes))] if sizes else []
-    largest, *others = sorted(sizes, key=lambda name: -sizes[name])
-    if sizes[largest] < _CLEARLY_LARGER * sizes[others[0]]:
-        raise ValueError(
-            f"it has several sheets that could be the table: {listing(sizes)}. Set `sheet` to one of them."
-        )
-    warn(f"Read the sheet {largest!r}, and not {listing(others)}. Set `sheet` to choose another.")
-    return sheets[largest]
-
-# %% ../../nbs/files/reading.ipynb #a3086fe0
+# %% ../../nbs/files/reading.ipynb #b81317c5
 def _parquet(content: bytes) -> pd.DataFrame:
     from pyarrow.parquet import ParquetFile
 
-    with _reading("a Parquet"):
+    with reading_as("a Parquet"):
         file = ParquetFile(io.BytesIO(content))
         groups = map(file.metadata.row_group, range(file.num_row_groups))
         check_limits(
@@ -117,35 +41,46 @@ def _parquet(content: bytes) -> pd.DataFrame:
         named = [name for name in table.index.names if name is not None and name not in table]
         return (table.reset_index(named) if named else table).reset_index(drop=True)
 
-
-def _stata(content: bytes) -> pd.DataFrame:
-    with _reading("a Stata"):
-        table = pd.read_stata(io.BytesIO(content))
-    check_limits(*table.shape)
-    return table
-
-# %% ../../nbs/files/reading.ipynb #44c0373e
-def _blanked(cells: Iterable[Any], missing: set[str]) -> list[Any]:
-    cells = list(cells)
-    gaps = {cell for cell in set(cells) if label_key(cell) in missing} if missing else set()
+# %% ../../nbs/files/reading.ipynb #b05d7f9d
+def _blanked(cells: Sequence[Any], codes: Sequence[Any]) -> Sequence[Any]:
+    keys = set(map(label_key, codes))
+    gaps = {cell for cell in set(cells) if label_key(cell) in keys} if keys else set()
     return ["" if cell in gaps else cell for cell in cells] if gaps else cells
 
 
-def _tidied(table: pd.DataFrame, missing: set[str]) -> pd.DataFrame:
+def _written_gaps(cells: Sequence[Any], values: pd.Series) -> dict[str, list[int]]:
+    """The rows of each spelling of a gap, if the column could be a site or an arm and some gaps were words."""
+    gaps: dict[str, list[int]] = {}
+    for row in np.flatnonzero(values.isna()).tolist():
+        gaps.setdefault(str(cells[row]), []).append(row)
+    return gaps if any(gaps) and values.nunique() <= _MOST_LABELS else {}
+
+
+def _finished(table: pd.DataFrame, cells: Mapping[str, Sequence[Any]], codes: Mapping[Any, Any]) -> pd.DataFrame:
+    table = without_codes(table, codes)
+    annotate(table, "written_gaps", {name: gaps for name in cells if (gaps := _written_gaps(cells[name], table[name]))})
+    for name, values in table.items():
+        if not holds_labels(name):
+            warn_of_codes(values)
+    return table
+
+
+def _tidied(table: pd.DataFrame, missing: Missing) -> pd.DataFrame:
     if table.empty:
         raise ValueError("it has no rows of data. Export the table again.")
     table.columns = unique_names(table.columns)
+    table = without_summaries(table, "the file").reset_index(drop=True)
+    table.attrs = {key: value for key, value in table.attrs.items() if key not in ("written_gaps", "warnings")}
+    codes, cells = codes_by_column(missing, table, "the file"), {}
     for name in table:
         if infer_dtype(table[name]) == "string":
-            table[name] = text_column(name, _blanked(map(tidy, table[name].fillna("")), missing))
-        elif missing:
-            table[name] = table[name].mask(table[name].astype(object).map(label_key).isin(missing))
-    return table
+            cells[name] = _blanked(list(map(tidy, table[name].fillna(""))), codes.get(name, ()))
+            table[name] = text_column(name, cells[name])
+    return _finished(table, cells, codes)
 
-# %% ../../nbs/files/reading.ipynb #49718d53
+# %% ../../nbs/files/reading.ipynb #9f64ac08
 _OTHER_FORMATS = {
-    "an SPSS file": rb"\$FL[23]",
-    "a SAS file": rb"HEADER RECORD\*|\x00{12}\xc2\xea",
+    "a SAS catalog or CPORT file": rb"\*\*COMPRESSED\*\*|\x00{12}\xc2\xea",
     "an R data file": rb"RD[XA][23]\n|X\n\x00\x00",
     "compressed with something other than gzip": rb"BZh\d1AY|\xfd7zXZ|7z\xbc\xaf|\x28\xb5\x2f\xfd|\x1f\x8b",
     "a PDF": rb"%PDF-",
@@ -169,29 +104,34 @@ def _delimited(content: bytes, path: Path, encoding: str | None, separator: str 
     ):
         kind = "not text"
     if kind:
-        raise ValueError(f"it is {kind}. Save the table as CSV, TSV, Excel, Parquet or Stata.")
+        raise ValueError(f"it is {kind}. Save the table as CSV, TSV, Excel, Parquet, Stata, SPSS or SAS.")
     spaces = not {".csv", ".tsv"} & {suffix.lower() for suffix in path.suffixes}
     return split_text(decode(content, encoding), separator, spaces)
 
-# %% ../../nbs/files/reading.ipynb #7b6b2196
+# %% ../../nbs/files/reading.ipynb #339b9cbe
 def _read(
-    path: Path, sheet: str | None, encoding: str | None, separator: str | None, decimal: str | None, missing: set[str]
+    path: Path, sheet: str | None, encoding: str | None, separator: str | None, decimal: str | None, missing: Missing
 ) -> pd.DataFrame:
     content = read_bytes(path)
     if content.startswith(b"PAR1") and (content.endswith(b"PAR1") or b"\x00" in content[:_PARQUET_HEAD]):
         return _tidied(_parquet(content), missing)
-    if re.match(rb"<stata_dta>|[\x66-\x73][\x01\x02]\x01", content):
-        return _tidied(_stata(content), missing)
+    if kind := labelled_format(content):
+        return _tidied(read_labelled(content, kind, encoding), missing)
     is_excel = content.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0"))
     if is_excel:
-        rows = _choose_sheet(_sheets(content), sheet)
+        rows = choose_sheet(read_sheets(content), sheet)
     else:
         rows, separator = _delimited(content, path, encoding, separator)
     columns, lines = find_table(rows, delimited=not is_excel)
-    columns = {name: _blanked(cells, missing) for name, cells in columns.items()}
-    return typed_table(columns, lines, decimal, usual=None if separator == ";" else ".")
+    codes = codes_by_column(missing, columns, "the file")
+    columns = {name: _blanked(cells, codes.get(name, ())) for name, cells in columns.items()}
+    return _finished(typed_table(columns, lines, decimal, usual=None if separator == ";" else "."), columns, codes)
 
-# %% ../../nbs/files/reading.ipynb #256ce773
+# %% ../../nbs/files/reading.ipynb #6cfa0601
+class _NoSuchFile(FileNotFoundError, ValueError):
+    """Caught by either name."""
+
+
 def read_table(
     path: str | os.PathLike[str],
     *,
@@ -199,12 +139,13 @@ def read_table(
     encoding: str | None = None,
     separator: str | None = None,
     decimal: str | None = None,
-    missing: Iterable[Any] | str | None = None,
+    missing: Missing = None,
 ) -> pd.DataFrame:
-    """Read a CSV, TSV, Excel, Parquet or Stata file, or gzipped text.
+    """Read a CSV, TSV, Excel, Parquet, Stata, SPSS or SAS file, gzipped or not.
 
     The options are needed only when a message asks for one: the `sheet` of a workbook, the `encoding` and `separator`
-    of text, the `decimal` mark, and further values that mean `missing`, such as -99.
+    of text, the `decimal` mark, and further values that mean `missing`, such as -99: a list, or a dict of lists
+    by column. Labelled columns hold their stored values, and `attrs["value_labels"]` holds the labels.
     """
     if not isinstance(path, str | os.PathLike):
         raise ValueError(f"read_table needs the path of a file, not {type(path).__name__}.")
@@ -214,8 +155,8 @@ def read_table(
         raise ValueError(f"separator must be one character, such as ';', not {separator!r}.")
     start = f"Cannot read {os.fspath(path)}:"
     try:
-        gaps = set(map(label_key, as_names(missing)))
-        return _read(Path(path).expanduser(), sheet, encoding, separator, decimal, gaps)
+        with recording() as said:
+            table = _read(Path(path).expanduser(), sheet, encoding, separator, decimal, missing)
     except FileNotFoundError:
         raise _NoSuchFile(f"{start} there is no such file. Check its name and folder.") from None
     except (OSError, EOFError, zlib.error) as error:
@@ -223,3 +164,6 @@ def read_table(
         raise ValueError(f"{start} {cause}.") from None
     except ValueError as error:
         raise ValueError(f"{start} {error}") from error.__cause__
+    if said:
+        table.attrs["warnings"] = tuple(said)
+    return table

@@ -3,7 +3,7 @@
 # %% auto #0
 __all__ = []
 
-# %% ../../nbs/inference/replicates.ipynb #ce5d31f1
+# %% ../../nbs/inference/replicates.ipynb #648bbd57
 from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from itertools import islice
@@ -13,6 +13,7 @@ import numpy as np
 from joblib import Parallel, delayed
 from tqdm import tqdm
 
+from ..data.progress import shows_progress
 from ..data.samples import Array
 from ..data.sources import Sources
 from ..data.synthesizer import Outcomes, Resampler
@@ -109,7 +110,7 @@ class Analysis:
         full = _by_full_fit(self.blank, self.sources, rows, seed, half=True)
         return self.effects(full.values, rows) - self.replicate(rows, seed)[0]
 
-# %% ../../nbs/inference/replicates.ipynb #555a98bc
+# %% ../../nbs/inference/replicates.ipynb #9067db17
 _Work = Callable[[Selection, int], Array]
 _Draw = tuple[Selection, int]
 
@@ -122,7 +123,9 @@ def _run(work: _Work, draws: Iterator[_Draw], count: int, size: int, n_jobs: int
     sizes = [min(size, count - start) for start in range(0, count, size)]
     batches = Parallel(n_jobs, return_as="generator")(delayed(_batch)(work, list(islice(draws, n))) for n in sizes)
     results = (result for batch in batches for result in batch)
-    return np.array(list(tqdm(results, "Resampling", count, leave=False, delay=5, disable=not progress)))
+    return np.array(
+        list(tqdm(results, "Resampling", count, leave=False, delay=5, disable=not shows_progress(progress)))
+    )
 
 
 def draw_effects(

@@ -3,7 +3,7 @@
 # %% auto #0
 __all__ = ['N_REFITS', 'Job', 'Replicates', 'by_refitting', 'by_recalibrating', 'pointwise']
 
-# %% ../../nbs/legacy/replicates.ipynb #8e55ed6c
+# %% ../../nbs/legacy/replicates.ipynb #3e885bdd
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from itertools import islice, tee
@@ -15,6 +15,7 @@ from scipy import stats
 from sklearn.base import clone
 from tqdm import tqdm
 
+from ..data.progress import shows_progress
 from ..data.samples import Array, Rows, Samples
 from ..data.synthesizer import MapSynthesizer, Synthesizer
 from ..inference.contrasts import Contrast
@@ -46,7 +47,7 @@ def _resamplers(model: MapSynthesizer, synthetic: Array, rng: np.random.Generato
     mapped = model._transform(samples.source_control)
     return (_appended(mapped[:, -1], synthetic[:, -1], samples.target_control[:, -1], rng),) * 2
 
-# %% ../../nbs/legacy/replicates.ipynb #dc9b8eda
+# %% ../../nbs/legacy/replicates.ipynb #671ac77a
 def _refitted(model: Synthesizer, half: Samples, seed: int, contrast: Contrast) -> Array:
     return contrast(synthesize_again(model, half, seed), half.target_control)
 
@@ -73,7 +74,9 @@ class Job:
         blank, samples = clone(self.model), self.model.sites_.samples
         tasks = (delayed(_refitted)(blank, samples.take(*rows), seed, self.contrast) for rows, seed in draws)
         results = Parallel(self.n_jobs, return_as="generator")(tasks)
-        return np.array(list(tqdm(results, "Refitting", count, leave=False, delay=5, disable=not self.progress)))
+        return np.array(
+            list(tqdm(results, "Refitting", count, leave=False, delay=5, disable=not shows_progress(self.progress)))
+        )
 
 # %% ../../nbs/legacy/replicates.ipynb #0265b99b
 class Replicates(NamedTuple):

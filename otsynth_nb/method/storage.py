@@ -3,7 +3,8 @@
 # %% auto #0
 __all__ = ['save_state', 'load_state']
 
-# %% ../../nbs/method/storage.ipynb #5425c6f9
+# %% ../../nbs/method/storage.ipynb #de517d0c
+import hashlib
 import json
 import os
 import zipfile
@@ -29,10 +30,12 @@ from .default.support import Support
 from .default.treated_arm import TreatedColumn
 from .published.networks import GatedMap, GatedNetwork, GatedResidual
 from .published.perceptron import Perceptron
+from .shapes import check_shapes
 from .synthesis import GeneralSynthesis
 
-# %% ../../nbs/method/storage.ipynb #4341e98b
+# %% ../../nbs/method/storage.ipynb #8fa77dd1
 _FORMAT, _VERSION = "otsynth-model", 2
+_CHECKSUMS = "checksums.json"
 _RECORDS = {
     record.__name__: record
     for record in (
@@ -42,7 +45,7 @@ _RECORDS = {
     )
 }
 
-# %% ../../nbs/method/storage.ipynb #13aceee1
+# %% ../../nbs/method/storage.ipynb #4649b1e5
 def _pack(value: Any, arrays: list[np.ndarray]) -> list[Any]:
     """The node for `value`. Numeric arrays are appended to `arrays`, and the node gives their place."""
     if isinstance(value, np.ndarray) and value.dtype.kind in "biuf":
@@ -55,9 +58,9 @@ def _pack(value: Any, arrays: list[np.ndarray]) -> list[Any]:
     if isinstance(value, Codec):
         return ["Codec", value.to_dict()]
     if isinstance(value, Sites) and len(value.sources) > 1:
-        return ["several", _pack((value.sources, value._labels), arrays)]
+        return ["several", _pack((value.sources, value._labels, value._warnings), arrays)]
     if isinstance(value, Sites):
-        parts = value.samples, value.source_codec, value.target_codec, value.clusters, value._labels
+        parts = value.samples, value.source_codec, value.target_codec, value.clusters, value._labels, value._warnings
         return ["Sites", _pack(parts, arrays)]
     if isinstance(value, coo_array):
         return ["coupling", _pack((value.data, value.row, value.col, value.shape), arrays)]
@@ -71,7 +74,7 @@ def _pack(value: Any, arrays: list[np.ndarray]) -> list[Any]:
         ]
     return ["plain", None if isinstance(value, np.random.Generator) else _to_plain(value)]
 
-# %% ../../nbs/method/storage.ipynb #5f42f266
+# %% ../../nbs/method/storage.ipynb #dd649015
 def _read_array(archive: zipfile.ZipFile, place: int) -> np.ndarray:
     with archive.open(f"{place}.npy") as member:
         return np.lib.format.read_array(member, allow_pickle=False)
@@ -79,6 +82,8 @@ def _read_array(archive: zipfile.ZipFile, place: int) -> np.ndarray:
 
 def _table(columns: dict[str, Any], labels: Any, names: tuple[Any, ...]) -> pd.DataFrame:
     index = pd.MultiIndex.from_tuples(labels, names=names) if len(names) > 1 else pd.Index(labels, name=names[0])
+    if any(len(values) != len(index) for values in columns.values()):
+        raise ValueError("the columns of a table differ in length")
     return pd.DataFrame(columns, index=index)
 
 
@@ -98,8 +103,8 @@ def _unpack(node: list[Any], archive: zipfile.ZipFile) -> Any:
         case "Sites":
             return Sites._restore(*_unpack(content, archive))
         case "several":
-            sources, labels = _unpack(content, archive)
-            return Sites._joined(sources)._labelled(**labels)
+            sources, labels, said = _unpack(content, archive)
+            return Sites._joined(sources)._labelled(**labels)._warned(said)
         case "coupling":
             data, rows, columns, shape = _unpack(content, archive)
             return coo_array((data, (rows, columns)), shape=shape)
@@ -107,7 +112,15 @@ def _unpack(node: list[Any], archive: zipfile.ZipFile) -> Any:
             return _table(*_unpack(content, archive))
     return _RECORDS[kind](**{name: _unpack(item, archive) for name, item in content.items()})
 
-# %% ../../nbs/method/storage.ipynb #d7f33f48
+# %% ../../nbs/method/storage.ipynb #f8cc3c70
+def _checksums(archive: zipfile.ZipFile) -> dict[str, str]:
+    found = {}
+    for name in (name for name in archive.namelist() if name != _CHECKSUMS):
+        with archive.open(name) as member:
+            found[name] = hashlib.file_digest(member, "sha256").hexdigest()  # type: ignore[call-overload]
+    return found
+
+
 def _one_source_models(fitted: dict[str, Any]) -> list[dict[str, Any]]:
     return list(fitted["members_"].values()) if "members_" in fitted else [fitted]
 
@@ -134,19 +147,20 @@ def save_state(
     }
     with TemporaryDirectory(dir=path.parent, prefix=".otsynth-") as stage:
         draft = Path(stage, path.name)
-        with draft.open("wb") as file:
+        with draft.open("w+b") as file:
             with zipfile.ZipFile(file, "w") as archive:
                 archive.writestr("model.json", json.dumps(manifest, allow_nan=False))
                 for place, array in enumerate(arrays):
                     with archive.open(f"{place}.npy", "w", force_zip64=True) as member:
                         np.lib.format.write_array(member, array, allow_pickle=False)
+                archive.writestr(_CHECKSUMS, json.dumps(_checksums(archive)))
             file.flush()
             os.fsync(file.fileno())
         if path.exists():
             draft.chmod(path.stat().st_mode)  # a file that was private stays so
         draft.replace(path)
 
-# %% ../../nbs/method/storage.ipynb #371d4668
+# %% ../../nbs/method/storage.ipynb #246e753f
 class _NewerFormat(ValueError):
     pass
 
@@ -162,9 +176,13 @@ def _read_state(
     if manifest["version"] > _VERSION:
         raise _NewerFormat(f"has format version {manifest['version']}, newer than this release's {_VERSION}")
     settings, fitted = _unpack(manifest["settings"], archive), _unpack(manifest["fitted"], archive)
+    listed = manifest["version"] > 1 or _CHECKSUMS in archive.namelist()
+    if listed and json.loads(archive.read(_CHECKSUMS)) != _checksums(archive):
+        raise ValueError("its contents do not match their checksums")
     whole = all({"map_", "source_codec_", "target_codec_"} <= own.keys() for own in _one_source_models(fitted))
     if settings.keys() - known_settings.keys() or not whole:
         raise ValueError("it lacks parts of a model, or has unknown ones")
+    check_shapes(_one_source_models(fitted), fitted.get("sites_"))
     return settings, {name: value for name, value in fitted.items() if name.endswith("_") and name[0] != "_"}
 
 

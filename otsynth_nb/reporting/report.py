@@ -3,9 +3,10 @@
 # %% auto #0
 __all__ = ['report_html', 'write_report']
 
-# %% ../../nbs/reporting/report.ipynb #326d59ac
+# %% ../../nbs/reporting/report.ipynb #10ce6637
 import os
 import platform
+import re
 import warnings
 from collections.abc import Mapping, Sequence
 from importlib.metadata import version
@@ -134,7 +135,7 @@ def _settings(model: Synthesizer, sites: Sites, settings: Mapping[str, Any]) -> 
         "“Distributional Treatment Effect Transportability across Heterogeneous Sites”.",
     ]
 
-# %% ../../nbs/reporting/report.ipynb #1c32da9d
+# %% ../../nbs/reporting/report.ipynb #df30d4d0
 def report_html(
     model: Synthesizer,
     *,
@@ -146,9 +147,11 @@ def report_html(
     """The report on a fitted method, as one self-contained HTML page.
 
     `effects` and `diagnostics` are computed with seed 0 unless given. `settings` adds rows to the table of settings,
-    and `notes` adds warnings about the data.
+    and `notes` adds to the warnings that were given while the data were read and checked.
     """
     sites = fitted_sites(model)
+    # The command line repeats these warnings, with its flags in place of their keywords.
+    notes = list({" ".join(re.sub("`|--", "", note).split()): note for note in (*sites._warnings, *notes)}.values())
     effects = estimate_effects(model, random_state=0) if effects is None else effects
     diagnostics = diagnose(model, random_state=0) if diagnostics is None else diagnostics
     with warnings.catch_warnings():

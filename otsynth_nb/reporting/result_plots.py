@@ -3,13 +3,13 @@
 # %% auto #0
 __all__ = ['plot_quantile_effects', 'plot_sensitivity', 'plot_method_comparison']
 
-# %% ../../nbs/reporting/result_plots.ipynb #23e509a2
+# %% ../../nbs/reporting/result_plots.ipynb #89093efb
 import numpy as np
 import pandas as pd
 import seaborn as sns
 from matplotlib.axes import Axes
 
-from ..data.columns import listing
+from ..data.columns import as_pandas, listing
 from ..inference.effects import Effects
 from ..inference.results import format_number
 from ..inference.sensitivity import Sensitivity
@@ -64,9 +64,10 @@ def plot_sensitivity(result: Sensitivity, effect: str = "mean", ax: Axes | None 
         ax, f"ε: Wasserstein error, in {plain(result.unit)}", f"{effect} effect on {plain(result.outcome)}", on_top=True
     )
 
-# %% ../../nbs/reporting/result_plots.ipynb #eeac137c
+# %% ../../nbs/reporting/result_plots.ipynb #d951dc08
 def plot_method_comparison(scores: pd.DataFrame, metric: str = "w1", ax: Axes | None = None) -> Axes:
     """One metric for each method, from the table of `backtest` or the `scores` of a Monte Carlo study."""
+    scores = as_pandas(scores)
     if not isinstance(scores, pd.DataFrame) or "method" not in [*scores.columns, *scores.index.names]:
         raise ValueError("scores must be a table with a 'method' column, such as the result of backtest.")
     scores = scores.reset_index(drop="method" in scores.columns)

@@ -3,7 +3,7 @@
 # %% auto #0
 __all__ = ['plot_densities', 'plot_ecdfs', 'plot_control_alignment']
 
-# %% ../../nbs/reporting/sample_plots.ipynb #9e174d38
+# %% ../../nbs/reporting/sample_plots.ipynb #7dbe85a2
 from collections.abc import Hashable
 
 import numpy as np
@@ -11,7 +11,7 @@ import pandas as pd
 import seaborn as sns
 from matplotlib.axes import Axes
 
-from ..data.columns import as_numbers, find_column, is_numeric, require_frame
+from ..data.columns import as_frame, as_numbers, find_column, is_numeric
 from ..data.synthesizer import Synthesizer
 from ..diagnostics.diagnose import Diagnostics
 from ..inference.resampling import fitted_sites
@@ -24,11 +24,10 @@ _LOOKS = {
     "observed treated": (ORANGE, ":"),
 }
 
-# %% ../../nbs/reporting/sample_plots.ipynb #f4f1de6a
+# %% ../../nbs/reporting/sample_plots.ipynb #5afd59e5
 def _columns(frames: dict[str, pd.DataFrame], column: Hashable) -> dict[str, pd.Series]:
     """The column from each frame, as numbers if it holds numbers in the first, and else as text."""
-    for label, frame in frames.items():
-        require_frame(frame, f"the {label} sample")
+    frames = {label: as_frame(frame, f"the {label} sample") for label, frame in frames.items()}
     found = {
         label: frame.iloc[:, find_column(frame.columns, column, f"the {label} sample")]
         for label, frame in frames.items()

@@ -20,14 +20,19 @@ def check_folder(folder: Path, names: Iterable[str]) -> None:
         if (folder / name).is_dir():
             raise ValueError(f"Cannot write {folder / name}: it is a folder. Move it, or choose another place.")
 
-# %% ../../nbs/reporting/writing.ipynb #9b9feae3
-def write_together(folder: Path, files: Mapping[str, bytes]) -> None:
-    """Write every file, or leave the folder's files as they were."""
+# %% ../../nbs/reporting/writing.ipynb #eac2bfe0
+def write_together(folder: Path, files: Mapping[str, bytes], copies: Mapping[str, str] | None = None) -> None:
+    """Write every file, or leave the folder's files as they were.
+
+    `copies` maps some of them to the existing file that they copy, and whose permissions they take.
+    """
     check_folder(folder, files)
     folder.mkdir(parents=True, exist_ok=True)
     with TemporaryDirectory(dir=folder, prefix=".otsynth-") as stage:
         for name, content in files.items():
             Path(stage, f"new-{name}").write_bytes(content)
+            if copies and name in copies:
+                shutil.copystat(folder / copies[name], Path(stage, f"new-{name}"))
             if (folder / name).exists():
                 shutil.copy2(folder / name, Path(stage, f"old-{name}"))
                 shutil.copymode(folder / name, Path(stage, f"new-{name}"))

@@ -3,13 +3,15 @@
 # %% auto #0
 __all__ = ['has_pdx', 'fetch_pdx']
 
-# %% ../../../nbs/datasets/pdx/download.ipynb #e3e30ac5
+# %% ../../../nbs/datasets/pdx/download.ipynb #0be26836
 import hashlib
 import os
 import time
 from collections.abc import Iterable
 from pathlib import Path
 from tempfile import TemporaryDirectory
+
+from ...data.progress import shows_progress
 
 _URL = (
     "https://raw.githubusercontent.com/jasa-acs/High-Dimensional-Precision-Medicine-From-Patient-Derived-Xenografts/"
@@ -47,7 +49,7 @@ def has_pdx(folder: str | Path | None = None) -> bool:
     """Whether all five PDX tables are on disk. Never downloads."""
     return all(_find(table, _data_folder(folder)) for table in _BLOB_IDS)
 
-# %% ../../../nbs/datasets/pdx/download.ipynb #9d69f1ef
+# %% ../../../nbs/datasets/pdx/download.ipynb #b80793d0
 _CHUNK_BYTES = 1 << 16  # pooch flushes the file and redraws its bar after each chunk, and its own chunks are 1 kB
 _TIMEOUTS = 10, 30  # seconds to connect, and of silence after that: round numbers, far above a working link's delays
 
@@ -67,7 +69,7 @@ def _download_once(table: str, destination: Path, url: str, progress: bool) -> N
     destination.mkdir(parents=True, exist_ok=True)
     with TemporaryDirectory(dir=destination) as scratch:
         partial = Path(scratch, name)
-        fetch = pooch.HTTPDownloader(progressbar=progress, chunk_size=_CHUNK_BYTES, timeout=_TIMEOUTS)
+        fetch = pooch.HTTPDownloader(progressbar=shows_progress(progress), chunk_size=_CHUNK_BYTES, timeout=_TIMEOUTS)
         fetch(f"{url}/{name}", str(partial), None)
         if _blob_id(partial.read_bytes()) != _BLOB_IDS[table]:
             raise _WrongChecksum(f"{name} arrived cut short or altered: its checksum is not the published one")

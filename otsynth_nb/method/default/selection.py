@@ -3,7 +3,7 @@
 # %% auto #0
 __all__ = ['fit_default']
 
-# %% ../../../nbs/method/default/selection.ipynb #5cf3b4e9
+# %% ../../../nbs/method/default/selection.ipynb #3cf5afb8
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
@@ -12,6 +12,7 @@ import pandas as pd
 import torch
 from tqdm import tqdm
 
+from ...data.progress import shows_progress
 from ...data.samples import Array, Samples
 from .block_coupling import block_coupling
 from .case_mix import case_weights, repeated_rows, thinned_rows
@@ -248,7 +249,7 @@ def _combine(table: pd.DataFrame, pool: _Pool, samples: Samples) -> tuple[Array,
         network_weights += [weights.get((block, "network"), 0.0)] * matrices[-1].shape[1]
     return np.hstack(matrices), np.array(network_weights)
 
-# %% ../../../nbs/method/default/selection.ipynb #e61167ba
+# %% ../../../nbs/method/default/selection.ipynb #1acb15f1
 def fit_default(
     samples: Samples,
     *,
@@ -268,7 +269,12 @@ def fit_default(
     final, folds, networks = _final_rounds(n), _folds(pool, rng), []
     trust = _screened(trust, folds, samples)
     with tqdm(
-        total=len(_TRIAL) + len(final), desc="OTSynth", unit="round", delay=5, leave=False, disable=not progress
+        total=len(_TRIAL) + len(final),
+        desc="OTSynth",
+        unit="round",
+        delay=5,
+        leave=False,
+        disable=not shows_progress(progress),
     ) as bar:
         train = _Trainer(samples, weights, rng, device, bar, [])
         if "network" in trust:

@@ -3,7 +3,7 @@
 # %% auto #0
 __all__ = []
 
-# %% ../../../nbs/method/pooling/pooled.ipynb #f49c3661
+# %% ../../../nbs/method/pooling/pooled.ipynb #2e825339
 from collections.abc import Hashable, Sequence
 from functools import cached_property
 from typing import Self
@@ -13,6 +13,7 @@ import pandas as pd
 from sklearn.base import clone
 from tqdm import tqdm
 
+from ...data.progress import shows_progress
 from ...data.samples import Array
 from ...data.sites import Sites
 from ...data.sources import Sources
@@ -37,7 +38,7 @@ def barycentre(outcomes: Sequence[Array], weights: Array) -> Array:
         curve = np.sort(values[places.astype(int)])
     return by_rank(list(outcomes), curve)
 
-# %% ../../../nbs/method/pooling/pooled.ipynb #cb0dacea
+# %% ../../../nbs/method/pooling/pooled.ipynb #74e50d17
 class Pooling(Synthesizer):
     """A method that takes any number of sources. With several, `members_` holds a fitted copy for each."""
 
@@ -48,7 +49,7 @@ class Pooling(Synthesizer):
             return self._fit(sources.samples[0])
         copies = (self._copy_for(samples.anchor_names) for samples in sources.samples)
         self.members_ = dict(zip(sources.names, copies, strict=True))
-        quiet = not self.get_params().get("progress")
+        quiet = not shows_progress(self.get_params().get("progress", False))
         for member, samples in zip(
             tqdm(self.members_.values(), "Sources", delay=5, leave=False, disable=quiet), sources.samples, strict=True
         ):

@@ -3,7 +3,7 @@
 # %% auto #0
 __all__ = ['fit_paper']
 
-# %% ../../../nbs/method/published/training.ipynb #c914cc53
+# %% ../../../nbs/method/published/training.ipynb #7d1317ec
 from dataclasses import replace
 
 import numpy as np
@@ -12,6 +12,7 @@ import torch
 from scipy.spatial.distance import cdist
 from tqdm import tqdm
 
+from ...data.progress import shows_progress
 from ...data.samples import Array, Samples
 from ..anchors import anchor_discrepancy
 from ..fit import Fit
@@ -90,7 +91,7 @@ def _alternate(trainer: _Trainer, target: Array, anchor_cost: Array) -> Solution
     trainer.mapped()  # the last step can diverge too
     return solution
 
-# %% ../../../nbs/method/published/training.ipynb #580df740
+# %% ../../../nbs/method/published/training.ipynb #3c7adaf6
 def fit_paper(
     samples: Samples,
     settings: PaperSettings,
@@ -107,7 +108,14 @@ def fit_paper(
     source_anchors = start.anchors(samples.source_control)
     anchor_cost = anchor_discrepancy(source_anchors, target[:, : samples.n_anchors], anchor_weights)
     steps = settings.pretrain_steps + settings.rounds * settings.round_steps
-    bar = tqdm(total=steps, desc="OTSynth", unit="step", delay=_PROGRESS_DELAY, leave=False, disable=not progress)
+    bar = tqdm(
+        total=steps,
+        desc="OTSynth",
+        unit="step",
+        delay=_PROGRESS_DELAY,
+        leave=False,
+        disable=not shows_progress(progress),
+    )
     with bar, torch.enable_grad():
         trainer = _Trainer(start, samples, settings, device, bar)
         trainer.train(trainer.adam(settings.learning_rate), settings.pretrain_steps, 0, None)
