@@ -61,7 +61,10 @@ SOURCE = {
         "effects sensitivity",
     ),
     "diagnostics": ("Diagnostics", "check data_checks fit_checks source_checks leave_one_out diagnose"),
-    "reporting": ("Reporting", "plots style sample_plots model_plots result_plots page writing report"),
+    "reporting": (
+        "Reporting",
+        "plots style sample_plots model_plots result_plots forest page wording methods writing report",
+    ),
     "cli": ("The command line", "main options commands outputs"),
     "legacy": ("Earlier releases", "aliases"),
 }

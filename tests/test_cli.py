@@ -106,6 +106,18 @@ def test_names_and_labels_stay_text(table, tmp_path):
     assert min(float(row[0]) for row in rows) < 0
 
 
+@pytest.mark.parametrize(
+    ("given", "named"), [([], "“A”, “C” and “D”"), (["--source", "D", "--source", "A"], "2 source sites")]
+)
+def test_the_report_on_several_sources(table, tmp_path, given, named):
+    more = [table.query("hospital == 'A'").assign(hospital=name, y=lambda t: t.y + t.sbp / 50) for name in "CD"]
+    pd.concat([table, *more]).to_csv("four.csv", index=False)
+    arguments = [*ARMS, *given, "--target", "B", "--outcome", "y", "--same-units", "yes", *QUICK]
+    assert main(["synthesize", "four.csv", *arguments]) == 0
+    text, mean = Page(tmp_path / "results/report.html").text, pd.read_csv("results/prediction.csv").iloc[0]
+    assert named in text and f"prediction interval, {mean['lower']:.2f} to {mean['upper']:.2f}," in text
+
+
 def test_backtest(table, tmp_path, capsys):
     assert main(["backtest", "trial.csv", *ARMS, *COLUMNS, "--methods", "no-effect,MeanShift", "--target", "b"]) == 0
     scores = pd.read_csv(tmp_path / "results/backtest.csv")

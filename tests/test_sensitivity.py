@@ -61,3 +61,11 @@ def test_a_tied_quantile_moves_only_once_its_ties_have():
 def test_bad_epsilon_is_refused(effects, epsilon):
     with pytest.raises(ValueError, match="epsilon"):
         sensitivity(effects, epsilon)
+
+
+def test_several_sources_are_bounded_as_their_pooled_sample():
+    rng = np.random.default_rng(0)
+    control, target, *treated = (pd.DataFrame({"y": rng.normal(shift, 1, 80)}) for shift in (0, 0, 1, 3))
+    model = SourceTreated().fit(Sites.combine([Sites(control, arm, target, outcome="y") for arm in treated]))
+    pooled = model.sources_["weight"] @ model.sources_["effect"]
+    assert sensitivity(model).tipping.loc["mean", "sign"] == pytest.approx(pooled)

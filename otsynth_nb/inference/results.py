@@ -3,18 +3,91 @@
 # %% auto #0
 __all__ = ['format_number', 'Result']
 
-# %% ../../nbs/inference/results.ipynb #37498c64
+# %% ../../nbs/inference/results.ipynb #3bb42e14
+from collections.abc import Iterator
 from html import escape
 from textwrap import fill
+from typing import NamedTuple
 
+import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
-# %% ../../nbs/inference/results.ipynb #df3ac98b
+# %% ../../nbs/inference/results.ipynb #84b832e2
 def format_number(value: float, digits: int = 4) -> str:
     """A number for reading: `digits` significant digits, but thousands in full and not as powers of ten."""
-    return f"{value:,.0f}" if 999.5 <= abs(value) < 1e12 else f"{value:.{digits}g}"
+    return f"{value:,.0f}" if 999.5 <= abs(value) < 1e12 else f"{value:z.{digits}g}"
 
-# %% ../../nbs/inference/results.ipynb #e30ac2e1
+# %% ../../nbs/inference/results.ipynb #f8a60212
+_MOST_DECIMALS, _LARGEST = 6, 1e10  # beyond these, a reader has to count zeros
+_EXTRA_DECIMALS = 3  # an interval that needs more is as good as a point beside the others
+
+
+def _sizes(values: ArrayLike) -> np.ndarray:
+    sizes = np.abs(np.asarray(values, dtype=float)).ravel()
+    return sizes[np.isfinite(sizes) & (sizes > 0)]
+
+
+def _power(size: float) -> int:
+    return int(f"{size:.1e}".partition("e")[2])
+
+
+class Rounding(NamedTuple):
+    """A way to write numbers: at `decimals` places, which may be negative, in multiples of `10 ** exponent`."""
+
+    decimals: int
+    exponent: int = 0
+
+    @classmethod
+    def of(cls, values: ArrayLike, half_widths: ArrayLike = ()) -> "Rounding":
+        """What suits `values`, given the half-widths of their intervals if they have any."""
+        sizes, widths = _sizes(values), _sizes(half_widths)
+        if not len(sizes):
+            return cls(0)
+        top = _power(sizes.max())
+        if len(widths):
+            decimals = 1 - _power(widths[0])
+            decimals += int(np.clip(-_power(widths.min()) - decimals, 0, _EXTRA_DECIMALS))
+        else:
+            decimals = max(2 - top, 1 - _power(float(np.median(sizes))))
+        decimals = min(decimals, 11 - top)  # further digits would be the computer's own rounding
+        return cls(decimals, top if decimals > _MOST_DECIMALS or sizes.max() >= _LARGEST else 0)
+
+    def __call__(self, value: float) -> str:
+        if not np.isfinite(value):
+            return "–" if np.isnan(value) else str(value)
+        places = self.decimals + self.exponent
+        digits = f"{round(float(value) / 10.0**self.exponent, places):z,.{max(places, 0)}f}"
+        return f"{digits}e{self.exponent:+03d}" if self.exponent else digits
+
+
+def roughly(value: float) -> str:
+    """A number that stands alone in a sentence, to three digits however large it is."""
+    return Rounding.of(value)(value)
+
+# %% ../../nbs/inference/results.ipynb #68772ea4
+_EFFECT_COLUMNS = ("estimate", "lower", "upper", "lower_bound", "upper_bound")
+
+
+def interval_rounding(table: pd.DataFrame) -> Rounding:
+    """The rounding that a table's `lower` and `upper` support."""
+    return Rounding.of(table[["lower", "upper"]], (table["upper"] - table["lower"]) / 2)
+
+
+def by_unit(table: pd.DataFrame) -> dict[str, pd.DataFrame]:
+    """The rows in the `outcome`'s units and those that are a `share`, where there are any."""
+    shares = np.asarray(table.index.get_level_values(-1) == "share_above") & ("effect" in table.index.names)
+    return {unit: rows for unit, rows in (("outcome", table[~shares]), ("share", table[shares])) if len(rows)}
+
+
+def as_text(table: pd.DataFrame, effects: Rounding | None = None) -> pd.DataFrame:
+    """The table with its floats as text. `effects` rounds the estimates and their limits."""
+    shown = table.copy()
+    for name, values in table.select_dtypes("floating").items():
+        shown[name] = values.map(effects if effects and name in _EFFECT_COLUMNS else Rounding.of(values))
+    return shown
+
+# %% ../../nbs/inference/results.ipynb #7adfa4ab
 class Result:
     """A result with titled tables and notes. Subclasses write `_tables` and set `notes`."""
 
@@ -23,15 +96,24 @@ class Result:
     def _tables(self) -> dict[str, pd.DataFrame]:
         raise NotImplementedError
 
+    def _intervals(self) -> pd.DataFrame:
+        """The table whose intervals set the rounding of every effect."""
+        return next((table for table in self._tables().values() if "lower" in table), pd.DataFrame())
+
+    def _shown(self) -> Iterator[tuple[str, list[pd.DataFrame]]]:
+        roundings = {unit: interval_rounding(rows) for unit, rows in by_unit(self._intervals()).items()}
+        for title, table in self._tables().items():
+            yield title, [as_text(rows, roundings.get(unit)) for unit, rows in by_unit(table).items()]
+
     def __repr__(self) -> str:
-        tables = [f"{title}\n{table.to_string(float_format=format_number)}" for title, table in self._tables().items()]
+        tables = ["\n".join([title, *(part.to_string() for part in parts)]) for title, parts in self._shown()]
         notes = "\n".join(fill(note, 100, initial_indent="- ", subsequent_indent="  ") for note in self.notes)
         return "\n\n".join([*tables, notes]).rstrip()
 
     def _repr_html_(self) -> str:
         tables = "".join(
-            f"<p><strong>{escape(title)}</strong></p>{table.to_html(float_format=format_number, border=0)}"
-            for title, table in self._tables().items()
+            f"<p><strong>{escape(title)}</strong></p>" + "".join(part.to_html(border=0) for part in parts)
+            for title, parts in self._shown()
         )
         notes = "".join(f"<li>{escape(note)}</li>" for note in self.notes)
         # The two classes stop MathJax from reading dollar signs in column names as mathematics.

@@ -3,7 +3,7 @@
 # %% auto #0
 __all__ = ['Sensitivity', 'sensitivity']
 
-# %% ../../nbs/inference/sensitivity.ipynb #800c8762
+# %% ../../nbs/inference/sensitivity.ipynb #01e20d17
 from collections.abc import Hashable, Iterable
 from dataclasses import dataclass
 
@@ -14,7 +14,7 @@ from ..data.samples import Array, Scaler
 from ..data.synthesizer import Synthesizer
 from .contrasts import finite_numbers, quantile_name
 from .effects import Effects, estimate_effects
-from .results import Result, format_number
+from .results import Result, roughly
 
 # %% ../../nbs/inference/sensitivity.ipynb #6ba4471a
 @dataclass(frozen=True, eq=False)
@@ -59,7 +59,7 @@ def _tipping_points(effect: pd.Series, prices: tuple[_Price, _Price]) -> dict[st
     margin = max(effect["lower"], -effect["upper"], 0)
     return {"sign": price.cost(abs(effect["estimate"])), "significance": price.cost(margin)}
 
-# %% ../../nbs/inference/sensitivity.ipynb #ca5fbce6
+# %% ../../nbs/inference/sensitivity.ipynb #dcf60d83
 @dataclass(frozen=True, eq=False, repr=False)
 class Sensitivity(Result):
     """Which effects are possible if the treated arm's map is off by epsilon. Effects are in the outcome's units.
@@ -82,20 +82,23 @@ class Sensitivity(Result):
     outcome: Hashable
     notes: tuple[str, ...]
 
+    def _intervals(self) -> pd.DataFrame:
+        return self.table.groupby("effect", sort=False).head(1)
+
     def _tables(self) -> dict[str, pd.DataFrame]:
         tables = {f"Epsilon at which the conclusion changes, in {self.unit}": self.tipping}
         return tables | {"Bounds on the effects": self.table} if len(self.table) <= 30 else tables
 
-# %% ../../nbs/inference/sensitivity.ipynb #24f569fb
+# %% ../../nbs/inference/sensitivity.ipynb #b5520b63
 def _notes(effects: Effects, tipping: pd.DataFrame, unit: str, spread: float) -> tuple[str, ...]:
     sign, significance = tipping.loc["mean", ["sign", "significance"]]
-    onset = f"from {format_number(significance, 3)}" if significance else "already"
+    onset = f"from {roughly(significance)}" if significance else "already"
     return (
         f"Epsilon is the 1-Wasserstein distance between the synthetic and the true treated outcomes, in {unit}.",
-        f"The mean effect could be zero if epsilon reached {format_number(sign, 3)}; "
-        f"its interval includes zero {onset}.",
+        f"The mean effect could be zero if epsilon reached {roughly(sign)}; "
+        f"its confidence interval includes zero {onset}.",
         "For a scale, run backtest on sites that have both arms: its raw_w1 is this distance in the outcome's units. "
-        f"One standard deviation of the target's controls is {format_number(spread, 3)} units.",
+        f"One standard deviation of the target's controls is {roughly(spread)} units.",
         *["The arms are not balanced, and these bounds do not allow for that."] * (not effects.balanced),
     )
 

@@ -3,9 +3,9 @@
 # %% auto #0
 __all__ = ['plot_anchor_map', 'plot_coupling', 'plot_loss_history']
 
-# %% ../../nbs/reporting/model_plots.ipynb #ee961aab
+# %% ../../nbs/reporting/model_plots.ipynb #9cb995ff
 from collections.abc import Hashable
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -21,14 +21,21 @@ from ..data.synthesizer import MapSynthesizer, Synthesizer
 from ..inference.resampling import fitted_sites
 from .style import BLUE, COLOURS, DASHES, GREY, canvas, finish, plain
 
+if TYPE_CHECKING:
+    from otsynth_nb.method.estimator import OTSynth
+
 _MOST_POINTS = 2000
 
-# %% ../../nbs/reporting/model_plots.ipynb #835a712b
+# %% ../../nbs/reporting/model_plots.ipynb #d54cb760
 def _shared_column(sites: Sites, name: Hashable | None) -> Hashable:
     choices = [*sites.quantile_anchors, *sites.direct_anchors, sites.outcome]
     if name is not None and name not in choices:
         raise ValueError(f"{name!r} is neither an anchor nor the outcome; choose one of {listing(choices)}.")
     return choices[0] if name is None else name
+
+
+def _at_source(name: Hashable, source: Any) -> str:
+    return f"{plain(name, 20)} at " + ("the source" if source is None else f"source {plain(source, 15)}")
 
 
 def _numbers(codec: Any, rows: Array, name: Hashable) -> tuple[Array, list[str]]:
@@ -37,35 +44,43 @@ def _numbers(codec: Any, rows: Array, name: Hashable) -> tuple[Array, list[str]]
     labels = [plain(level) for level in column.levels] if isinstance(column, Categorical) else []
     return column.collapse(rows[:, codec.positions[name]]), labels
 
-# %% ../../nbs/reporting/model_plots.ipynb #1faee5df
-def plot_anchor_map(model: Synthesizer, anchor: Hashable | None = None, ax: Axes | None = None) -> Axes:
+# %% ../../nbs/reporting/model_plots.ipynb #f7116222
+def plot_anchor_map(
+    model: Synthesizer, anchor: Hashable | None = None, ax: Axes | None = None, *, source: Any = None
+) -> Axes:
     """Each source control's anchor, or outcome, against its image. The default is the first quantile anchor."""
-    sites = fitted_sites(model)
+    fitted_sites(model)
     if not isinstance(model, MapSynthesizer):
         raise ValueError(f"{type(model).__name__} learns no map, so there is none to plot.")
+    member = model._member(source)
+    sites = member.sites_
     name, samples, ax = _shared_column(sites, anchor), sites.samples, canvas(ax)
     shown = np.random.default_rng(0).permutation(len(samples.source_control))[:_MOST_POINTS]
-    source, source_labels = _numbers(sites.source_codec, samples.source_control, name)
-    images, target_labels = _numbers(sites.target_codec, model._transform(samples.source_control[shown]), name)
-    sns.scatterplot(x=source[shown], y=images, color=BLUE, s=14, alpha=0.6, linewidth=0, label="source controls", ax=ax)
-    ends, label = np.unique(source)[[[0, -1], [0, -1]]], "no change"
+    before, source_labels = _numbers(sites.source_codec, samples.source_control, name)
+    images, target_labels = _numbers(sites.target_codec, member._transform(samples.source_control[shown]), name)
+    sns.scatterplot(x=before[shown], y=images, color=BLUE, s=14, alpha=0.6, linewidth=0, label="source controls", ax=ax)
+    ends, label = np.unique(before)[[[0, -1], [0, -1]]], "no change"
     if name not in sites.direct_anchors:
         target = _numbers(sites.target_codec, samples.target_control, name)[0]
         ends, label = (
-            np.array([np.quantile(values, np.linspace(0, 1, 501)) for values in (source, target)]),
+            np.array([np.quantile(values, np.linspace(0, 1, 501)) for values in (before, target)]),
             "equal quantiles",
         )
     ax.plot(*ends, color=GREY, linestyle="--", linewidth=1, label=label)
     for axis, labels in (ax.xaxis, source_labels), (ax.yaxis, target_labels):
         if labels:
             axis.set_ticks(range(len(labels)), labels)
-    return finish(ax, f"{plain(name)} at the source", f"{plain(name)} at the target")
+    return finish(ax, _at_source(name, source), f"{plain(name, 30)} at the target")
 
-# %% ../../nbs/reporting/model_plots.ipynb #e43ea1de
-def _fitted_part(model: Synthesizer, attribute: str, what: str) -> Any:
-    if getattr(model, attribute, None) is None:
+# %% ../../nbs/reporting/model_plots.ipynb #09d5f46c
+def _otsynth(model: Synthesizer, source: Any, what: str) -> "OTSynth":
+    """The fit of one source."""
+    from otsynth_nb.method.estimator import OTSynth  # the other plots need not wait for torch
+
+    if not isinstance(model, OTSynth):
         raise ValueError(f"This {type(model).__name__} has no {what}; only a fitted OTSynth does.")
-    return getattr(model, attribute)
+    model._require_fit()
+    return model._member(source)
 
 
 def _cells(values: Array, n_cells: int) -> Rows:
@@ -73,29 +88,32 @@ def _cells(values: Array, n_cells: int) -> Rows:
     ranks = np.lexsort((np.random.default_rng(0).random(len(values)), values)).argsort()
     return ranks * n_cells // len(values)
 
-# %% ../../nbs/reporting/model_plots.ipynb #b170801e
-def plot_coupling(model: Synthesizer, column: Hashable | None = None, ax: Axes | None = None) -> Axes:
+# %% ../../nbs/reporting/model_plots.ipynb #0c34101c
+def plot_coupling(
+    model: Synthesizer, column: Hashable | None = None, ax: Axes | None = None, *, source: Any = None
+) -> Axes:
     """Which ranks of source and target controls the plan pairs, on the outcome or on an anchor."""
-    plan, sites = _fitted_part(model, "coupling_", "coupling").tocoo(), fitted_sites(model)
+    member = _otsynth(model, source, "coupling")
+    plan, sites = member.coupling_.tocoo(), fitted_sites(member)
     name, n_cells = (
         _shared_column(sites, sites.outcome if column is None else column),
         min(20, int(np.sqrt(min(plan.shape) / 2))),
     )
-    source = _cells(_numbers(sites.source_codec, sites.samples.source_control, name)[0], n_cells)
-    target = _cells(_numbers(sites.target_codec, sites.samples.target_control, name)[0], n_cells)
+    across = _cells(_numbers(sites.source_codec, sites.samples.source_control, name)[0], n_cells)
+    up = _cells(_numbers(sites.target_codec, sites.samples.target_control, name)[0], n_cells)
     mass = np.zeros((n_cells, n_cells))
-    np.add.at(mass, (target[plan.col], source[plan.row]), plan.data)
+    np.add.at(mass, (up[plan.col], across[plan.row]), plan.data)
     at_random = np.outer(mass.sum(axis=1), mass.sum(axis=0))
     edges, ax = np.linspace(0, 100, n_cells + 1), canvas(ax)
     relative = np.divide(mass, at_random, out=np.zeros_like(mass), where=at_random > 0)
     mesh = ax.pcolormesh(edges, edges, relative, cmap=sns.color_palette("mako_r", as_cmap=True), vmin=0)
     ax.figure.colorbar(mesh, ax=ax, label="mass, relative to random pairing")
-    return finish(ax, f"percentile of {plain(name)} at the source", f"percentile of {plain(name)} at the target")
+    return finish(ax, f"percentile of {_at_source(name, source)}", f"percentile of {plain(name, 30)} at the target")
 
-# %% ../../nbs/reporting/model_plots.ipynb #15265faa
-def plot_loss_history(model: Synthesizer, ax: Axes | None = None) -> Axes:
+# %% ../../nbs/reporting/model_plots.ipynb #32f2b351
+def plot_loss_history(model: Synthesizer, ax: Axes | None = None, *, source: Any = None) -> Axes:
     """The training loss at each gradient step, with one line for each stage."""
-    history: pd.DataFrame = _fitted_part(model, "loss_history_", "loss history").reset_index(drop=True)
+    history: pd.DataFrame = _otsynth(model, source, "loss history").loss_history_.reset_index(drop=True)
     ax = canvas(ax)
     if history.empty:
         ax.text(0.5, 0.5, "No network was trained for this fit.", ha="center", transform=ax.transAxes)

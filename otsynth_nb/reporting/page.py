@@ -3,7 +3,8 @@
 # %% auto #0
 __all__ = ['Block', 'Bullets', 'Picture', 'draw', 'format_cell', 'render']
 
-# %% ../../nbs/reporting/page.ipynb #80821f56
+# %% ../../nbs/reporting/page.ipynb #0dc6c45f
+import re
 from base64 import b64encode
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -15,9 +16,9 @@ import pandas as pd
 from jinja2 import Environment, StrictUndefined
 from matplotlib.figure import Figure
 
-from ..inference.results import format_number
+from ..inference.results import as_text, format_number
 
-# %% ../../nbs/reporting/page.ipynb #324389b7
+# %% ../../nbs/reporting/page.ipynb #639bb590
 @dataclass(frozen=True)
 class Bullets:
     """A list of sentences. `alert` sets it off from the text around it."""
@@ -34,61 +35,87 @@ class Picture:
     caption: str
 
 
-def draw(plot: Callable[..., Any], caption: str, *arguments: Any) -> Picture:
+def _draw_at(height: float, plot: Callable[..., Any], caption: str, *arguments: Any) -> Picture:
     """Run a plot function on a figure of its own, leaving pyplot and its back end alone."""
-    figure, image = Figure(figsize=(5.4, 3.7), layout="constrained"), BytesIO()
+    figure, image = Figure(figsize=(5.4, height), layout="constrained"), BytesIO()
     plot(*arguments, ax=figure.subplots())
     figure.savefig(image, format="png", dpi=150, metadata={"Software": None})
     return Picture(b64encode(image.getvalue()).decode(), caption)
 
 
+def draw(plot: Callable[..., Any], caption: str, *arguments: Any) -> Picture:
+    """A plot as a picture of the usual size."""
+    return _draw_at(3.7, plot, caption, *arguments)
+
+
 Block: TypeAlias = str | Bullets | pd.DataFrame | list[Picture]
 
-# %% ../../nbs/reporting/page.ipynb #b45d7ba9
+# %% ../../nbs/reporting/page.ipynb #ab286309
 _STYLE = """
 body { font: 16px/1.55 system-ui, sans-serif; color: #1c2530; background: #fff; max-width: 62rem; margin: 0 auto;
   padding: 1rem 1.2rem 3rem; overflow-wrap: break-word; }
+p, ul { max-width: 48rem; box-sizing: border-box; } #section-1 > p:first-of-type { font-size: 1.15em; }
 h1 { font-size: 1.7rem; line-height: 1.25; } h2 { margin-top: 2.2rem; border-bottom: 1px solid #d5dbe1; }
 nav a { color: #0b5c8f; margin-right: 0.9rem; display: inline-block; }
 .alert { background: #fff4e0; border-left: 4px solid #b45f06; padding: 0.7rem 1rem 0.7rem 2rem; }
 .table { overflow-x: auto; margin: 1rem 0; } table { border-collapse: collapse; font-size: 0.93rem; }
 th, td { padding: 0.3rem 0.7rem; text-align: left; vertical-align: top; border-bottom: 1px solid #e3e7eb; }
-thead th { border-bottom: 2px solid #98a4b0; } .long { min-width: 18rem; }
+thead th { border-bottom: 2px solid #98a4b0; } .long { min-width: 16rem; overflow-wrap: anywhere; }
+tr { break-inside: avoid; } .failed { background: #fff4e0; } .idle { color: #5d6975; }
 .number { text-align: right; font-variant-numeric: tabular-nums; white-space: nowrap; }
 .figures { display: grid; grid-template-columns: repeat(auto-fill, minmax(min(100%, 24rem), 1fr)); gap: 1.2rem; }
 figure { margin: 0.5rem 0; break-inside: avoid; } img { width: 100%; } figcaption { font-size: 0.9rem; color: #45515e; }
-@media print { nav { display: none; } body { font-size: 11pt; } h2 { break-after: avoid; } }
+figure:only-child { grid-column: 1 / -1; max-width: 38rem; }
+@media screen and (max-width: 40rem) {
+  body { padding: 0.5rem 0.8rem 2rem; } h1 { font-size: 1.35rem; } table { font-size: 0.85rem; }
+  th, td { padding: 0.3rem 0.35rem; } .long { min-width: 6.5rem; } .number { white-space: normal; }
+  .table { overflow-wrap: normal; }
+  .stacked, .stacked tbody, .stacked thead { display: block; }
+  .stacked tr { display: grid; grid-template-columns: 1fr 6.5em 5em 4em; border-bottom: 1px solid #e3e7eb; }
+  .stacked tr > * { border: 0; } .stacked tr > :first-child { font-weight: 600; }
+  .stacked td:last-child { grid-column: 1 / -1; padding-top: 0; } .stacked th:last-child { display: none; } }
+@page { margin: 16mm; }
+@media print {
+  nav { display: none; } body { font-size: 10pt; padding: 0; } p, ul { max-width: none; }
+  h2 { break-after: avoid; margin-top: 1.2rem; } table { font-size: 8.5pt; } figcaption { font-size: 8.5pt; }
+  .table { overflow: visible; } th, td { padding: 0.15rem 0.5rem; } .long { min-width: 8rem; }
+  th.number { white-space: normal; } .alert { break-inside: avoid; }
+  .figures { grid-template-columns: 1fr 1fr; break-inside: avoid; } figure:only-child { max-width: 12cm; }
+  img { max-height: 21cm; object-fit: contain; } }
 """
 
-# %% ../../nbs/reporting/page.ipynb #948f0f68
+# %% ../../nbs/reporting/page.ipynb #3434a364
 _TEMPLATE = """<!doctype html>
 <html lang="en"><head><meta charset="utf-8">
 <meta name="viewport" content="width=device-width, initial-scale=1">
 <meta http-equiv="Content-Security-Policy" content="default-src 'none'; img-src data:; style-src 'unsafe-inline'">
 <title>{{ title }}</title><style>{{ style | safe }}</style></head>
-<body><header><h1>{{ title }}</h1>
-<nav>{% for name in sections %}<a href="#section-{{ loop.index }}">{{ name }}</a> {% endfor %}</nav></header><main>
+<body><header><h1>{{ title }}</h1></header><main>
 {% for name, blocks in sections.items() %}<section id="section-{{ loop.index }}"><h2>{{ name }}</h2>
 {% for block in blocks %}
 {% if block is string %}<p>{{ block }}</p>
 {% elif block is bullets %}{% if block.items %}<ul{% if block.alert %} class="alert"{% endif %}>
 {% for item in block.items %}<li>{{ item }}</li>{% endfor %}</ul>{% endif %}
-{% elif block is table %}{% set kinds = block | kinds %}<div class="table"><table><thead><tr>
+{% elif block is table %}{% set kinds = block | kinds %}{% set checks = "verdict" in block.columns %}
+<div class="table"><table{% if checks %} class="stacked"{% endif %}><thead><tr>
 {% for name in block.columns %}<th scope="col" class="{{ kinds[loop.index0] }}">{{ name }}</th>{% endfor %}
 </tr></thead><tbody>
-{% for row in block.itertuples(index=False) %}<tr>{% for value in row %}
+{% for row in (block | as_text).itertuples(index=False) %}
+<tr{% if checks and row.verdict != "passed" %} class="{{ 'failed' if row.verdict == 'FAILED' else 'idle' }}"{% endif %}>
+{% for value in row %}
 <td class="{{ kinds[loop.index0] }}">{{ value | cell }}</td>{% endfor %}</tr>
 {% endfor %}</tbody></table></div>
 {% else %}<div class="figures">{% for picture in block %}<figure>
 <img src="data:image/png;base64,{{ picture.data }}" alt="{{ picture.caption }}">
 <figcaption>{{ picture.caption }}</figcaption></figure>{% endfor %}</div>
 {% endif %}{% endfor %}</section>
-{% endfor %}</main></body></html>
+{% if loop.first %}<nav>{% for name in sections %}<a href="#section-{{ loop.index }}">{{ name }}</a> {% endfor %}</nav>
+{% endif %}{% endfor %}</main></body></html>
 """
 
-# %% ../../nbs/reporting/page.ipynb #5ea1e5bb
+# %% ../../nbs/reporting/page.ipynb #1a614fd2
 def format_cell(value: Any) -> str:
-    """A value as the report shows it, with four significant digits for numbers."""
+    """A lone value as the report shows it, with four significant digits for numbers."""
     if isinstance(value, bool | np.bool_):
         return "yes" if value else "no"
     if isinstance(value, float):
@@ -97,12 +124,17 @@ def format_cell(value: Any) -> str:
 
 
 def _kind(values: pd.Series) -> str:
-    return "number" if values.dtype.kind in "iuf" else "long" if values.map(str).map(len).max() > 60 else "text"
+    text = [str(value) for value in values]
+    if values.dtype.kind in "iuf" or all(re.fullmatch(r"([-+\d.,%–]|e[-+]| to | of )+", each) for each in text):
+        return "number"
+    return "long" if max(map(len, text)) > 24 else "text"
 
 
 def render(title: str, sections: dict[str, list[Block]]) -> str:
-    """The whole page. Tables are shown without their index."""
+    """The whole page. Tables are shown without their index, and with the same decimals down a column."""
     environment = Environment(autoescape=True, undefined=StrictUndefined, trim_blocks=True)
-    environment.filters.update(cell=format_cell, kinds=lambda table: [_kind(values) for _, values in table.items()])
+    environment.filters.update(cell=format_cell, as_text=as_text)
+    environment.filters.update(kinds=lambda table: [_kind(values) for _, values in table.items()])
     environment.tests.update(bullets=lambda b: isinstance(b, Bullets), table=lambda b: isinstance(b, pd.DataFrame))
-    return environment.from_string(_TEMPLATE).render(title=title, sections=sections, style=_STYLE)
+    html = environment.from_string(_TEMPLATE).render(title=title, sections=sections, style=_STYLE)
+    return re.sub("[\x00-\x08\x0e-\x1f\x7f\u202a-\u202e\u2066\u2067]", "", html)

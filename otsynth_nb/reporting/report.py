@@ -3,72 +3,143 @@
 # %% auto #0
 __all__ = ['report_html', 'write_report']
 
-# %% ../../nbs/reporting/report.ipynb #10ce6637
+# %% ../../nbs/reporting/report.ipynb #5f01814c
 import os
 import platform
 import re
 import warnings
 from collections.abc import Mapping, Sequence
+from functools import partial
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from ..data.encoding import Numeric
 from ..data.sites import Sites
 from ..data.synthesizer import MapSynthesizer, Synthesizer
 from ..diagnostics.diagnose import Diagnostics, diagnose
-from ..inference.effects import Effects, estimate_effects
+from ..diagnostics.leave_one_out import RIVALS
+from ..inference.effects import Effects
 from ..inference.resampling import fitted_sites
+from ..inference.results import Rounding, as_text, by_unit, interval_rounding
 from ..inference.sensitivity import sensitivity
 from . import plots
-from .page import Block, Bullets, draw, format_cell, render
+from .forest import draw_forest, effect_rounding, effects_of, forest_height, own_estimates, shrinks
+from .methods import column_roles, methods_paragraph, roles_differ
+from .page import Block, Bullets, _draw_at, draw, render
+from .wording import Names, answer, context, quoted, two_values
 from .writing import write_together
 
-# %% ../../nbs/reporting/report.ipynb #d5912ac6
-def _summary(effects: Effects, diagnostics: Diagnostics, notes: Sequence[str]) -> list[Block]:
-    mean, checks = effects.table.loc["mean"], diagnostics.table
-    estimate, lower, upper = (format_cell(mean[name]) for name in ("estimate", "lower", "upper"))
-    zero = "includes" if mean["lower"] <= 0 <= mean["upper"] else "excludes"
-    failed = list(checks.loc[~checks["passed"], "message"])
+# %% ../../nbs/reporting/report.ipynb #208d9e0f
+def _summary(sites: Sites, effects: Effects, diagnostics: Diagnostics, notes: Sequence[str]) -> list[Block]:
+    failed = list(diagnostics.table.loc[~diagnostics.table["passed"], "message"])
     return [
-        f"At the target, the treatment is estimated to change the mean of {effects.outcome} by {estimate} "
-        f"({100 * effects.level:g}% interval {lower} to {upper}), from {format_cell(effects.controls.mean())} among "
-        f"the controls. The interval {zero} zero.",
-        f"{checks['passed'].sum()} of {len(checks)} diagnostic checks passed. No treated patient of the target was "
-        "used, so the estimate rests on the assumptions below, and the main one cannot be tested.",
+        answer(sites, effects),
+        context(sites, effects),
+        f"{diagnostics.summary} No treated patient of the target was used.",
         Bullets([*failed, *[f"See Data for warnings about the input ({len(notes)})."] * bool(notes)], alert=True),
     ]
 
-# %% ../../nbs/reporting/report.ipynb #36dfedf8
-def _effects(model: Synthesizer, effects: Effects) -> list[Block]:
-    tables = [table.reset_index() for table in (effects.table, effects.subgroups) if table is not None]
-    curve = "The effect at each quantile of the outcome. The band covers the whole curve at once."
+# %% ../../nbs/reporting/report.ipynb #2aa3d4b8
+def _forest(model: Synthesizer, effects: Effects, own: pd.DataFrame) -> list[Block]:
+    caption = (
+        "Forest plot. Each square is a source's own estimate, with its confidence interval; larger squares have more "
+        "weight. The diamond is the result with its confidence interval, and the bar is its prediction interval."
+    )
+    grounds = "estimated from the sources and a prior" if len(own) > 1 else "assumed, since one source cannot show it"
+    shrunk = " The result is shrunk as far as the evidence is weak, and the sources' own estimates are not."
     return [
-        f"Each effect is the synthetic treated sample less the target's controls, in the units of {effects.outcome}. "
-        f"q50 is the change in the median, q10 in the tenth percentile. Intervals are at {100 * effects.level:g}%.",
-        *tables,
-        [
-            draw(plots.plot_densities, "The outcome at the target, without and with the treatment.", model),
-            draw(plots.plot_quantile_effects, curve, effects),
-        ],
-        Bullets(effects.notes),
+        f"What each source alone says about the target, in the target's units.{shrunk * shrinks(model)} The effect's "
+        f"variation between sites, {effects.heterogeneity:.2f} standard deviations of the outcome, is {grounds}.",
+        [_draw_at(forest_height(len(own)), draw_forest, caption, own, effects)],
     ]
 
 
-def _diagnostics(model: Synthesizer, diagnostics: Diagnostics) -> list[Block]:
-    table = diagnostics.table.reset_index()
-    table["check"] = table["check"].str.replace("_", " ")
-    table["passed"] = table["passed"].map({True: "passed", False: "FAILED"})
+def _left_out(model: Synthesizer, record: pd.DataFrame | None) -> list[Block]:
+    if record is None:
+        return ["This test predicts each source from the others, so it cannot be run with one source."]
+    means, wins = record.mean(), record[RIVALS].gt(record["this method"] + 1e-9, axis=0).sum()
+    better = [rule for rule in RIVALS if round(means[rule], 2) < round(means["this method"], 2)]
+    verdict = f"{quoted(means[better].idxmin())} did better than" if better else "no simple rule beat"
+    stand_in = " Changes-in-changes stands in for the trained map." * (model._slow_fit and not shrinks(model))
+    closer = wins.map(lambda count: f"{count} of {len(record)}").reindex(means.index, fill_value="–")
+    table = pd.DataFrame({"mean error": means.map(Rounding(2)), "sources where this method was closer": closer})
+    return [
+        "Each source's treated arm was hidden in turn, and predicted from the other sources on the outcome alone."
+        f"{stand_in} On average, {verdict} this method. The error is the Wasserstein distance from the hidden arm, in "
+        "standard deviations; lower is better. Noise is the error that sampling alone would give a perfect prediction.",
+        table.rename_axis("prediction").reset_index(),
+    ]
+
+# %% ../../nbs/reporting/report.ipynb #c1738996
+def _spans(table: pd.DataFrame, write: Rounding) -> pd.Series:
+    return (table["lower"].map(write) + " to " + table["upper"].map(write)).where(table["lower"].notna(), "–")
+
+
+def _with_interval(table: pd.DataFrame, write: Rounding) -> pd.DataFrame:
+    return pd.DataFrame({"estimate": table["estimate"].map(write), "confidence interval": _spans(table, write)})
+
+
+def _each_source(effects: Effects, diagnostics: Diagnostics, own: pd.DataFrame) -> list[Block]:
+    estimates = _with_interval(own, effect_rounding(effects)).assign(weight=own["weight"].map("{:.1%}".format))
+    blocks: list[Block] = ["The figures in the forest plot.", estimates.reset_index()]
+    if diagnostics.leave_one_out is not None:
+        errors = diagnostics.leave_one_out.map(Rounding(2)).reset_index()
+        blocks += ["The error in predicting each source from the others, in standard deviations.", errors]
+    return blocks
+
+# %% ../../nbs/reporting/report.ipynb #af167f00
+def _effect_tables(effects: Effects, binary: bool) -> list[Block]:
+    hidden = [name for name in effects.table.index if binary and name not in ("mean", "share_above")]
+    blocks: list[Block] = []
+    roundings = {unit: interval_rounding(rows) for unit, rows in by_unit(effects.table).items()}
+    for unit, rows in by_unit(effects.table.drop(hidden)).items():
+        prediction = _spans(effects.prediction.reindex_like(rows), roundings[unit])
+        blocks.append(_with_interval(rows, roundings[unit]).assign(**{"prediction interval": prediction}).reset_index())
+    if effects.subgroups is not None:
+        blocks.append("Each subgroup is analysed on its own rows. These intervals allow for sampling error alone.")
+        parts = by_unit(effects.subgroups.drop(hidden, level="effect"))
+        blocks += [_with_interval(rows, roundings[unit]).reset_index() for unit, rows in parts.items()]
+    return blocks
+
+
+def _effects(model: Synthesizer, effects: Effects, binary: bool) -> list[Block]:
+    curve = "The effect at each quantile of the outcome. The band covers the whole curve at once."
+    pictures = [draw(plots.plot_densities, "The outcome at the target, without and with the treatment.", model)]
+    quantiles = " q50 is the change in the median, q10 in the tenth percentile." * (not binary)
+    return [
+        "Each effect is the synthetic treated sample less the target's controls, in the units of "
+        f"{quoted(effects.outcome)}.{quantiles} Intervals are at {100 * effects.level:g}%.",
+        *_effect_tables(effects, binary),
+        pictures if binary else [*pictures, draw(plots.plot_quantile_effects, curve, effects)],
+        Bullets(effects.notes[2:]),  # the first two are in the methods paragraph
+    ]
+
+# %% ../../nbs/reporting/report.ipynb #e410368b
+def _diagnostics(model: Synthesizer, diagnostics: Diagnostics, own: pd.DataFrame) -> list[Block]:
+    checks, applicable = diagnostics.table, diagnostics._applicable()
+    ranks = checks["passed"].astype(int).where(applicable, 2)
+    table = checks[["value", "limit"]].astype(float).where(applicable, axis=0).map(Rounding(2))
+    table.insert(0, "verdict", ranks.map({0: "FAILED", 1: "passed", 2: "not applicable"}))
+    table = table.assign(finding=checks["message"]).iloc[ranks.argsort(kind="stable")]
     alignment = "Source controls, carried by a fit that had not seen them, should land on the target's controls."
     pictures = [draw(plots.plot_control_alignment, alignment, diagnostics)]
-    if isinstance(model, MapSynthesizer):
-        caption = "Where the map sends each source control's outcome."
-        pictures.append(draw(plots.plot_anchor_map, caption, model, diagnostics.outcome))
-    return [table[["check", "passed", "value", "limit", "message"]].rename(columns={"passed": "verdict"}), pictures]
+    if isinstance(model, MapSynthesizer) and not two_values(model.sites_):
+        source = own["weight"].idxmax() if len(own) > 1 else None
+        which = f" Each source has its own map; {quoted(source)} has the most weight." * (len(own) > 1)
+        caption = f"Where the map sends each source control's outcome.{which}"
+        pictures.append(draw(partial(plots.plot_anchor_map, source=source), caption, model, diagnostics.outcome))
+    return [
+        " ".join([diagnostics.summary, *["Checks that do not apply are not counted."] * (not applicable.all())]),
+        table.rename(index=lambda name: name.replace("_", " ")).reset_index(),
+        pictures,
+        *diagnostics.notes,
+    ]
 
-# %% ../../nbs/reporting/report.ipynb #90e14265
+# %% ../../nbs/reporting/report.ipynb #fd2a0fde
 _ASSUMPTIONS = (
     "Anchors: some columns can be compared across the sites. A direct anchor keeps its value, and a quantile anchor "
     "keeps its rank.",
@@ -80,42 +151,75 @@ _ASSUMPTIONS = (
 )
 
 
-def _sensitivity(effects: Effects) -> list[Block]:
+def _sensitivity(effects: Effects, binary: bool) -> list[Block]:
     result = sensitivity(effects)
-    headings = {"sign": "ε to put the sign in doubt", "significance": "ε for the interval to include zero"}
+    tipping = as_text(result.tipping.loc[["mean"]] if binary else result.tipping, effect_rounding(effects))
+    headings = {"sign": "ε to put the sign in doubt", "significance": "ε to lose significance"}
     caption = "Possible mean effects, if the synthetic outcomes are off by ε."
     return [
         "If the main assumption fails, the synthetic outcomes are off by some distance ε (epsilon). How far off could "
         "they be before the conclusion changes?",
-        result.tipping.rename(columns=headings).reset_index(),
+        tipping.rename(columns=headings).reset_index(),
         [draw(plots.plot_sensitivity, caption, result)],
         Bullets(result.notes),
     ]
 
-# %% ../../nbs/reporting/report.ipynb #576982d2
+# %% ../../nbs/reporting/report.ipynb #52360add
 def _pairs(values: Mapping[str, Any], *headings: str) -> pd.DataFrame:
     return pd.DataFrame([(name, str(value)) for name, value in values.items()], columns=list(headings))
 
 
-def _data(model: Synthesizer, sites: Sites, notes: Sequence[str]) -> list[Block]:
-    frames = {"source controls": sites.source_control, "source treated": sites.source_treated}
-    frames |= {"target controls": sites.target_control}
-    frames |= {"synthetic target treated": sites.target_codec.decode(model._synthesize(sites.samples))}
-    outcomes = {name: frame[sites.outcome].astype(float) for name, frame in frames.items()}
-    rows = [(name, len(y), y.mean(), y.std(), y.median()) for name, y in outcomes.items()]
-    roles = ("direct_anchors", "quantile_anchors", "source_covariates", "target_covariates")
-    columns = {role.replace("_", " "): ", ".join(map(str, getattr(sites, role))) or "none" for role in roles}
-    outside = model.out_of_range().query("below + above > 0").reset_index()
+def _samples(samples: Mapping[Any, pd.Series], heading: str) -> pd.DataFrame:
+    table = pd.DataFrame([(y.mean(), y.std(), y.median()) for y in samples.values()], columns=["mean", "sd", "median"])
+    counts = np.array([len(y) for y in samples.values()])
+    margins = 2 * table["sd"] / np.sqrt(counts)
+    labels = pd.DataFrame({heading: list(map(str, samples)), "rows": [f"{count:,}" for count in counts]})
+    return labels.join(table.map(Rounding.of(table, margins[margins > 0].min())))
+
+
+def _outcomes(sites: Sites, effects: Effects) -> list[Block]:
+    """The target and the sources may differ in units, so each has a table."""
+    at_target = {"controls": pd.Series(effects.controls), "synthetic treated": pd.Series(effects.synthetic)}
+    at_sources = {
+        f"{name}: {arm}" if len(sites.sources) > 1 else arm: frame[sites.outcome].astype(float)
+        for name, part in sites.sources.items()
+        for arm, frame in (("controls", part.source_control), ("treated", part.source_treated))
+    }
+    return [_samples(at_target, "outcome at the target"), _samples(at_sources, "outcome at the source")]
+
+
+def _roles(sites: Sites) -> list[Block]:
+    def listed(part: Sites) -> dict[str, str]:
+        return {role: ", ".join(map(str, names)) or "none" for role, names in column_roles(part).items()}
+
+    labelled = sites._labels | {"outcome": sites.outcome}
+    if not roles_differ(sites):
+        return [_pairs(labelled | listed(sites), "role", "name")]
+    each = [{"source": str(name)} | listed(part) for name, part in sites.sources.items()]
+    return [_pairs(labelled, "role", "name"), pd.DataFrame(each)]
+
+# %% ../../nbs/reporting/report.ipynb #52011d9b
+def _beyond(column: pd.Series) -> str:
+    write = Rounding.of(column.iloc[:4])
+    low, high, least, most = column.iloc[:4].map(write)
+    return (
+        f"{quoted(column.name)}: {column['below']:,.0f} below and {column['above']:,.0f} above. The controls run from "
+        f"{low} to {high}, and the synthetic values from {least} to {most}."
+    )
+
+
+def _data(model: Synthesizer, sites: Sites, effects: Effects, notes: Sequence[str]) -> list[Block]:
+    outside = model.out_of_range().query("below + above > 0")
     return [
-        pd.DataFrame(rows, columns=["sample", "rows", "outcome mean", "sd", "median"]),
-        _pairs({"outcome": sites.outcome} | columns, "role", "columns"),
         Bullets(notes, alert=True),
+        *_roles(sites),
+        *_outcomes(sites, effects),
         "Synthetic values outside the range of the target's controls (a few are expected from sampling alone):"
         + " none." * outside.empty,
-        *[outside.rename(columns=lambda name: name.replace("_", " "))] * (not outside.empty),
+        Bullets([_beyond(column) for _, column in outside.iterrows()]),
     ]
 
-# %% ../../nbs/reporting/report.ipynb #e759b37c
+# %% ../../nbs/reporting/report.ipynb #72a93e43
 _PACKAGES = ("otsynth_nb", "numpy", "pandas", "scipy", "scikit-learn", "pot", "torch")
 
 
@@ -128,14 +232,14 @@ def _settings(model: Synthesizer, sites: Sites, settings: Mapping[str, Any]) -> 
     chosen = {"method": type(model).__name__, "seed": "not set" if seed is None else seed, **settings, **used}
     versions = {"Python": platform.python_version()} | {name: version(name) for name in _PACKAGES}
     return [
-        *filter(None, [getattr(model, "choice_", None)]),
+        *filter(None, [model._choice()]),
         _pairs(chosen, "setting", "value"),
         "Versions: " + ", ".join(f"{name} {number}" for name, number in versions.items()) + ".",
         "OTSynth is from Bateni, Yuan, Xu and Qu, "
         "“Distributional Treatment Effect Transportability across Heterogeneous Sites”.",
     ]
 
-# %% ../../nbs/reporting/report.ipynb #df30d4d0
+# %% ../../nbs/reporting/report.ipynb #3092a721
 def report_html(
     model: Synthesizer,
     *,
@@ -152,20 +256,26 @@ def report_html(
     sites = fitted_sites(model)
     # The command line repeats these warnings, with its flags in place of their keywords.
     notes = list({" ".join(re.sub("`|--", "", note).split()): note for note in (*sites._warnings, *notes)}.values())
-    effects = estimate_effects(model, random_state=0) if effects is None else effects
+    effects = effects_of(model, effects)
     diagnostics = diagnose(model, random_state=0) if diagnostics is None else diagnostics
+    own, names, binary = own_estimates(model, effects), Names.of(sites), bool(two_values(sites))
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing from")  # the caption and the tables still name the column
+        warnings.filterwarnings("ignore", "Matplotlib currently does not support")  # the same, for whole scripts
         sections: dict[str, list[Block]] = {
-            "Summary": _summary(effects, diagnostics, notes),
-            "Effects": _effects(model, effects),
-            "Diagnostics": _diagnostics(model, diagnostics),
+            "Summary": _summary(sites, effects, diagnostics, notes),
+            "Sources": _forest(model, effects, own),
+            "Leaving one site out": _left_out(model, diagnostics.leave_one_out),
+            "Methods": [methods_paragraph(model, effects)],
+            "Effects": _effects(model, effects, binary),
+            "Diagnostics": _diagnostics(model, diagnostics, own),
             "Assumptions": [Bullets(_ASSUMPTIONS)],
-            "Sensitivity": _sensitivity(effects),
-            "Data": _data(model, sites, notes),
+            "Sensitivity": _sensitivity(effects, binary),
+            "Source by source": _each_source(effects, diagnostics, own),
+            "Data": _data(model, sites, effects, notes),
             "Settings and versions": _settings(model, sites, settings or {}),
         }
-    return render(f"The treatment's effect on {sites.outcome} at the target site", sections)
+    return render(f"The effect of {names.treated} on {names.outcome} at {names.target}", sections)
 
 
 def write_report(model: Synthesizer, path: str | os.PathLike[str], **contents: Any) -> None:

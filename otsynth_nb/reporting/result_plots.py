@@ -3,31 +3,35 @@
 # %% auto #0
 __all__ = ['plot_quantile_effects', 'plot_sensitivity', 'plot_method_comparison']
 
-# %% ../../nbs/reporting/result_plots.ipynb #89093efb
+# %% ../../nbs/reporting/result_plots.ipynb #01182caa
 import numpy as np
 import pandas as pd
 import seaborn as sns
 from matplotlib.axes import Axes
 
 from ..data.columns import as_pandas, listing
+from ..inference.contrasts import quantile_name
 from ..inference.effects import Effects
-from ..inference.results import format_number
+from ..inference.results import roughly
 from ..inference.sensitivity import Sensitivity
 from .style import BLUE, GREY, ORANGE, canvas, finish, plain
 
-# %% ../../nbs/reporting/result_plots.ipynb #fd52c327
+# %% ../../nbs/reporting/result_plots.ipynb #2f62a72b
 def _ribbons(ax: Axes, table: pd.DataFrame, outer: tuple[str, str, str], inner: tuple[str, str, str]) -> None:
     """The estimate within two ribbons, each given as its lower column, upper column and label."""
     ax.axhline(0, color=GREY, linewidth=0.8)
     sns.lineplot(x=table.index, y=table["estimate"].to_numpy(), color=BLUE, label="estimate", ax=ax)
     for (lower, upper, label), alpha in (inner, 0.3), (outer, 0.13):
         ax.fill_between(table.index, table[lower], table[upper], color=BLUE, alpha=alpha, linewidth=0, label=label)
+
+
+def _leave_room_for_legend(ax: Axes) -> None:
     bottom, top = ax.get_ylim()
-    ax.set_ylim(bottom, top + 0.3 * (top - bottom))  # room for the legend
+    ax.set_ylim(bottom, top + 0.3 * (top - bottom))
 
 
 def plot_quantile_effects(effects: Effects, ax: Axes | None = None) -> Axes:
-    """The effect at each quantile, with pointwise intervals and the simultaneous band."""
+    """The effect at each quantile, with pointwise intervals, the simultaneous band and prediction intervals."""
     if not isinstance(effects, Effects):
         raise ValueError(f"plot_quantile_effects needs the result of estimate_effects, not {type(effects).__name__}.")
     ax, level = canvas(ax), f"{100 * effects.level:g}%"
@@ -37,9 +41,13 @@ def plot_quantile_effects(effects: Effects, ax: Axes | None = None) -> Axes:
     )
     _ribbons(ax, effects.curve, band, intervals)
     ax.axhline(effects.table["estimate"]["mean"], color=ORANGE, linestyle="--", label="mean effect")
-    return finish(ax, f"quantile of {plain(effects.outcome)}", f"effect on {plain(effects.outcome)}", on_top=True)
+    if effects.quantiles and len(effects.prediction):
+        ends = effects.prediction.loc[list(map(quantile_name, effects.quantiles))]
+        ax.vlines(effects.quantiles, ends["lower"], ends["upper"], color=GREY, label=f"{level} prediction")
+    _leave_room_for_legend(ax)
+    return finish(ax, f"quantile of {plain(effects.outcome)}", f"effect on {plain(effects.outcome, 30)}", on_top=True)
 
-# %% ../../nbs/reporting/result_plots.ipynb #0acaee61
+# %% ../../nbs/reporting/result_plots.ipynb #92e410d9
 def plot_sensitivity(result: Sensitivity, effect: str = "mean", ax: Axes | None = None) -> Axes:
     """The bounds on one effect against epsilon, and the tipping points that lie in range."""
     if not isinstance(result, Sensitivity):
@@ -56,12 +64,16 @@ def plot_sensitivity(result: Sensitivity, effect: str = "mean", ax: Axes | None 
         ("lower", "upper", f"with {100 * result.level:g}% sampling error"),
         ("lower_bound", "upper_bound", "bounds"),
     )
+    _leave_room_for_legend(ax)
     for point, dashes, label in ("significance", ":", "significance lost"), ("sign", "--", "sign in doubt"):
         if 0 < (epsilon := result.tipping.loc[effect, point]) <= table.index.max():
-            legend = f"{label} at {format_number(epsilon, 3)}"
+            legend = f"{label} at {roughly(epsilon)}"
             ax.axvline(epsilon, ymax=0.76, color=ORANGE, linestyle=dashes, label=legend)
     return finish(
-        ax, f"ε: Wasserstein error, in {plain(result.unit)}", f"{effect} effect on {plain(result.outcome)}", on_top=True
+        ax,
+        f"ε: Wasserstein error, in {plain(result.unit)}",
+        f"{effect} effect on {plain(result.outcome, 25)}",
+        on_top=True,
     )
 
 # %% ../../nbs/reporting/result_plots.ipynb #d951dc08

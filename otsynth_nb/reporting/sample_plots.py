@@ -24,7 +24,7 @@ _LOOKS = {
     "observed treated": (ORANGE, ":"),
 }
 
-# %% ../../nbs/reporting/sample_plots.ipynb #5afd59e5
+# %% ../../nbs/reporting/sample_plots.ipynb #79841bd2
 def _columns(frames: dict[str, pd.DataFrame], column: Hashable) -> dict[str, pd.Series]:
     """The column from each frame, as numbers if it holds numbers in the first, and else as text."""
     frames = {label: as_frame(frame, f"the {label} sample") for label, frame in frames.items()}
@@ -41,7 +41,7 @@ def _at_target(
     model: Synthesizer, oracle: pd.DataFrame | None, column: Hashable | None
 ) -> tuple[dict[str, pd.Series], str]:
     sites = fitted_sites(model)
-    synthetic = sites.target_codec.decode(model._synthesize(sites.samples))
+    synthetic = sites.target_codec.decode(model._synthesize_sources(sites._arrays))
     frames = {"target controls": sites.target_control, "synthetic treated": synthetic}
     column = sites.outcome if column is None else column
     return _columns(frames if oracle is None else frames | {"observed treated": oracle}, column), plain(column)

@@ -3,31 +3,40 @@
 # %% auto #0
 __all__ = ['COLOURS', 'BLUE', 'ORANGE', 'GREEN', 'RED', 'GREY', 'DASHES', 'plain', 'canvas', 'finish']
 
-# %% ../../nbs/reporting/style.ipynb #fe34da6b
+# %% ../../nbs/reporting/style.ipynb #ba73df38
 import matplotlib.pyplot as plt
 import seaborn as sns
 from matplotlib.axes import Axes
+from matplotlib.ticker import ScalarFormatter
 
 COLOURS = sns.color_palette("colorblind")
 BLUE, ORANGE, GREEN, RED = COLOURS[:4]
 GREY = (0.35, 0.35, 0.35)
 DASHES = ("-", "--", ":", "-.")
 
-# %% ../../nbs/reporting/style.ipynb #f653342b
-def plain(name: object) -> str:
-    """A user's name or label, as text that matplotlib will draw literally."""
-    text = " ".join(str(name).split())
-    return (text if len(text) <= 60 else text[:59] + "…").replace("$", r"\$")
+# %% ../../nbs/reporting/style.ipynb #9ae454fa
+def _shortened(name: object, most: int) -> str:
+    text = "".join(filter(str.isprintable, " ".join(str(name).split())))
+    return text if len(text) <= most else f"{text[: most - most // 3 - 1]}…{text[-(most // 3) :]}"
 
 
-def canvas(ax: Axes | None) -> Axes:
+def plain(name: object, most: int = 40) -> str:
+    """A user's name or label in at most `most` characters, as text that matplotlib will draw literally."""
+    return _shortened(name, most).replace("$", r"\$")
+
+
+def canvas(ax: Axes | None, height: float = 3.8) -> Axes:
     """`ax`, or the axes of a new figure."""
-    return plt.subplots(figsize=(6, 3.8), layout="constrained")[1] if ax is None else ax
+    return plt.subplots(figsize=(6, height), layout="constrained")[1] if ax is None else ax
 
 
 def finish(ax: Axes, xlabel: str, ylabel: str, on_top: bool = False) -> Axes:
     """Label the axes, and add a legend if anything drawn has a label."""
     ax.set(xlabel=xlabel, ylabel=ylabel)
+    if isinstance(ticks := ax.xaxis.get_major_formatter(), ScalarFormatter):
+        ticks.set_powerlimits((-3, 4))  # longer labels would run together
+        if not 1e-2 <= max(map(abs, ax.get_xlim())) < 1e4:
+            ax.xaxis.labelpad = 15  # clear of the power of ten
     if ax.get_legend_handles_labels()[1]:
         ax.legend(frameon=False, fontsize="small", loc="upper left" if on_top else "best", ncols=1 + on_top)
     sns.despine(ax=ax)
