@@ -33,6 +33,7 @@ OTHER_NAMES = {
         {
             "datasets.hospital": "Simulation DESIGNS MAPS ANCHORS SCORES",
             "datasets.scenarios": "simulate_scenario SCENARIOS",
+            "datasets.many_sites": "simulate_many_sites",
             "datasets.pdx.cases": "load_pdx PDX",
             "datasets.pdx.download": "fetch_pdx has_pdx",
         },
