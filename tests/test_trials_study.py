@@ -1,0 +1,75 @@
+"""The trials study on a made-up trial: its cases, its scores, and its variants of the priors."""
+
+import importlib
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy.stats import wasserstein_distance
+
+from otsynth_nb.method.pooling import hierarchy
+
+pytestmark = pytest.mark.filterwarnings("ignore::otsynth_nb.data.columns.DataWarning")
+
+
+@pytest.fixture
+def table():
+    """Three usable sites, one that is too small, and one whose treated arm does not vary."""
+    rng, sizes = np.random.default_rng(0), {"01": 30, "02": 25, "03": 20, "small": 19, "flat": 30}
+    site = np.repeat(list(sizes), [2 * n for n in sizes.values()])
+    table = pd.DataFrame({"site": site, "arm": np.resize(["control", "treated"], len(site))})
+    table = table.assign(y=rng.normal(size=len(site)) + 0.6 * (table["arm"] == "treated"))
+    table.loc[(site == "flat") & (table["arm"] == "treated"), "y"] = 1.0
+    return table.assign(age=rng.normal(size=len(site)), rare=np.where(site == "02", np.nan, table.index))
+
+
+@pytest.fixture
+def study(table, tmp_path, monkeypatch):
+    (folder := tmp_path / "trials").mkdir()
+    table.to_csv(folder / "made_up.csv.gz", index=False)
+    (folder / "index.csv").write_text("name,kind,numeric_covariates\nmade_up,continuous,age;rare\nother,censored,\n")
+    monkeypatch.setenv("OTSYNTH_DATA", str(tmp_path))
+    monkeypatch.syspath_prepend(Path(__file__).parents[1] / "scripts")
+    return importlib.import_module("studies.trials")
+
+
+def outcomes(table, site, arm):
+    return table.loc[(table["site"] == site) & (table["arm"] == arm), "y"]
+
+
+@pytest.mark.parametrize(("mode", "count", "n_sources"), [("one", 6, 1), ("all", 3, 2)])
+def test_a_case_hides_the_targets_treated_arm(study, table, mode, count, n_sources):
+    cases = list(study.trial_cases(mode))
+    assert len(cases) == count and {case.target for case in cases} == {"01", "02", "03"}
+    for case in cases:
+        assert np.allclose(np.sort(case.hidden), np.sort(outcomes(table, case.target, "treated")))
+        assert len(case.sites.sources) == n_sources and case.sites.quantile_anchors == ["age"]
+        assert not np.isin(case.hidden, case.sites.source_treated["y"]).any()
+
+
+def test_a_run_scores_every_case_and_resumes(study, table, tmp_path, monkeypatch):
+    monkeypatch.setattr(study, "VARIANTS", ["draws x4"])
+    study.run(tmp_path / "store", tmp_path, jobs=1)
+    scores = pd.read_csv(tmp_path / "trials_cases.csv.gz", dtype={"target": str})
+    control, hidden = (outcomes(table, "02", arm) for arm in ("control", "treated"))
+    found = scores.query("method == 'NoEffect' and target == '02'")["w1"].tolist()
+    assert found == pytest.approx([wasserstein_distance(control, hidden) / hidden.std(ddof=0)] * 3, abs=1e-4)
+    assert len(scores) == 9 * len(study.METHODS) and len(pd.read_csv(tmp_path / "trials_priors.csv.gz")) == 2
+
+    kept = {path: path.stat().st_mtime_ns for path in (tmp_path / "store").rglob("*.csv")}
+    study.score_trial("made_up", "one", study.METHODS, tmp_path / "store")
+    assert kept == {path: path.stat().st_mtime_ns for path in (tmp_path / "store").rglob("*.csv")}
+
+
+def test_every_variant_but_the_shipped_one_moves_the_score_and_is_undone(study):
+    case, priors = next(study.trial_cases("all")), hierarchy.PRIORS
+    scores = {row["variant"]: row["w1"] for row in study.score_case(case, study.METHODS["OTSynth"])}
+    assert [name for name in study.VARIANTS if scores[name] == scores["none"]] == ["site x1, effect x1, reach x1"]
+    assert hierarchy.PRIORS is priors and hierarchy._normals().shape[1] == hierarchy.N_DRAWS
+
+
+def test_missing_files_are_named(study, tmp_path, monkeypatch):
+    monkeypatch.setenv("OTSYNTH_DATA", str(tmp_path / "nowhere"))
+    with pytest.raises(FileNotFoundError, match="index.csv. Set OTSYNTH_DATA"):
+        next(study.trial_cases("one"))
