@@ -25,7 +25,7 @@ ROOT = Path(__file__).resolve().parents[1]
 BOOK = {
     "guides": ("Guides", "quickstart star own_data effects comparing_methods"),
     "theory": ("Theory", "problem assumptions transport criterion guarantees relatives departures"),
-    "studies": ("Studies", "simulation pdx accuracy baselines coverage diagnostics speed"),
+    "studies": ("Studies", "simulation pdx accuracy baselines coverage trial_intervals diagnostics speed"),
 }
 SOURCE = {
     "data": (
@@ -36,7 +36,7 @@ SOURCE = {
     "files": ("Reading files", "text cells grid damage workbooks labelled reading"),
     "datasets": ("Data sets", "hospital scenarios"),
     "datasets/pdx": ("The PDX data", "download tables features cases"),
-    "method": ("The method", "estimator fit anchors transport calibration synthesis storage shapes"),
+    "method": ("The method", "estimator settings_checks fit anchors transport calibration synthesis storage shapes"),
     "method/published": (
         "The published recipe",
         "criterion coupling perceptron networks losses settings memory training",

@@ -19,7 +19,7 @@ from .samples import Array, Rows, Samples
 from .sites import Sites
 from .sources import Sources
 
-# %% ../../nbs/data/synthesizer.ipynb #178f1200
+# %% ../../nbs/data/synthesizer.ipynb #a707bf90
 def _range_table(codec: Codec, array: Array) -> pd.DataFrame:
     positions, rows = codec.positions, {}
     for column in codec.columns:
@@ -33,14 +33,18 @@ def _range_table(codec: Codec, array: Array) -> pd.DataFrame:
     return pd.DataFrame(list(rows.values()), pd.Index(list(rows), name="column", tupleize_cols=False), names)
 
 
+_FALSE_WARNINGS = 0.002  # of calls on sound data: rare enough that a session of many fits stays quiet
+_FAR = 3  # ranges beyond the range; a heavy tail seldom gets that far by chance
+
+
 def _warn_of_range(codec: Codec, array: Array) -> None:
     table = _range_table(codec, array)
     outside, width = table["below"] + table["above"], table["control_max"] - table["control_min"]
     if not outside.any():
         return
-    many = betabinom.sf(outside - 1, len(array), 2, codec.n_controls - 1) < 0.002 / len(table)
+    many = betabinom.sf(outside - 1, len(array), 2, codec.n_controls - 1) < _FALSE_WARNINGS / len(table)
     far = np.maximum(table["control_min"] - table["synthetic_min"], table["synthetic_max"] - table["control_max"])
-    if len(counts := outside[(outside > 0) & (many | (far > 3 * width))]):
+    if len(counts := outside[(outside > 0) & (many | (far > _FAR * width))]):
         warn(
             f"Synthetic values lie outside the range of the target's controls in {listing(counts.index)} "
             f"({listing(counts)} of {len(array):,} rows). If such values are impossible, set `bounds`."

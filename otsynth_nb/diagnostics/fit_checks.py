@@ -4,13 +4,14 @@
 __all__ = ['held_out_controls', 'control_alignment', 'covariate_alignment', 'dependence', 'anchor_order', 'collapse',
            'seed_spread', 'convergence', 'check_fit']
 
-# %% ../../nbs/diagnostics/fit_checks.ipynb #ca9cee37
+# %% ../../nbs/diagnostics/fit_checks.ipynb #c6cab81a
 from collections.abc import Iterator
 from dataclasses import replace
 from itertools import combinations, islice
 
 import numpy as np
 import pandas as pd
+from scipy import stats
 
 from ..data.samples import Array, Samples, Scaler
 from ..data.sites import Sites
@@ -32,7 +33,11 @@ def held_out_controls(model: Synthesizer, units: Triple, rng: np.random.Generato
         images.append(refitted(model, half, seed)._placebo(placebo))
     return model.target_codec_.snap(np.vstack(images))
 
-# %% ../../nbs/diagnostics/fit_checks.ipynb #1c40ff6f
+# %% ../../nbs/diagnostics/fit_checks.ipynb #e75d38d0
+_OUTCOME_SLACK = 0.05  # standard deviations, or a share of rows: a quarter of a small effect
+_SLACK = 0.1  # for a covariate, a correlation or an order: the usual bar for a negligible imbalance
+
+
 def control_alignment(held_out: Array, sites: Sites, sizes: Sizes) -> Check:
     """Whether held-out source controls have the target controls' outcomes."""
     (gap,), (noise,) = distribution_gaps(held_out[:, -1:], sites.samples.target_control[:, -1:], sizes[::2])
@@ -44,14 +49,14 @@ def control_alignment(held_out: Array, sites: Sites, sizes: Sizes) -> Check:
         f"Held-out controls land {finding}. Do not use these effects; try a more flexible method, "
         "or transform the outcome."
     )
-    return judge(gap, 0.05 + noise, f"Held-out controls land {finding}.", trouble)
+    return judge(gap, _OUTCOME_SLACK + noise, f"Held-out controls land {finding}.", trouble)
 
 
 def covariate_alignment(held_out: Array, sites: Sites, sizes: Sizes) -> Check:
     """Whether they have the target controls' covariates. Direct anchors have a check of their own."""
     mapped = slice(sites.samples.n_direct, -1)
     gaps, noise = distribution_gaps(held_out[:, mapped], sites.samples.target_control[:, mapped], sizes[::2])
-    j = worst(gaps, 0.1 + noise)
+    j = worst(gaps, _SLACK + noise)
     finding = (
         f"held-out controls land {gaps[j]:.2f} standard deviations from the target's in "
         f"{sites.target_codec.names[mapped][j]!r}"
@@ -60,9 +65,9 @@ def covariate_alignment(held_out: Array, sites: Sites, sizes: Sizes) -> Check:
         f"The covariates do not match: {finding}. Do not use that synthetic column or its subgroups; "
         "try a more flexible method."
     )
-    return judge(gaps[j], 0.1 + noise[j], f"The covariates match: at worst, {finding}.", trouble)
+    return judge(gaps[j], _SLACK + noise[j], f"The covariates match: at worst, {finding}.", trouble)
 
-# %% ../../nbs/diagnostics/fit_checks.ipynb #1c2e02ed
+# %% ../../nbs/diagnostics/fit_checks.ipynb #912f690d
 def dependence(held_out: Array, sites: Sites, sizes: Sizes) -> Check:
     """Whether their outcome goes with their covariates as it does among the target's controls."""
     gaps, noise = correlation_gaps(held_out, sites.samples.target_control, sizes[::2], outcome_only=True)
@@ -71,13 +76,19 @@ def dependence(held_out: Array, sites: Sites, sizes: Sizes) -> Check:
     finding = f"among held-out controls the rank correlation of {pair} is {gaps[j, 0]:.2f} from the target's"
     advice = "Try a method whose map uses the covariates, and check that the columns run the same way at both sites."
     return judge(
-        gaps[j, 0], 0.1 + noise, f"Dependence is kept: at worst, {finding}.", f"Dependence is lost: {finding}. {advice}"
+        gaps[j, 0],
+        _SLACK + noise,
+        f"Dependence is kept: at worst, {finding}.",
+        f"Dependence is lost: {finding}. {advice}",
     )
 
-# %% ../../nbs/diagnostics/fit_checks.ipynb #654bc6e0
+# %% ../../nbs/diagnostics/fit_checks.ipynb #de687e06
+_PAIRS = 2000  # these give a share to one point
+
+
 def anchor_order(synthetic: Array, sites: Sites, rng: np.random.Generator) -> Check:
     """Whether the map keeps the order of patients on each anchor."""
-    first, second = rng.integers(len(synthetic), size=(2, 2000))
+    first, second = rng.integers(len(synthetic), size=(2, _PAIRS))
     before, after = (rows[:, : sites.samples.n_anchors] for rows in (sites.samples.source_treated, synthetic))
     reversals = (np.sign(before[first] - before[second]) * np.sign(after[first] - after[second]) < 0).mean(axis=0)
     finding = (
@@ -87,19 +98,22 @@ def anchor_order(synthetic: Array, sites: Sites, rng: np.random.Generator) -> Ch
     trouble = (
         f"The map {finding}, so it does not treat that column as an anchor. Use a method that does, such as OTSynth()."
     )
-    return judge(reversals.max(), 0.1, f"The anchors are kept: at worst, the map {finding}.", trouble)
+    return judge(reversals.max(), _SLACK, f"The anchors are kept: at worst, the map {finding}.", trouble)
 
-# %% ../../nbs/diagnostics/fit_checks.ipynb #95833f3a
+# %% ../../nbs/diagnostics/fit_checks.ipynb #66305d8b
+_WINDOW = 0.01  # of the spread: a smooth distribution has under 1% of its rows in any such window
+
+
 def _window(outcomes: Array) -> float:
     spread = float(Scaler.fit(outcomes[:, None]).spread[0])
-    return 0.01 * min(spread, float(np.ptp(np.quantile(outcomes, [0.25, 0.75]))) or spread)
+    return _WINDOW * min(spread, float(np.ptp(np.quantile(outcomes, [0.25, 0.75]))) or spread)
 
 
 def _largest_pile(values: Array, window: float) -> int:
     ordered = np.sort(values)
     return int((np.searchsorted(ordered, ordered + window, side="right") - np.arange(len(ordered))).max())
 
-# %% ../../nbs/diagnostics/fit_checks.ipynb #a1917777
+# %% ../../nbs/diagnostics/fit_checks.ipynb #3001bcd3
 def collapse(synthetic: Array, samples: Samples, sizes: Sizes) -> Check:
     """Whether the map sends many different outcomes to one."""
     source, target = samples.source_treated[:, -1], samples.target_control[:, -1]
@@ -107,19 +121,19 @@ def collapse(synthetic: Array, samples: Samples, sizes: Sizes) -> Check:
     already = _largest_pile(source[distinct], _window(source))
     share = max(_largest_pile(synthetic[distinct, -1], _window(target)) - already, 0) / len(source)
     fewest, tied = min(sizes), _largest_pile(target, 0) / len(target)
-    noise = max(np.log(fewest / ALPHA) / fewest, 2.58 * np.sqrt(2 * tied * (1 - tied) / fewest))
+    noise = max(np.log(fewest / ALPHA) / fewest, stats.norm.isf(ALPHA / 2) * np.sqrt(2 * tied * (1 - tied) / fewest))
     trouble = (
         f"The map collapses {share:.0%} of treated rows with different outcomes onto one value, so quantile "
         "effects there are unreliable. Look for a floor or ceiling at the target, and for poor overlap."
     )
     return judge(
         share,
-        0.05 + noise,
+        _OUTCOME_SLACK + noise,
         f"Rows stay apart: the map collapses at most {share:.0%} of them onto one outcome.",
         trouble,
     )
 
-# %% ../../nbs/diagnostics/fit_checks.ipynb #f7bbcadb
+# %% ../../nbs/diagnostics/fit_checks.ipynb #5cf50272
 def seed_spread(model: Synthesizer, synthetic: Array, sizes: Sizes, rng: np.random.Generator) -> Check:
     """Whether other seeds give the same synthetic outcomes."""
     samples = model.sites_.samples
@@ -135,7 +149,10 @@ def seed_spread(model: Synthesizer, synthetic: Array, sizes: Sizes, rng: np.rand
         "and train for longer or use a simpler method."
     )
     return judge(
-        spread, 0.05 + np.sqrt(sum(1 / size for size in sizes)), f"The seed matters little: {finding}.", trouble
+        spread,
+        _OUTCOME_SLACK + np.sqrt(sum(1 / size for size in sizes)),
+        f"The seed matters little: {finding}.",
+        trouble,
     )
 
 # %% ../../nbs/diagnostics/fit_checks.ipynb #4e9fd4fd

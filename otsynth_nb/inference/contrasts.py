@@ -3,7 +3,7 @@
 # %% auto #0
 __all__ = ['finite_numbers', 'quantile_name', 'Grouping', 'group_by', 'Contrast']
 
-# %% ../../nbs/inference/contrasts.ipynb #9bbdfac8
+# %% ../../nbs/inference/contrasts.ipynb #6872e90d
 from collections.abc import Hashable, Iterable
 from dataclasses import dataclass
 from itertools import pairwise
@@ -15,7 +15,7 @@ from ..data.encoding import Categorical, Column
 from ..data.samples import Array, Rows
 from ..data.sites import Sites
 
-_MOST_LEVELS = 10
+_MOST_LEVELS = 10  # with more, a group for each value would mostly be too small
 
 # %% ../../nbs/inference/contrasts.ipynb #f1811622
 def finite_numbers(values: float | Iterable[float], name: str) -> Array:

@@ -110,7 +110,7 @@ def _quantile_levels(quantiles: float | Iterable[float]) -> Array:
         raise ValueError(f"quantiles must lie between 0 and 1, as in 0.5 for the median, not {quantiles!r}.")
     return levels
 
-# %% ../../nbs/inference/effects.ipynb #67bbf632
+# %% ../../nbs/inference/effects.ipynb #302810d9
 class _Interval(NamedTuple):
     estimate: Array
     arms: Array  # how far it reaches down, and up
@@ -127,8 +127,8 @@ def _few_events(analysis: Analysis, rows: Selection, level: float) -> Array:
     """The allowance for samples with next to no events. An event is as large as the others in the data."""
     contrast, part = analysis.contrast, analysis.sources.take(rows)
     arms = [
-        np.concatenate([getattr(each, arm)[:, -1] for each in part.samples])
-        for arm in ("source_control", "source_treated")
+        np.concatenate([each.source_control[:, -1] for each in part.samples]),
+        np.concatenate([each.source_treated[:, -1] for each in part.samples]),
     ]
     target = part.target_control[:, -1]
     varied = [y[y != np.median(y)] - np.median(y) for y in (target, np.r_[target, arms[0], arms[1]])]

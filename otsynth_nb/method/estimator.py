@@ -3,16 +3,14 @@
 # %% auto #0
 __all__ = ['OTSynth']
 
-# %% ../../nbs/method/estimator.ipynb #c12ccbcb
+# %% ../../nbs/method/estimator.ipynb #f9096a9e
 import os
-from collections.abc import Hashable, Iterator, Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import fields, replace
-from numbers import Real
 from typing import TYPE_CHECKING, Any, Self, TypeGuard
 
 import numpy as np
 import pandas as pd
-import torch
 from sklearn.exceptions import NotFittedError
 
 from ..data.columns import listing, warn
@@ -29,52 +27,16 @@ from .fit import Fit
 from .pooling.pooled import Pooling
 from .published.settings import PaperSettings
 from .published.training import fit_paper
+from otsynth_nb.method.settings_checks import (
+    anchor_weight_array,
+    check_anchor_names,
+    check_device,
+    check_synthesis_weights,
+    idle_settings,
+    seeded_generator,
+)
 from .storage import load_state, save_state
 from .synthesis import GeneralSynthesis
-
-# %% ../../nbs/method/estimator.ipynb #67405b60
-def _check_anchor_names(weights: Mapping[str, float] | None, names: Sequence[str]) -> None:
-    if not isinstance(weights, Mapping | None):
-        raise ValueError(f"anchor_weights must map anchor names to weights, as in {{'age': 2}}, not {weights!r}.")
-    for name, weight in (weights or {}).items():
-        if name not in names:
-            anchors = ", ".join(map(repr, dict.fromkeys(names))) or "none"
-            raise ValueError(f"anchor_weights names {name!r}, which is not an anchor. The anchors are: {anchors}.")
-        if not isinstance(weight, Real) or not 0 <= float(weight) < np.inf:
-            raise ValueError(f"anchor_weights gives {name!r} the weight {weight!r}; use a finite number, 0 or more.")
-
-
-def _anchor_weights(weights: Mapping[str, float] | None, samples: Samples) -> Array | None:
-    """One weight for each encoded anchor column."""
-    _check_anchor_names(weights, samples.anchor_names)
-    if weights is None:
-        return None
-    return np.array([weights.get(name, 1.0) for name in samples.anchor_names], dtype=float)
-
-# %% ../../nbs/method/estimator.ipynb #913eeba0
-def _check_synthesis_weights(kappa: float, gamma: float) -> None:
-    numbers = isinstance(kappa, Real) and isinstance(gamma, Real)
-    if not (numbers and kappa >= 0 and gamma >= 0 and kappa + gamma <= 1 + 1e-12):
-        raise ValueError(
-            f"kappa and gamma must be 0 or more and add up to at most 1, not kappa={kappa!r} and gamma={gamma!r}. "
-            "gamma is 1 unless you set it, so lower it when you raise kappa."
-        )
-
-
-def _check_device(device: str) -> None:
-    try:
-        torch.zeros(1, device=device).cpu()
-    except (RuntimeError, AssertionError, TypeError, ImportError) as error:
-        raise ValueError(f"torch cannot use device={device!r} here; try device='cpu'.") from error
-
-
-def _generator(seed: int | np.random.Generator | None) -> np.random.Generator:
-    try:
-        return np.random.default_rng(seed)
-    except (TypeError, ValueError) as error:
-        raise ValueError(
-            f"random_state must be a whole number, 0 or more, a Generator or None, not {seed!r}."
-        ) from error
 
 # %% ../../nbs/method/estimator.ipynb #5ebe5e22
 def _predicts(fitted: object) -> TypeGuard[CalibratedMap]:
@@ -105,7 +67,7 @@ def _fitted(model: "OTSynth") -> dict[str, Any]:
         fitted["members_"] = {name: {k: v for k, v in each.items() if k != "sites_"} for name, each in own.items()}
     return fitted
 
-# %% ../../nbs/method/estimator.ipynb #6469ac64
+# %% ../../nbs/method/estimator.ipynb #e6035b87
 class OTSynth(Pooling, MapSynthesizer):
     """Carry a treated sample to another site, through a map learned from the two sites' controls.
 
@@ -190,14 +152,14 @@ class OTSynth(Pooling, MapSynthesizer):
     def fit(self, sites: Sites) -> Self:
         """Learn from the observed samples. A setting that made no difference to the result is named in a warning."""
         super().fit(sites)
-        for message in _idle_settings(self):
+        for message in idle_settings(self.get_params(), self.loss_history_, sites._arrays.samples):
             warn(message)
         return self
 
     def _fit(self, samples: Samples) -> None:
-        _check_synthesis_weights(self.kappa, self.gamma)
-        _check_device(self.device)
-        weights = _anchor_weights(self.anchor_weights, samples)
+        check_synthesis_weights(self.kappa, self.gamma)
+        check_device(self.device)
+        weights = anchor_weight_array(self.anchor_weights, samples)
         fit = _run_recipe(self, samples, weights)
         self.map_, self.choice_ = fit.map, fit.choice
         if isinstance(fit.map, CalibratedMap):
@@ -211,7 +173,7 @@ class OTSynth(Pooling, MapSynthesizer):
 
     def _fit_sources(self, sources: Sources) -> None:
         if len(sources.names) > 1:
-            _check_anchor_names(self.anchor_weights, [name for each in sources.samples for name in each.anchor_names])
+            check_anchor_names(self.anchor_weights, [name for each in sources.samples for name in each.anchor_names])
         super()._fit_sources(sources)
         if len(sources.names) > 1:
             self.__dict__.update(_pooled_attributes(self.members_))
@@ -316,11 +278,15 @@ class OTSynth(Pooling, MapSynthesizer):
             hint = f"; with several sources, use model.members_[source].{name}" * own
             raise AttributeError(f"{type(self).__name__!r} object has no attribute {name!r}{hint}")
 
-# %% ../../nbs/method/estimator.ipynb #8b5c177c
+# %% ../../nbs/method/estimator.ipynb #fc16d5aa
 def _run_recipe(model: OTSynth, samples: Samples, anchor_weights: Array | None) -> Fit:
     names = [field.name for field in fields(PaperSettings)]
     given = {name: getattr(model, name) for name in names if getattr(model, name) is not None}
-    shared: dict[str, Any] = {"rng": _generator(model.random_state), "device": model.device, "progress": model.progress}
+    shared: dict[str, Any] = {
+        "rng": seeded_generator(model.random_state),
+        "device": model.device,
+        "progress": model.progress,
+    }
     if model.recipe == "paper":
         return fit_paper(samples, PaperSettings(**given), anchor_weights=anchor_weights, **shared)
     if model.recipe != "auto":
@@ -330,30 +296,3 @@ def _run_recipe(model: OTSynth, samples: Samples, anchor_weights: Array | None) 
             f"Only the published recipe uses {', '.join(given)}; leave that out, or call OTSynth.paper(...)."
         )
     return fit_default(samples, anchor_weights=anchor_weights, **shared)
-
-# %% ../../nbs/method/estimator.ipynb #f3fa71a2
-def _idle_settings(model: OTSynth) -> Iterator[str]:
-    members, sources = list(model._members().values()), model.sites_._arrays.samples
-    paper, anchors = model.recipe == "paper", any(samples.n_anchors for samples in sources)
-    alternated = "alternation" in set(model.loss_history_["stage"])
-    reasons: dict[str, str | bool] = {"kappa": not anchors and "there are no anchors"}
-    reasons["device"] = model.loss_history_.empty and "no network was trained"
-    if paper:
-        reasons["learning_rate"] = model.pretrain_steps == 0 and "pretrain_steps is 0"
-        for name in "rounds", "round_learning_rate", "rho", "graph_weight", "aid", "coupling_loss":
-            reasons[name] = not alternated and model.gamma == 1 and "round_steps is 0"
-    even = all(
-        len({(m.anchor_weights or {}).get(name, 1) for name in s.anchor_names}) < 2
-        for m, s in zip(members, sources, strict=True)
-    )
-    if model.gamma == 1:
-        reasons["anchor_weights"] = (
-            (not alternated and "no network trained on the coupling is used")
-            or (model.rho == 1 and "rho is 1")
-            or (even and not paper and "only their ratios count, and they are all equal")
-        )
-    for name, reason in reasons.items():
-        if reason and getattr(model, name) not in ({}, getattr(OTSynth(), name)):
-            yield f"{name} had no effect on the result, because {reason}."
-    if paper and any(samples.same_units is not None for samples in sources):
-        yield "same_units had no effect on the result, because the published recipe standardises each site by itself."

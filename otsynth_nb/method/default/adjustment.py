@@ -55,7 +55,10 @@ def _explained(score_gap: float, score_noise: float, outcome_gap: float, outcome
     )
     return float(shift * expit(moved - unmoved))
 
-# %% ../../../nbs/method/default/adjustment.ipynb #ab7eae0d
+# %% ../../../nbs/method/default/adjustment.ipynb #7424e401
+_MOST_EXPLAINED = 0.99  # some noise must remain, or one source would take all the weight
+
+
 class Adjustment(NamedTuple):
     """Shifts of a source's outcomes, in its standard deviations, and the share of their variance that is explained."""
 
@@ -89,4 +92,4 @@ def adjust(samples: Samples, outcomes: list[Array], weights: list[Array]) -> Adj
     shifts = chance * (np.average(scores[:2], weights=sizes[:2]) - scores[:2])
     noise = (1 / sizes[::2]).sum()
     both = _explained(scores[2] - scores[0] - shifts[0], variance * noise, means[2] - means[0] - shifts[0], noise)
-    return Adjustment(shifts[0], shifts[1], both, chance * min(variance, 0.99))
+    return Adjustment(shifts[0], shifts[1], both, chance * min(variance, _MOST_EXPLAINED))

@@ -3,7 +3,7 @@
 # %% auto #0
 __all__ = []
 
-# %% ../../../nbs/method/default/frame.ipynb #54d1b9c1
+# %% ../../../nbs/method/default/frame.ipynb #df674114
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
@@ -12,7 +12,7 @@ import numpy as np
 
 from ...data.samples import Array, Samples
 from .scale import Scale, find_scale, log_normal_odds
-from .support import Support, find_support
+from .support import _OFF_GRID, Support, find_support
 from .units import same_units
 from ..pooling.curves import even_noise, grid_size
 
@@ -32,9 +32,8 @@ class Frame(NamedTuple):
         may_leave = np.where(values < (seen[0] if len(seen) else 0), *self.may_leave)
         return np.sort(self.support.snap(values, even_noise(len(values)), may_leave))
 
-# %% ../../../nbs/method/default/frame.ipynb #1baa2c9d
+# %% ../../../nbs/method/default/frame.ipynb #5d547d0e
 _CLEARLY = 5.0  # a log likelihood ratio that a normal sample almost never reaches
-_OFF_GRID = 0.01  # of a step: the tolerance that finding the step allows too
 
 
 def _support(target: Array, alike: list[Array], scale: Scale) -> Support:

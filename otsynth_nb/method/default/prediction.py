@@ -134,7 +134,10 @@ def _carried(source: Source, same: float, scale: Scale, target: Curve) -> Carrie
     )
     return Carried(control, treated, by_covariates, source.marginal * found.explained)
 
-# %% ../../../nbs/method/default/prediction.ipynb #ff8ca802
+# %% ../../../nbs/method/default/prediction.ipynb #6b68e7d8
+_LEAST_CHANCE = 0.01  # caps the shared term at 100 standard deviations, which is as good as infinite
+
+
 def _weights(sources: list[Carried], target: Curve, same: Array) -> tuple[Array, float]:
     """The weight of every sample in each of the three parts, and the carry of the mean."""
     curves = [*(source.control for source in sources), *(source.treated for source in sources), target]
@@ -150,7 +153,7 @@ def _weights(sources: list[Carried], target: Curve, same: Array) -> tuple[Array,
     found = []
     for part in LOCATION, SCALE, SHAPE:
         summaries, own = _even(values, noise, part)
-        shared = ((1 - same) / np.maximum(same, 0.01)) ** 2
+        shared = ((1 - same) / np.maximum(same, _LEAST_CHANCE)) ** 2
         if part is LOCATION:
             shared += explained / (1 / own[:k] + 1 / own[k:-1])
             own[:-1] *= 1 - np.tile(explained, 2)

@@ -52,20 +52,27 @@ class Support:
             rounded = np.where(may_leave & ((images < self.values[0]) | (images > self.values[-1])), rounded, seen)
         return np.clip(rounded, *self.limits)
 
-# %% ../../../nbs/method/default/support.ipynb #45cd698f
+# %% ../../../nbs/method/default/support.ipynb #440255d6
+_SEEN_ONCE = 0.2  # of the rows: rounding to the values seen then misplaces at most one new row in five, and slightly
+_PILE_ROWS, _PILE_SHARE = 5, 0.02  # the extreme of a rounded bell curve seldom has more than either
+_OFF_GRID = 0.01  # of a step, which allows for thirds written to three decimals
+
+
 def _step(values: Array) -> float:
     gaps = np.diff(values)
     if not len(gaps) or gaps.min() < 1e-6 * gaps.sum():
         return 0.0
     multiples = gaps / gaps.min()
-    return float(gaps.sum() / multiples.round().sum()) if np.allclose(multiples, multiples.round(), 0, 0.01) else 0.0
+    return (
+        float(gaps.sum() / multiples.round().sum()) if np.allclose(multiples, multiples.round(), 0, _OFF_GRID) else 0.0
+    )
 
 
 def find_support(column: Array) -> Support:
     """Read the support from a column of the target's controls."""
     values, counts = np.unique(column, return_counts=True)
-    discrete = (counts == 1).sum() <= 0.2 * len(column)
+    discrete = (counts == 1).sum() <= _SEEN_ONCE * len(column)
     step = _step(values) if len(values) < len(column) else 0.0
-    closed = (counts[[0, -1]] >= max(5, 0.02 * len(column))) | (len(values) <= 2)
+    closed = (counts[[0, -1]] >= max(_PILE_ROWS, _PILE_SHARE * len(column))) | (len(values) <= 2)
     limits = np.where(closed, values[[0, -1]], [-np.inf, np.inf])
     return Support(values if discrete else np.empty(0), float(values[0]) if step else 0.0, step, limits)
