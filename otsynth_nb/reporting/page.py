@@ -50,7 +50,7 @@ def draw(plot: Callable[..., Any], caption: str, *arguments: Any) -> Picture:
 
 Block: TypeAlias = str | Bullets | pd.DataFrame | list[Picture]
 
-# %% ../../nbs/reporting/page.ipynb #ab286309
+# %% ../../nbs/reporting/page.ipynb #7abd57bd
 _STYLE = """
 body { font: 16px/1.55 system-ui, sans-serif; color: #1c2530; background: #fff; max-width: 62rem; margin: 0 auto;
   padding: 1rem 1.2rem 3rem; overflow-wrap: break-word; }
@@ -68,7 +68,7 @@ figure { margin: 0.5rem 0; break-inside: avoid; } img { width: 100%; } figcaptio
 figure:only-child { grid-column: 1 / -1; max-width: 38rem; }
 @media screen and (max-width: 40rem) {
   body { padding: 0.5rem 0.8rem 2rem; } h1 { font-size: 1.35rem; } table { font-size: 0.85rem; }
-  th, td { padding: 0.3rem 0.35rem; } .long { min-width: 6.5rem; } .number { white-space: normal; }
+  th, td { padding: 0.3rem 0.25rem; } .long { min-width: 6.5rem; } .number { white-space: normal; }
   .table { overflow-wrap: normal; }
   .stacked, .stacked tbody, .stacked thead { display: block; }
   .stacked tr { display: grid; grid-template-columns: 1fr 6.5em 5em 4em; border-bottom: 1px solid #e3e7eb; }

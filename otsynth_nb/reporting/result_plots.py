@@ -47,7 +47,7 @@ def plot_quantile_effects(effects: Effects, ax: Axes | None = None) -> Axes:
     _leave_room_for_legend(ax)
     return finish(ax, f"quantile of {plain(effects.outcome)}", f"effect on {plain(effects.outcome, 30)}", on_top=True)
 
-# %% ../../nbs/reporting/result_plots.ipynb #92e410d9
+# %% ../../nbs/reporting/result_plots.ipynb #f87c1a91
 def plot_sensitivity(result: Sensitivity, effect: str = "mean", ax: Axes | None = None) -> Axes:
     """The bounds on one effect against epsilon, and the tipping points that lie in range."""
     if not isinstance(result, Sensitivity):
@@ -71,8 +71,8 @@ def plot_sensitivity(result: Sensitivity, effect: str = "mean", ax: Axes | None 
             ax.axvline(epsilon, ymax=0.76, color=ORANGE, linestyle=dashes, label=legend)
     return finish(
         ax,
-        f"ε: Wasserstein error, in {plain(result.unit)}",
-        f"{effect} effect on {plain(result.outcome, 25)}",
+        f"ε: Wasserstein error, in {plain(result.unit, 34)}",
+        f"{effect} effect on {plain(result.outcome, 20)}",
         on_top=True,
     )
 
