@@ -504,6 +504,8 @@ d = { 'settings': {'branch': 'main', 'doc_baseurl': '', 'doc_host': '', 'git_url
                                                                                          'otsynth_nb/data/summary_rows.py'),
                                               'otsynth_nb.data.summary_rows._agrees': ( 'data/summary_rows.html#_agrees',
                                                                                         'otsynth_nb/data/summary_rows.py'),
+                                              'otsynth_nb.data.summary_rows._are_ids': ( 'data/summary_rows.html#_are_ids',
+                                                                                         'otsynth_nb/data/summary_rows.py'),
                                               'otsynth_nb.data.summary_rows._blocks': ( 'data/summary_rows.html#_blocks',
                                                                                         'otsynth_nb/data/summary_rows.py'),
                                               'otsynth_nb.data.summary_rows._candidates': ( 'data/summary_rows.html#_candidates',

@@ -279,3 +279,25 @@ def test_real_trials_raise_no_alarm(number):
     for source, target in zip(sites, np.roll(sites, 1), strict=True):
         messages += heard(lambda s=source, t=target: build(table, source=s, target=t, **options))[1]
     assert [message for message in messages if not TRUE_OF_THE_TRIALS.search(message)] == []
+
+
+@pytest.mark.parametrize(("value", "count"), [(99, 1), (434, 5), (1000, 10)])
+def test_a_lone_99_and_many_values_in_another_unit(value, count):
+    assert f"has {value}," in said(put(range(120, 120 + count), "y", value))
+
+
+def test_summaries_among_text_ids_and_without_a_word(tmp_path):
+    table = trial().assign(id=lambda rows: "P" + rows["id"].astype(str))
+    footer = table[-2:].assign(id=["Mean", "SD"], age=[61, 9], y=[50, 6])
+    assert_same_samples(build(pd.concat([table, footer])), build(table))
+    means = table[["age", "y"]].mean().to_frame().T
+    assert len(read_table(written(pd.concat([table[["id", "age", "y"]], means]), tmp_path))) == 180
+
+
+def test_an_id_in_the_index_is_seen():
+    assert "'id' repeats" in said(visits().set_index(["id", "visit"]))
+
+
+def test_an_arm_that_one_site_spells_otherwise_is_the_cause():
+    with pytest.raises(ValueError, match="target_control has 0 rows.*how that site writes its arms"):
+        build(put(range(120, 180), "arm", "usual care"))

@@ -76,7 +76,7 @@ class _Tally(NamedTuple):
 def _tally(numbers: Array) -> _Tally:
     return _Tally(*np.unique(numbers[np.isfinite(numbers)], return_counts=True))
 
-# %% ../../nbs/data/odd_values.ipynb #b0cdaa12
+# %% ../../nbs/data/odd_values.ipynb #16bd7f24
 _NINES = [10.0**digits - 1 for digits in range(2, 10)]
 _LONG = [nines - less for nines in _NINES for less in (0, 1, 2, 3)]
 _LONG += [nines / 9 * digit for nines in _NINES for digit in (6, 7, 8)]
@@ -85,6 +85,7 @@ _CODES = np.array([*_LONG, *(-code for code in _LONG), *range(-9, 0), 7, 8, 9])
 _CODES = np.union1d(_CODES, _CODES.astype(np.float32))
 _HEAP = 3  # rows: the fewest that are not a coincidence of two
 _CLEAR = 0.15  # of the rest's range: about one standard deviation of a normal sample
+_NINES_ROOM = 0.6  # of the rest's range, for the commonest codes: nearly three standard deviations
 _NEIGHBOURS = 10  # distinct values on each side of a heap
 
 
@@ -94,7 +95,7 @@ def _is_high_code(code: float, count: int, rest: _Tally) -> bool:
         return abs(code) >= 999 and gap > abs(code) / 2
     if rest.closed:
         return gap >= 3 and (code > 9 or count >= 2)
-    if gap > span and (code >= 99 or (code > 9 and count >= 2)):
+    if gap > span * (_NINES_ROOM if code in _NINES else 1) and (code >= 99 or (code > 9 and count >= 2)):
         return True
     step = np.diff(rest.values[-_NEIGHBOURS:]).mean()
     return code > 9 and count >= max(_HEAP, rest.counts[-1] + 1) and gap > max(_CLEAR * span, 3 * step)
@@ -145,8 +146,8 @@ def _codes(tally: _Tally) -> list[float]:
         found += _end_codes(tally.where(keep), looks[keep], high)
     return sorted(found)
 
-# %% ../../nbs/data/odd_values.ipynb #2a94562c
-_MOST_SLIPS, _SLIP_SHARE = 3, 0.05  # more than the larger of these is a second mode of the data
+# %% ../../nbs/data/odd_values.ipynb #3fdaef79
+_MOST_SLIPS, _SLIP_SHARE = 3, 0.2  # more than the larger of these is a second mode of the data
 _FEWEST_VALUES = 8  # distinct values, below which a tail cannot be judged
 _LEAST_RATIO, _LEAST_STEP = 6, 2.5  # to the median and to the next value: tenfold, less room for the value's own spread
 _HIGH_ROOM, _LOW_ROOM = 1.6, 2.5  # tails; small values get more, since many real quantities trail off towards zero

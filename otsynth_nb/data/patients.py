@@ -172,11 +172,13 @@ def _check_scattered(
             raise ValueError(message)
         warn(message)
 
-# %% ../../nbs/data/patients.ipynb #3177d9e2
+# %% ../../nbs/data/patients.ipynb #da4db986
 def check_patients(
     table: pd.DataFrame, needed: pd.DataFrame, sites: np.ndarray, arms: np.ndarray, cluster: Hashable | None, where: str
 ) -> None:
     """Report patients with several rows, and refuse a table whose rows each hold only part of one."""
+    if indexed := [name for name in table.index.names if name is not None and name not in table]:
+        table = table.reset_index(indexed)
     cells = np.where((sites >= 0) & (arms >= 0), 2 * sites + arms, -1)
     rows = np.flatnonzero((cells >= 0) & needed.iloc[:, -1].notna().to_numpy())
     keys = set(map(header_words, needed.columns))

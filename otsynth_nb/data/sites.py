@@ -67,7 +67,7 @@ def _check_size(rows: int, columns: int, where: str) -> None:
                 "Sample its rows, or reduce its columns and their levels (for instance to principal components)."
             )
 
-# %% ../../nbs/data/sites.ipynb #ab0d2580
+# %% ../../nbs/data/sites.ipynb #cd2f8559
 def _named(table: Any, names: list[Hashable], where: str) -> pd.DataFrame:
     frame = as_frame(table, where)
     _check_size(len(frame), frame.shape[1], where)
@@ -75,6 +75,10 @@ def _named(table: Any, names: list[Hashable], where: str) -> pd.DataFrame:
 
 
 def _usable_rows(frame: pd.DataFrame, outcome: Hashable, cluster: Hashable | None, where: str) -> pd.DataFrame:
+    if not len(frame):
+        raise ValueError(
+            f"{where} has 0 rows, below the minimum of {MIN_ROWS}. Check how that site writes its arms' labels."
+        )
     frame = drop_missing_outcome(patient_rows(frame, outcome, cluster, where), outcome, where)
     if len(frame) < MIN_ROWS:
         raise ValueError(

@@ -14,7 +14,7 @@ import pandas as pd
 from .columns import listing, warn
 from .samples import Array
 
-# %% ../../nbs/data/summary_rows.ipynb #10479ac6
+# %% ../../nbs/data/summary_rows.ipynb #9cdd8539
 _SUMS = r"(?:grand |sub[- ]?)?totals?|sums?|summe|zwischensumme|gesamt\w*|ergebnis|sous-total|totale|totaal|subtotaal"
 _MEANS = r"means?|average|avg|median|mittelwert|moyenne|promedio"
 _OTHERS = r"s\.?d|std?\.? ?(?:dev|err)\w*|std|standard (?:deviation|error)|sem?|variance|var|min|max|minimum|maximum"
@@ -25,6 +25,7 @@ _PLAINLY = re.compile(rf"\b(?:{_SUMS}|{_MEANS})\b", re.IGNORECASE)
 _FIRST_COLUMNS = 30  # a summary's label and enough of its numbers stand among these
 _MOST_ROWS = 1_000  # a word in more rows than this, or in over a third of them, is a category
 _NEARLY_ALL = 0.9
+_FEWEST_IDS = 10
 _Numbers = Callable[[pd.Series], Array]
 
 
@@ -37,7 +38,7 @@ def _worded(values: pd.Series) -> np.ndarray:
     rows = np.flatnonzero(text.isin(words)) if len(words) else np.empty(0, int)
     return rows if len(rows) <= min(_MOST_ROWS, max(len(values) / 3, 1)) else rows[:0]
 
-# %% ../../nbs/data/summary_rows.ipynb #fc8354b8
+# %% ../../nbs/data/summary_rows.ipynb #ac3dd747
 _FEWEST_SUMMED = 2
 _STATISTICS: dict[str, list[Callable[[Array], Any]]] = {
     _SUMS: [np.sum, len],
@@ -65,24 +66,34 @@ def _agrees(value: float, block: Array, statistics: list[Callable[[Array], Any]]
 
 def _adds_up(word: str, row: int, marks: np.ndarray, numbers: Array, data: Array) -> bool:
     """Whether the row's numbers are the statistic that its word names. `data` lacks the rows in `marks`."""
+    rounded = (np.nan_to_num(numbers[row], posinf=0, neginf=0) % 1 == 0).all()
+    unnamed: list[Callable[[Array], Any]] = [np.sum, np.mean] if row == len(data) - 1 and not rounded else [np.sum]
     statistics: list[Callable[[Array], Any]] = next(
-        (found for words, found in _STATISTICS.items() if re.search(rf"(?i)\b({words})\b", word)), [np.sum]
+        (found for words, found in _STATISTICS.items() if re.search(rf"(?i)\b({words})\b", word)), unnamed
     )
     for block in (data[rows] for rows in _blocks(row, marks, len(data))):
         varied = np.fmax.reduce(block, initial=-np.inf) > np.fmin.reduce(block, initial=np.inf)
         cells = np.flatnonzero(varied & ~np.isnan(numbers[row]))
         agreeing = [i for i in cells if _agrees(numbers[row, i], block[:, i], statistics)]
         telling = any(numbers[row, i] > np.nanmax(block[:, i]) + 1 for i in agreeing) and np.sum in statistics
-        if (telling and 2 * len(agreeing) >= len(cells)) or (word and len(agreeing) == len(cells) > 0):
+        if (
+            (telling and 2 * len(agreeing) >= len(cells))
+            or (len(statistics) > 1 or word)
+            and len(agreeing) == len(cells) > (0 if word else 1)
+        ):
             return True
     return False
 
-# %% ../../nbs/data/summary_rows.ipynb #fad05897
+# %% ../../nbs/data/summary_rows.ipynb #b547e5da
 def _plain_numbers(values: pd.Series) -> Array:
     if values.dtype.kind in "iuf":
         return values.to_numpy(float, na_value=np.nan)
     codes, found = pd.factorize(values.astype("string[pyarrow]"))
     return np.append(pd.to_numeric(found, errors="coerce").to_numpy(float, na_value=np.nan), np.nan)[codes]
+
+
+def _are_ids(values: pd.Series) -> bool:
+    return len(values) >= _FEWEST_IDS and values.is_unique and bool(values.astype(str).str.fullmatch(r"\S*\d\S*").all())
 
 
 def _candidates(table: pd.DataFrame) -> list[tuple[int, int, str]]:
@@ -108,8 +119,9 @@ def summary_rows(table: pd.DataFrame, as_numbers: _Numbers = _plain_numbers) -> 
         data = np.where(others[:, None], numbers, np.nan)
         numeric, present = (~np.isnan(data)).sum(axis=0), filled[others].sum(axis=0)
         texts = (present >= _NEARLY_ALL * others.sum()) & (2 * numeric < present) & (np.arange(len(present)) != column)
+        among_numbers = numeric[column] >= max(_NEARLY_ALL * present[column], _FEWEST_SUMMED)
+        among_numbers = among_numbers or _are_ids(table.iloc[others, column].dropna())
         for row, word in cells:
-            among_numbers = numeric[column] >= max(_NEARLY_ALL * present[column], _FEWEST_SUMMED)
             first = not filled[row, :column].any() and (len(word) > 1 or len(marks) > 1 or row == len(table) - 1)
             bare = texts.any() and 2 * filled[row, texts].sum() <= texts.sum() - (not _PLAINLY.search(word))
             apart = bool(word) and ((among_numbers and (first or bool(_PLAINLY.search(word)))) or bare)

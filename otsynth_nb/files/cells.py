@@ -209,7 +209,7 @@ def _plain_decimals(cells: Sequence[Any]) -> list[float] | None:
     except (TypeError, ValueError):
         return None
 
-# %% ../../nbs/files/cells.ipynb #08fa8111
+# %% ../../nbs/files/cells.ipynb #7683fffe
 def _typed(name: str, cells: Sequence[Any], mark: str, lines: Sequence[int]) -> pd.Series:
     if mark == "." and (decimals := _plain_decimals(cells)):
         return text_column(name, cells) if _joins_labels(name, cells, mark) else pd.Series(decimals)
@@ -224,7 +224,7 @@ def _typed(name: str, cells: Sequence[Any], mark: str, lines: Sequence[int]) -> 
     coded = coded or (len(numbers) == len(present) and bool(texts) and _joins_labels(name, cells, mark))
     if len(numbers) == len(present) and not coded:
         none = next((cell for cell in distinct if is_gap(cell) and cell.casefold() == "none"), None)
-        if none and _none_is_a_level(name, none, set(numbers.values())):
+        if none and numbers and (holds_labels(name) or _none_is_a_level(name, none, set(numbers.values()))):
             return text_column(name, [str(cell) for cell in cells])
         column = pd.Series([numbers.get(cell, np.nan) for cell in cells])
         return column if column.dtype == np.int64 else column.astype(float)
