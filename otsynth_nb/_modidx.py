@@ -1201,6 +1201,8 @@ d = { 'settings': {'branch': 'main', 'doc_baseurl': '', 'doc_host': '', 'git_url
                                                                                           'otsynth_nb/inference/effects.py'),
                                               'otsynth_nb.inference.effects._leaning': ( 'inference/effects.html#_leaning',
                                                                                          'otsynth_nb/inference/effects.py'),
+                                              'otsynth_nb.inference.effects._possible': ( 'inference/effects.html#_possible',
+                                                                                          'otsynth_nb/inference/effects.py'),
                                               'otsynth_nb.inference.effects._predicted': ( 'inference/effects.html#_predicted',
                                                                                            'otsynth_nb/inference/effects.py'),
                                               'otsynth_nb.inference.effects._quantile_levels': ( 'inference/effects.html#_quantile_levels',

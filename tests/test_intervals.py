@@ -124,3 +124,9 @@ def test_those_checks_fail_on_a_badly_trained_map():
     model = OTSynth.paper(width=8, factorized=False, random_state=0, **rash)
     table = diagnose(model.fit(simulate_hospitals(n=100, random_state=0).sites)).table
     assert not table.loc[["convergence", "anchor_order", "control_alignment", "covariate_alignment"], "passed"].any()
+
+
+def test_variation_does_not_take_a_risk_below_zero():
+    model = OTSynth().fit(lone(*(1.0 * (np.arange(400) < 400 * rate) for rate in (0.3, 0.1, 0.3))))
+    lower, upper = estimate_effects(model, heterogeneity=1, n_resamples=40, random_state=0).prediction.iloc[0, 1:]
+    assert lower == pytest.approx(-0.3) and upper > 0.3

@@ -123,7 +123,7 @@ def _one_source(model: Synthesizer, units: Triple, rng: np.random.Generator) -> 
     checks = dict(check_data(sites, units, sizes, rng)) | dict(check_fit(model, held_out, sizes, rng))
     return _table(checks, not_applicable(model)), held_out
 
-# %% ../../nbs/diagnostics/diagnose.ipynb #c5a799aa
+# %% ../../nbs/diagnostics/diagnose.ipynb #dc240f12
 _MINOR = 0.2  # of the weight: so that among four equal sources or fewer, any one is enough
 
 
@@ -138,7 +138,7 @@ def _merged(rows: pd.DataFrame, weights: pd.Series) -> pd.Series:
     place = int(np.argmax((matching["value"] - matching["limit"]).to_numpy()))
     where = f" It fails at {listing(failing)}, with {weights[failing].sum():.0%} of the weight." * bool(len(failing))
     row = matching.iloc[place].copy()
-    row["message"] = f"Source {matching.index[place]!r}: {row['message']}{where}"
+    row["message"] = f"Source {listing([matching.index[place]])}: {row['message']}{where}"
     return row
 
 

@@ -16,7 +16,7 @@ from ..inference.balance import ALPHA
 from ..inference.heterogeneity import SourceEffects
 from ..method.pooling.random_effects import meta_analyse
 
-# %% ../../nbs/diagnostics/source_checks.ipynb #36675a08
+# %% ../../nbs/diagnostics/source_checks.ipynb #5f615b15
 _SLIGHT = 0.1  # standard deviations: half of what is called a small effect
 
 
@@ -25,7 +25,7 @@ def source_agreement(effects: SourceEffects) -> Check:
     values, variances = effects.values[:, 0], effects.variances[:, 0]
     q = ((values - np.average(values, weights=1 / variances)) ** 2 / variances).sum()
     tau = meta_analyse(values, variances).between ** 0.5 if stats.chi2.sf(q, len(values) - 1) < ALPHA else 0.0
-    span = f"their effects run from {values.min():.2f} to {values.max():.2f} standard deviations"
+    span = f"their effects run from {values.min():z.2f} to {values.max():z.2f} standard deviations"
     trouble = (
         f"The sources disagree: {span}, and vary by {tau:.2f} beyond chance. The effect at the target may differ as "
         "much, so rely on the prediction interval."

@@ -58,16 +58,17 @@ def pooled_balance(sites: Sites, units: Mapping[Hashable, Triple]) -> pd.DataFra
     table = pd.concat(tables.values(), keys=pd.Index(list(tables), name="source", tupleize_cols=False))
     return table.assign(balanced=table["balanced"] | (table["p_value"] * len(table) >= ALPHA))
 
-# %% ../../nbs/inference/balance.ipynb #6bce955b
+# %% ../../nbs/inference/balance.ipynb #5265bab0
 def balance_verdict(table: pd.DataFrame) -> str:
     """What a balance table means for the effects."""
     if table.empty:
         return "With no covariates, balance cannot be checked: the effects are causal only if the arms were randomised."
+    arms = "The sources' arms" if table.index.nlevels > 1 else "The source's arms"
     if table["balanced"].all():
-        return "The source's arms are balanced on the recorded covariates, as far as this many rows can show."
+        return f"{arms} are balanced on the recorded covariates, as far as this many rows can show."
     worst = table.loc[~table["balanced"], "difference"].abs().sort_values(ascending=False)
     return (
-        f"The source's arms are not balanced on {listing(worst.index, _NAMES_SHOWN)} (standardised difference up to "
+        f"{arms} are not balanced on {listing(worst.index, _NAMES_SHOWN)} (standardised difference up to "
         f"{worst.iloc[0]:.2f}), so the effects mix the treatment with who received it and are not causal. "
         "Match the arms first, or report the effects as descriptive."
     )

@@ -153,7 +153,7 @@ def _curve(everyone: pd.DataFrame, draws: Draws, quantiles: Array, level: float)
     margin = (band_factor(draws.values[:, rows], level) - 1) * (curve["upper"] - curve["lower"]) / 2
     return curve.assign(band_lower=curve["lower"] - margin, band_upper=curve["upper"] + margin)
 
-# %% ../../nbs/inference/effects.ipynb #bb6bbe54
+# %% ../../nbs/inference/effects.ipynb #e3cee15f
 def _spreads(contrast: Contrast, synthetic: Array, controls: Array) -> Array:
     """One standard deviation, in the units of each effect."""
 
@@ -170,13 +170,22 @@ def _leaning(interval: _Interval, shift: Array) -> _Interval:
     return interval._replace(arms=np.hypot(interval.arms, np.maximum([-shift, shift], 0)))
 
 
+def _possible(wide: _Interval, narrow: _Interval, synthetic: Array, controls: Array) -> _Interval:
+    values = np.union1d(synthetic, controls)
+    if len(values) != 2:
+        return wide
+    room = np.full(wide.arms.shape, np.inf)
+    room[:, 0] = np.abs(values - synthetic.mean())
+    return wide._replace(arms=np.minimum(wide.arms, np.maximum(room, narrow.arms)))
+
+
 def _predicted(interval: _Interval, between: Variation, spreads: Array, level: float) -> _Interval:
     columns = np.arange(len(spreads)) % between.miss.shape[1]
     return interval._replace(
         arms=widened(interval.arms, between.miss[:, columns] * spreads, between.chances[:, columns], level)
     )
 
-# %% ../../nbs/inference/effects.ipynb #83768129
+# %% ../../nbs/inference/effects.ipynb #e6868a67
 def estimate_effects(
     model: Synthesizer,
     *,
@@ -270,6 +279,8 @@ def estimate_effects(
         tuple(asked.tolist()),
         synthetic,
         controls,
-        _predicted(interval, between, spreads, level).frame(contrast.names).loc[shown],
+        _possible(_predicted(interval, between, spreads, level), interval, synthetic, controls)
+        .frame(contrast.names)
+        .loc[shown],
         between.typical,
     )

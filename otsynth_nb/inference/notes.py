@@ -34,7 +34,7 @@ def method_notes(analysis: Analysis, count: int, clustered: bool, between: Varia
         f"from {grounds}."
     )
 
-# %% ../../nbs/inference/notes.ipynb #37a1be45
+# %% ../../nbs/inference/notes.ipynb #8df81430
 _OUTSIDE = 0.03  # a share that can move only the outermost quantiles
 _TIED = 0.2  # a tie this large spans a whole step between the reported quantiles
 _ROWS_BEYOND = 2  # with fewer, a quantile is the sample's extreme
@@ -45,7 +45,7 @@ def _extrapolation(sources: Sources) -> Iterator[str]:
     share = np.concatenate([(b < a.min()) | (b > a.max()) for a, b in arms]).mean()
     if share > _OUTSIDE + np.average([4 / len(a) for a, _ in arms], weights=[len(b) for _, b in arms]):
         yield (
-            f"{share:.0%} of the source's treated outcomes lie beyond its controls' range, where the map is "
+            f"{share:.0%} of the treated outcomes lie beyond the range of their site's controls, where the map is "
             "extrapolated. The intervals do not allow for that, so the mean and the outer quantiles are less sure "
             "than they look."
         )
