@@ -43,7 +43,7 @@ def _even(values: Array, noise: Array, part: Part) -> tuple[Array, Array]:
     noise = noise[:, part.moments] + 1e-12
     return values[:, part.moments] * np.sqrt(noise.mean() / noise.mean(axis=0)), noise.mean(axis=1)
 
-# %% ../../../nbs/method/default/prediction.ipynb #1efac814
+# %% ../../../nbs/method/default/prediction.ipynb #e994edd1
 def _spread(curve: Curve) -> float:
     return float(moments(middle)[1]) if np.ptp(middle := bulk(curve.values)) else 0.0
 
@@ -72,14 +72,17 @@ def _shares(control: Curve, treated: Curve, target: Curve, same: float) -> tuple
     values, noise = moments(bulk(np.array([curve.values for curve in pair]))), _noise(pair)
     values[:, 1] = np.log(spreads[:, 0])
     effect = float(2 * (treated.values - control.values).mean() / (spreads[0, 0] + _spread(treated)))
+    foreign = max(1 - 2 * same, 0)
     scale, shape = (
-        believed_share(gaps[1] - gaps[0], variances.sum(), part.site, effect)
+        believed_share(
+            gaps[1] - gaps[0], variances.sum(), part.site + foreign * (1 - part.site), (1 - foreign) * effect
+        )
         for part in (SCALE, SHAPE)
         for gaps, variances in [_even(values, noise, part)]
     )
     return 1 - same * (1 - scale**2), shape
 
-# %% ../../../nbs/method/default/prediction.ipynb #c535815e
+# %% ../../../nbs/method/default/prediction.ipynb #96ac7449
 class Source(NamedTuple):
     """What the prediction needs of one source."""
 
@@ -101,6 +104,7 @@ class Carried(NamedTuple):
 
     control: Curve
     treated: Curve
+    whole: Array  # the effect through the whole map, with nothing shrunk
     by_covariates: Array  # the part of the effect that is due to the map's use of covariates
     explained: float  # the share of the outcome's variance that covariates account for
 
@@ -123,7 +127,7 @@ def _carried(source: Source, same: float, scale: Scale, target: Curve) -> Carrie
 
     shares = (1 - source.marginal * (1 - share) for share in _shares(control, treated, target, same))
     effect, stretch = _mapped_effect(control, treated, target, *shares)
-    by_covariates = np.zeros(size)
+    whole, by_covariates = _mapped_effect(control, treated, target, 1, 1)[0], np.zeros(size)
     if source.raw is not None:
         raw = [Scale().curve(y, size, weights) for y, weights in zip(source.raw, source.weights, strict=False)]
         by_covariates = _full_image(raw, target, scale) - _full_image(arms, target, scale)
@@ -132,7 +136,7 @@ def _carried(source: Source, same: float, scale: Scale, target: Curve) -> Carrie
         Curve(y, arm.variances * stretch**2, arm.n)
         for y, arm in zip((level, level + effect + by_covariates), arms, strict=True)
     )
-    return Carried(control, treated, by_covariates, source.marginal * found.explained)
+    return Carried(control, treated, whole + by_covariates, by_covariates, source.marginal * found.explained)
 
 # %% ../../../nbs/method/default/prediction.ipynb #6b68e7d8
 _LEAST_CHANCE = 0.01  # caps the shared term at 100 standard deviations, which is as good as infinite
@@ -169,16 +173,16 @@ def _combined(curves: Array, weights: Array) -> Array:
     corrections = ((weights[:2] - weights[2]) * moments(gaps)[:, :2].T).sum(axis=1)
     return np.sort(curves[-1] + weights[2] @ gaps + polynomials(curves.shape[1])[:, :2] @ corrections)
 
-# %% ../../../nbs/method/default/prediction.ipynb #08d4d868
+# %% ../../../nbs/method/default/prediction.ipynb #fc3a527a
 class Prediction(NamedTuple):
     """The quantile curve of the target's treated outcomes, and how it was reached."""
 
     curve: Array
-    unshrunk: Array  # the target's controls plus the pooled effect, with neither shrunk
+    unshrunk: Array  # the target's controls plus the pooled effect through the whole map
     marginal: Array  # the curve without what the map's use of covariates adds
     frame: Frame
     weights: Array  # of each source in the pooled effect
-    own: Array  # each source's version of `unshrunk`, on the working scale
+    own: Array  # the target's controls plus each source's own effect, on the working scale
     carry: float
 
 
@@ -195,6 +199,7 @@ def predict(sources: Sequence[Source], frame: Frame | None = None) -> Prediction
     shares = np.maximum(weights[0, len(sources) : -1], 1e-12)
     shares /= shares.sum()
     marginal = curve - weights[0, len(sources) : -1] @ np.array([each.by_covariates for each in carried])
+    unshrunk = target.values + shares @ np.array([each.whole for each in carried])
     return Prediction(
-        frame.outcomes(curve), frame.outcomes(shares @ own), frame.outcomes(marginal), frame, shares, own, carry
+        frame.outcomes(curve), frame.outcomes(unshrunk), frame.outcomes(marginal), frame, shares, own, carry
     )
