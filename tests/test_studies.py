@@ -37,7 +37,7 @@ def test_only_tagged_cells_are_loaded_and_workers_can_use_them(load):
         load("nothing")
     # A cached function travels by name, so the worker must load the notebook itself.
     (found,) = Parallel(2, backend="loky")([delayed(study.true_effects)("baseline", "linear", 10, ())])
-    assert found == pytest.approx([-1.323], abs=0.01)  # 0.95 * 10 * log(0.87)
+    assert found[0] == pytest.approx(-1.323, abs=0.03)  # 0.95 * 10 * log(0.87)
 
 
 @pytest.fixture

@@ -3,12 +3,14 @@
 # %% auto #0
 __all__ = []
 
-# %% ../../nbs/diagnostics/leave_one_out.ipynb #712f5f48
+# %% ../../nbs/diagnostics/leave_one_out.ipynb #445e0ae4
 import numpy as np
 import pandas as pd
 from scipy import stats
 
-from ..baselines import ChangesInChanges, MetaAnalysis, SourceTreated
+from ..baselines.changes_in_changes import ChangesInChanges
+from ..baselines.meta_analysis import MetaAnalysis
+from ..baselines.source_treated import SourceTreated
 from ..data.encoding import Codec
 from ..data.samples import Array, Samples, Scaler
 from ..data.sources import Sources
