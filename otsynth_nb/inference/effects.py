@@ -185,7 +185,7 @@ def _predicted(interval: _Interval, between: Variation, spreads: Array, level: f
         arms=widened(interval.arms, between.miss[:, columns] * spreads, between.chances[:, columns], level)
     )
 
-# %% ../../nbs/inference/effects.ipynb #e6868a67
+# %% ../../nbs/inference/effects.ipynb #7dea7670
 def estimate_effects(
     model: Synthesizer,
     *,
@@ -219,7 +219,7 @@ def estimate_effects(
         Where to cut a numeric `by`, in the target's units. The default is its terciles.
     heterogeneity : float, optional
         The scale of the half-normal prior on how much the effect varies between sites, in standard deviations of the
-        outcome. The default is 0.08 without an effect, and grows by 0.2 of the effect. Several sources update it.
+        outcome. The default is 0.05 without an effect, and grows by 0.2 of the effect. Several sources update it.
     cluster : bool, optional
         Whether to resample whole clusters. The default does so if the `Sites` were given a `cluster` column.
     refit : bool

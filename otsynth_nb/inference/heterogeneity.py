@@ -53,8 +53,8 @@ def source_effects(
         variances.append(np.maximum(noise, max(noise[0], 1e-12)))
     return SourceEffects(np.array(values) - (1 - share) * np.mean(levels, axis=0), np.array(variances))
 
-# %% ../../nbs/inference/heterogeneity.ipynb #ab6bd2f2
-_WITHOUT_EFFECT = 0.08  # the trials with no effect have a tau below this
+# %% ../../nbs/inference/heterogeneity.ipynb #a0719a4b
+_WITHOUT_EFFECT = 0.05  # the trials with no effect have a tau below this
 _OF_EFFECT = 0.2  # in those with a large one, tau is about a quarter of it, and part of that is carried by the map
 _GRID = (np.arange(200) + 0.5) / 200 * 8  # in prior scales: far enough for many sources to overrule the prior
 
