@@ -4,6 +4,7 @@ import re
 import shlex
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
@@ -35,16 +36,27 @@ def test_the_command_line_example_names_real_flags_and_columns():
 
 
 def test_the_headline_figures_are_the_studies():
-    sound = pd.read_csv(ROOT / "data/simulation.csv.gz").query("design != 'arm_specific'")
-    studies = (
-        sound.query("effect_scale == 1"),
-        sound.query("effect_scale == 10 and design != 'limited_overlap'"),
-        pd.read_csv(ROOT / "data/pdx_cases.csv"),
-        pd.read_csv(ROOT / "data/accuracy_star.csv.gz").query("anchors == 'none'"),
+    def read(name):
+        return pd.read_csv(ROOT / "data" / name)
+
+    by_trial = read("trials_cases.csv.gz").groupby(["mode", "method", "trial"])["w1"].mean()
+    trials = np.exp(np.log(by_trial).groupby(["mode", "method"]).mean())
+    sound = read("simulation.csv.gz").query("design != 'arm_specific'")
+    others = (
+        *map(read, ["pdx_cases.csv", "pdx_pooled.csv"]),
+        *(sound[sound["effect_scale"] == scale] for scale in (1, 10)),
+        read("accuracy_star.csv.gz").query("anchors == 'none'"),
     )
-    methods = ["OTSynth", "OTSynth.paper", "ChangesInChanges", "MeanShift"]
-    measured = [[f"{mean:.3f}" for mean in study.groupby("method")["w1"].mean()[methods]] for study in studies]
+    means = [trials["one"], trials["all"], *(study.groupby("method")["w1"].mean() for study in others)]
+    measured = [
+        [f"{mean:.3f}" for mean in row.filter(["OTSynth", "NoEffect", third, "ChangesInChanges", "MeanShift"])]
+        for row, third in zip(means, ["MetaAnalysis"] * 4 + ["OTSynth.paper"] * 3, strict=True)
+    ]
     assert [row for line in README.splitlines() if (row := re.findall(r"\| (\d\.\d{3})", line))] == measured
+
+    held = read("trial_intervals.csv.gz").query("interval == 'prediction' and effect == 'mean'")
+    held = held.groupby(["mode", "trial"])["holds"].mean().groupby("mode").mean()
+    assert f"held {held['one']:.0%} of the time with one source, and {held['all']:.0%} with all" in README
 
 
 def test_the_example_table_is_current():

@@ -17,7 +17,7 @@ from .scale import Curve, Scale, find_scale
 from ..pooling.curves import bulk, moments, polynomials
 from ..pooling.hierarchy import Summaries, believed_share, posterior, prior_draws
 
-# %% ../../../nbs/method/default/prediction.ipynb #4f9ecb82
+# %% ../../../nbs/method/default/prediction.ipynb #20a8c772
 class Part(NamedTuple):
     """Some L-moments, and how far a site and a treatment move them as compared with the mean."""
 
@@ -26,7 +26,7 @@ class Part(NamedTuple):
     effect: float
 
 
-# The multiples are round figures from the nine trials; halving or doubling one moves their score by 0.005 at most.
+# The multiples are round figures from the nine trials; halving or doubling one moves their score by 0.003 at most.
 LOCATION, SCALE, SHAPE = Part(slice(1), 1, 1), Part(slice(1, 2), 0.3, 0.3), Part(slice(2, None), 0.2, 0.2)
 _PRIOR_ROWS = 30  # a variance from fewer rows than this is no better than the other samples' average
 

@@ -56,9 +56,9 @@ def by_rank(outcomes: list[Array], curve: Array) -> Array:
     places = np.concatenate([(each + 0.5) / len(each) for each in ranks])
     return sliced(curve, len(places))[np.argsort(places, kind="stable").argsort()]
 
-# %% ../../../nbs/method/pooling/curves.ipynb #3ae2d360
+# %% ../../../nbs/method/pooling/curves.ipynb #8b1957de
 N_MOMENTS = 5  # beyond the fifth, the L-moments of a trial arm are nearly all noise
-TAIL = 0.05  # of the rows at each end; a normal sample loses 3% of its efficiency, and a heavy tail most of its noise
+TAIL = 0.05  # of the rows at each end; a normal sample loses little, and a heavy tail most of its noise
 
 
 @lru_cache(maxsize=8)

@@ -14,7 +14,7 @@ from scipy.stats import qmc
 
 from ...data.samples import Array
 
-# %% ../../../nbs/method/pooling/hierarchy.ipynb #3ed0f869
+# %% ../../../nbs/method/pooling/hierarchy.ipynb #15ff9eb8
 @dataclass(frozen=True)
 class Priors:
     """The priors for the mean. Those for scale and shape are multiples of them."""
@@ -22,7 +22,7 @@ class Priors:
     site: float = 0.2  # median of tau: the middle of what the nine trials show
     effect: float = 0.2  # median of omega: a small effect by Cohen's convention
     reach: float = 0.8  # an effect of this size halves the carry of an unproven difference
-    site_spread: float = 0.8  # SD of log tau: the trials range from about 0.03 to 0.5
+    site_spread: float = 0.8  # SD of log tau: the trials mostly lie within a factor of three of that
     effect_spread: float = 1.9  # SD of log omega: they range from no effect to 2.6
     variation: float = 0.03  # median of eta when there is no effect, as in the null trials
     relative_variation: float = 0.1  # and what each unit of omega adds to it
@@ -32,7 +32,7 @@ class Priors:
 
 
 PRIORS = Priors()
-N_DRAWS = 1024  # four times as many change the trials' scores by less than 0.001
+N_DRAWS = 1024  # four times as many change the trials' scores by 0.002 at most
 
 
 @cache
