@@ -5,7 +5,7 @@ BIN := .venv/bin
 READY := .venv/.installed
 export PATH := $(CURDIR)/$(BIN):$(PATH)
 
-.PHONY: demo test lint export lab pdx docs bench simulation accuracy coverage pdx-full
+.PHONY: demo test lint export lab pdx docs bench simulation accuracy coverage pdx-full trials many-sites trial-intervals
 
 $(READY): settings.ini setup.py constraints.txt
 	test -x $(BIN)/python || $(PYTHON) -m venv .venv
@@ -52,5 +52,15 @@ accuracy: $(READY)
 coverage: $(READY)
 	$(BIN)/python scripts/coverage_study.py
 
+trial-intervals: $(READY)
+	$(BIN)/python scripts/trial_intervals_study.py
+
 pdx-full: $(READY)
 	$(BIN)/python scripts/pdx_study.py --full
+
+# Reads the folder trials in OTSYNTH_DATA.
+trials: $(READY)
+	$(BIN)/python scripts/trials_study.py
+
+many-sites: $(READY)
+	$(BIN)/python scripts/many_sites_study.py

@@ -23,9 +23,12 @@ from tqdm import tqdm
 ROOT = Path(__file__).resolve().parents[1]
 # For each folder of nbs/: its title, and its notebooks in reading order. What is not listed follows, by name.
 BOOK = {
-    "guides": ("Guides", "quickstart star own_data effects comparing_methods"),
-    "theory": ("Theory", "problem assumptions transport criterion guarantees relatives departures"),
-    "studies": ("Studies", "simulation pdx accuracy baselines coverage trial_intervals diagnostics speed"),
+    "guides": ("Guides", "quickstart star several_sources own_data effects comparing_methods"),
+    "theory": ("Theory", "problem assumptions transport criterion guarantees relatives hierarchy departures"),
+    "studies": (
+        "Studies",
+        "trials simulation many_sites pdx accuracy baselines coverage trial_intervals diagnostics speed",
+    ),
 }
 SOURCE = {
     "data": (
@@ -34,7 +37,7 @@ SOURCE = {
         "inspection screening combining sources sites synthesizer",
     ),
     "files": ("Reading files", "text cells grid damage workbooks labelled reading"),
-    "datasets": ("Data sets", "hospital scenarios"),
+    "datasets": ("Data sets", "hospital scenarios many_sites"),
     "datasets/pdx": ("The PDX data", "download tables features cases"),
     "method": ("The method", "estimator settings_checks fit anchors transport calibration synthesis storage shapes"),
     "method/published": (
