@@ -3,7 +3,8 @@
 # %% auto #0
 __all__ = ['PDX', 'load_pdx']
 
-# %% ../../../nbs/datasets/pdx/cases.ipynb #fe92d871
+# %% ../../../nbs/datasets/pdx/cases.ipynb #26653859
+import warnings
 from dataclasses import dataclass
 from difflib import get_close_matches
 from itertools import permutations
@@ -12,6 +13,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
+from ...data.columns import DataWarning
 from ...data.sites import Sites
 from .download import fetch_pdx
 from .features import genomic_components
@@ -29,7 +31,7 @@ def _label(label: str, column: pd.Series, kind: str) -> str:
     hint = "".join(f" Did you mean {known[near]!r}?" for near in get_close_matches(key, known, n=1))
     raise ValueError(f"Unknown {kind} {label!r}.{hint} The data hold: {', '.join(known.values())}.")
 
-# %% ../../../nbs/datasets/pdx/cases.ipynb #a8e7dfed
+# %% ../../../nbs/datasets/pdx/cases.ipynb #cc295cb8
 @dataclass(frozen=True, eq=False, repr=False)
 class PDX:
     """The PDX data, ready for analysis. Made by `load_pdx`.
@@ -70,7 +72,8 @@ class PDX:
         if len({_label(name, self.responses["tumour_type"], "tumour type") for name in (source, target)}) == 1:
             raise ValueError(f"The source and the target are both {source!r}; choose two tumour types.")
         *seen, oracle = (self.sample(site, arm) for site in (source, target) for arm in (_CONTROL, drug))
-        return Sites(seen[0], seen[1], seen[2], outcome="y", quantile_anchors=list(self.features.columns)), oracle
+        with warnings.catch_warnings(action="ignore", category=DataWarning):  # a component's outliers are no typos
+            return Sites(seen[0], seen[1], seen[2], outcome="y", quantile_anchors=list(self.features.columns)), oracle
 
     def cases(self, min_models: int = _MIN_MODELS) -> list[tuple[str, str, str]]:
         """Every (drug, source, target) whose drug was given to at least `min_models` models of both tumour types."""
