@@ -1,5 +1,7 @@
 """Effects and their intervals, against closed forms and the synthetic sample itself."""
 
+import re
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -153,7 +155,10 @@ def test_large_numbers_are_written_out():
     effects = estimate_effects(model, by="age", cuts=[65.125, 12345], threshold=1234567, n_resamples=40, random_state=0)
     assert effects.subgroups.index.unique(0).tolist() == ["age <= 65.125", "65.125 < age <= 12345", "age > 12345"]
     assert "above 1234567." in " ".join(effects.notes)
-    assert f"{frames[1].y.mean() - frames[0].y.mean():,.0f}" in repr(effects)
+    shown = float(
+        re.search(r"^mean +([\d,]+)", repr(effects), re.M)[1].replace(",", "")
+    )  # rounded to suit its interval
+    assert shown == pytest.approx(frames[1].y.mean() - frames[0].y.mean(), rel=0.005)
     terciles = estimate_effects(model, by="age", n_resamples=40, random_state=0)
     for result in effects, terciles, sensitivity(effects), diagnose(model):
         assert "e+" not in repr(result) + result._repr_html_()

@@ -50,8 +50,13 @@ def test_units_are_inferred_and_said():
 
 def test_the_result_moves_smoothly_with_the_targets_units():
     control, treated, target = np.random.default_rng(1).normal([[0], [1], [0]], 1, (3, 40))
-    means = [outcomes(control, treated, factor * target).mean() / factor for factor in np.geomspace(1, 8, 60)]
-    assert np.abs(np.diff(means)).max() < 0.05
+    ends, steps = (1, 8), []
+    for _ in range(2):  # a jump would be as high on the second, finer grid
+        factors = np.geomspace(*ends, 21)
+        moves = np.abs(np.diff([outcomes(control, treated, factor * target).mean() / factor for factor in factors]))
+        ends = factors[moves.argmax() :][:2]
+        steps.append(moves.max())
+    assert steps[1] < steps[0] / 5
 
 
 def test_no_number_of_rows_makes_the_result_jump():

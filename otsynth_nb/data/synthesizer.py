@@ -69,7 +69,7 @@ class Training(NamedTuple):
     converged: bool
     history: pd.DataFrame  # one row for each gradient step of the network that is used
 
-# %% ../../nbs/data/synthesizer.ipynb #6d826daa
+# %% ../../nbs/data/synthesizer.ipynb #fece9d3e
 class Synthesizer(BaseEstimator):
     """A method that builds a target treated sample. Subclasses write `_fit` and `_synthesize`."""
 
@@ -137,6 +137,10 @@ class Synthesizer(BaseEstimator):
 
     def _source_weights(self) -> Array:
         return np.ones(1)
+
+    def _source_effects(self) -> Array:
+        sources = self.sites_._arrays
+        return np.array([self._synthesize_sources(sources)[:, -1].mean() - sources.target_control[:, -1].mean()])
 
     def _placebo(self, samples: Samples) -> Array:
         """Where a one-source fit puts untreated rows, which are passed as the treated sample."""

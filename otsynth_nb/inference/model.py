@@ -12,7 +12,7 @@ from ..data.sites import Sites
 from ..data.sources import Sources
 from ..data.synthesizer import Resampler, Training
 
-# %% ../../nbs/inference/model.ipynb #962e0b60
+# %% ../../nbs/inference/model.ipynb #ae9b1284
 class FittedModel(Protocol):
     """A method that has been fitted to `Sites`."""
 
@@ -31,6 +31,9 @@ class FittedModel(Protocol):
 
     def _source_weights(self) -> Array:
         """The share of the result that each source has."""
+
+    def _source_effects(self) -> Array:
+        """Each source's own estimate of the mean effect."""
 
     def _blank(self, seed: int) -> Self:
         """An unfitted, quiet copy with this seed."""

@@ -19,7 +19,7 @@ from ..inference.results import Rounding, by_unit, interval_rounding
 from ..inference.selections import all_units, everyone
 from .style import BLUE, GREY, ORANGE, canvas, finish, plain
 
-# %% ../../nbs/reporting/forest.ipynb #a3a56906
+# %% ../../nbs/reporting/forest.ipynb #26675871
 _DRAWS = 100  # for each source, which give its standard error to 7%
 _MANY = 10  # with more sources, half as many draws keep the wait short, and the plot is sorted
 
@@ -38,7 +38,7 @@ def own_estimates(model: FittedModel, effects: Effects) -> pd.DataFrame:
         rows = everyone({name: units[name]})
         draws = draw_effects(analysis, rows, units, None, _DRAWS // 2 if len(units) > _MANY else _DRAWS, rng)
         own = (
-            draws.unshrunk
+            model._source_effects()[[list(units).index(name)]]
             if shrunk
             else analysis.effects(member._synthesize_sources(member.sites_._arrays)[:, -1], rows)
         )

@@ -38,7 +38,7 @@ def barycentre(outcomes: Sequence[Array], weights: Array) -> Array:
         curve = np.sort(values[places.astype(int)])
     return by_rank(list(outcomes), curve)
 
-# %% ../../../nbs/method/pooling/pooled.ipynb #74e50d17
+# %% ../../../nbs/method/pooling/pooled.ipynb #f017c3b0
 class Pooling(Synthesizer):
     """A method that takes any number of sources. With several, `members_` holds a fitted copy for each."""
 
@@ -83,6 +83,9 @@ class Pooling(Synthesizer):
 
     def _source_weights(self) -> Array:
         return self.sources_["weight"].to_numpy()
+
+    def _source_effects(self) -> Array:
+        return self.sources_["effect"].to_numpy()
 
     @cached_property
     def sources_(self) -> pd.DataFrame:
