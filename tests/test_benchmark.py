@@ -18,4 +18,6 @@ def test_the_benchmark_runs_at_small_sizes(tmp_path):
     assert objective["OTSynth.paper()"].tolist() == pytest.approx(objective["POT's FGW"].tolist(), rel=1e-3)
     distortion = tables["gradient"].pivot(index="m", columns="gradient", values="distortion")
     assert distortion["direct"].tolist() == pytest.approx(distortion["autograd"].tolist(), rel=1e-3)
-    assert "method.published.perceptron" in set(tables["profile"]["module"])
+    # Which modules a sampler happens to catch depends on the machine; whose they are does not.
+    paper = tables["profile"].query("method == 'OTSynth.paper()'")["module"]
+    assert paper.str.startswith("method.published.").any() and not paper.str.startswith("method.default.network").any()
