@@ -14,7 +14,7 @@ from threading import RLock
 from typing import Any, NamedTuple
 
 import pandas as pd
-from joblib import Parallel, delayed, parallel_config
+from joblib import delayed, parallel_config
 from sklearn.base import clone
 from threadpoolctl import ThreadpoolController
 from tqdm import tqdm
@@ -23,6 +23,7 @@ from ..data.progress import shows_progress
 from ..data.sites import Sites
 from .metrics import evaluate
 from .store import Record
+from ..method.workers import results
 
 TRUE_MAP = "true map"
 
@@ -148,9 +149,9 @@ def _run(
     tasks: Iterable[_Task], keep: Callable[[Any, Record], None], total: int, n_jobs: int | None, progress: bool
 ) -> None:
     """Run `tasks` on joblib's current back end, and pass each label and record to `keep`."""
-    parallel = Parallel(n_jobs, return_as="generator_unordered", batch_size=1, max_nbytes=None)
+    calls = (delayed(_Task.run)(task) for task in tasks)
     with tqdm(total=total, unit="score", delay=_QUIET_SECONDS, disable=not shows_progress(progress)) as bar:
-        for finished in parallel(delayed(_Task.run)(task) for task in tasks):
+        for finished in results(calls, n_jobs, ordered=False, batch_size=1, max_nbytes=None):
             for label, record in finished:
                 keep(label, record)
             bar.update(len(finished))

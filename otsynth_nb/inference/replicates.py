@@ -10,7 +10,7 @@ from itertools import islice
 from typing import NamedTuple
 
 import numpy as np
-from joblib import Parallel, delayed
+from joblib import delayed
 from tqdm import tqdm
 
 from ..data.progress import shows_progress
@@ -21,6 +21,7 @@ from .contrasts import Contrast
 from .model import FittedModel, refitted
 from .resampling import Triple
 from .selections import Selection, doubled, everyone, halves, target_rows
+from ..method import workers
 from ..method.calibration import quantile_map
 from ..method.pooling.curves import even_noise
 from ..method.pooling.pooled import barycentre
@@ -121,7 +122,7 @@ def _batch(work: _Work, draws: Sequence[_Draw]) -> list[Array]:
 
 def _run(work: _Work, draws: Iterator[_Draw], count: int, size: int, n_jobs: int | None, progress: bool) -> Array:
     sizes = [min(size, count - start) for start in range(0, count, size)]
-    batches = Parallel(n_jobs, return_as="generator")(delayed(_batch)(work, list(islice(draws, n))) for n in sizes)
+    batches = workers.results((delayed(_batch)(work, list(islice(draws, n))) for n in sizes), n_jobs)
     results = (result for batch in batches for result in batch)
     return np.array(
         list(tqdm(results, "Resampling", count, leave=False, delay=5, disable=not shows_progress(progress)))

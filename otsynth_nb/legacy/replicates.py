@@ -10,7 +10,7 @@ from itertools import islice, tee
 from typing import NamedTuple
 
 import numpy as np
-from joblib import Parallel, delayed
+from joblib import delayed
 from scipy import stats
 from sklearn.base import clone
 from tqdm import tqdm
@@ -21,6 +21,7 @@ from ..data.synthesizer import MapSynthesizer, Synthesizer
 from ..inference.contrasts import Contrast
 from ..inference.intervals import _ratio, _root_mean_square
 from ..inference.resampling import Triple, half_samples, seeded_halves, synthesize_again
+from ..method import workers
 from ..method.calibration import quantile_map
 
 N_REFITS = 3
@@ -73,7 +74,7 @@ class Job:
         """The effects from a full fit to each of `count` half-samples."""
         blank, samples = clone(self.model), self.model.sites_.samples
         tasks = (delayed(_refitted)(blank, samples.take(*rows), seed, self.contrast) for rows, seed in draws)
-        results = Parallel(self.n_jobs, return_as="generator")(tasks)
+        results = workers.results(tasks, self.n_jobs)
         return np.array(
             list(tqdm(results, "Refitting", count, leave=False, delay=5, disable=not shows_progress(self.progress)))
         )

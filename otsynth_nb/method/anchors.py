@@ -7,10 +7,10 @@ __all__ = ['quantile_pairs', 'MonotoneNetworks', 'fit_monotone_networks', 'Ancho
 from dataclasses import dataclass
 
 import numpy as np
-import torch
 from scipy.spatial.distance import cdist
 
 from ..data.samples import Array, Rows, Samples, Scaler
+from .workers import hold_torch
 
 # %% ../../nbs/method/anchors.ipynb #ca0429fc
 def quantile_pairs(n: int, m: int) -> tuple[Rows, Rows, Array]:
@@ -63,6 +63,9 @@ _STEPS, _FIRST_RATE, _RATE_DECAY = 100, 0.03, 0.96
 
 def fit_monotone_networks(source: Array, target: Array, steps: int = _STEPS) -> MonotoneNetworks:
     """For each standardised column, the network that brings `source` closest to `target` in W1."""
+    import torch
+
+    hold_torch()
     source, target = np.sort(source, axis=0), np.sort(target, axis=0)
     start = _quantile_start(source, target)
     i, j, mass = quantile_pairs(len(source), len(target))

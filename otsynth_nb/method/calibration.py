@@ -12,6 +12,9 @@ from scipy.special import ndtri
 from ..data.samples import Array
 
 # %% ../../nbs/method/calibration.ipynb #5a4d2fec
+_SORT_FROM = 500  # values; from about there, sorting them costs less than it saves in searching the knots
+
+
 @dataclass(frozen=True, eq=False)
 class MonotoneMap:
     """A non-decreasing, piecewise linear function."""
@@ -21,10 +24,19 @@ class MonotoneMap:
     slopes: Array  # below the first knot and above the last
 
     def __call__(self, values: Array, noise: Array | float = 0.5) -> Array:
-        first, last = np.searchsorted(self.inputs, values), np.searchsorted(self.inputs, values, "right") - 1
-        place = np.clip(first - 0.5 + noise * (last - first + 1), first, last)
-        in_run = np.interp(place, np.arange(len(self.outputs)), self.outputs)
-        images = np.where(last > first, in_run, np.interp(values, self.inputs, self.outputs))
+        values, shares = np.asarray(values), np.asarray(noise)
+        if values.ndim != 1 or len(values) < _SORT_FROM:
+            return self._images(values, noise)
+        order, images = np.argsort(values), np.empty(len(values))
+        images[order] = self._images(values[order], shares[order] if shares.size > 1 else noise)
+        return images
+
+    def _images(self, values: Array, noise: Array | float) -> Array:
+        images = np.interp(values, self.inputs, self.outputs)
+        if (self.inputs[1:] == self.inputs[:-1]).any():
+            first, last = np.searchsorted(self.inputs, values), np.searchsorted(self.inputs, values, "right") - 1
+            place = np.clip(first - 0.5 + noise * (last - first + 1), first, last)
+            images = np.where(last > first, np.interp(place, np.arange(len(self.outputs)), self.outputs), images)
         below, above = np.minimum(values - self.inputs[0], 0), np.maximum(values - self.inputs[-1], 0)
         return images + self.slopes[0] * below + self.slopes[1] * above
 

@@ -26,7 +26,6 @@ from .default.units import describe_units
 from .fit import Fit
 from .pooling.pooled import Pooling
 from .published.settings import PaperSettings
-from .published.training import fit_paper
 from otsynth_nb.method.settings_checks import (
     anchor_weight_array,
     check_anchor_names,
@@ -288,6 +287,8 @@ def _run_recipe(model: OTSynth, samples: Samples, anchor_weights: Array | None) 
         "progress": model.progress,
     }
     if model.recipe == "paper":
+        from otsynth_nb.method.published.training import fit_paper  # imports torch
+
         return fit_paper(samples, PaperSettings(**given), anchor_weights=anchor_weights, **shared)
     if model.recipe != "auto":
         raise ValueError(f"Unknown recipe {model.recipe!r}; choose 'auto' or 'paper'.")

@@ -10,7 +10,6 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-import torch
 
 from ..data.samples import Array, Samples
 
@@ -44,6 +43,10 @@ def check_synthesis_weights(kappa: float, gamma: float) -> None:
 
 
 def check_device(device: str) -> None:
+    if device == "cpu":
+        return
+    import torch
+
     try:
         torch.zeros(1, device=device).cpu()
     except (RuntimeError, AssertionError, TypeError, ImportError) as error:

@@ -5,7 +5,6 @@ __all__ = ['check_plan', 'solve_transport']
 
 # %% ../../nbs/method/transport.ipynb #a65f81bc
 import numpy as np
-import ot
 from numpy.typing import ArrayLike
 from scipy.optimize import linear_sum_assignment
 from scipy.sparse import coo_array
@@ -34,7 +33,33 @@ def check_plan(plan: coo_array, target_mass: Array | None = None) -> coo_array:
         raise RuntimeError("The transport solver returned a plan with the wrong marginals.")
     return plan
 
-# %% ../../nbs/method/transport.ipynb #ff2c4027
+# %% ../../nbs/method/transport.ipynb #7952f408
+_BLUR, _SINKHORN_STEPS = 0.025, 20  # of the mean cost; near the quickest for the hospital simulation, on a flat optimum
+_LEAST_EXPONENT = -30  # keeps the scalings, and their products, within single precision
+_HEAD_START_ROWS = 200  # smaller problems take the solver a millisecond or two anyway
+
+
+def _column_prices(cost: Array) -> Array:
+    """Roughly the dual solution, for costs that have a zero in every row and column."""
+    kernel = cost.astype(np.float32)
+    blur = _BLUR * float(kernel.mean()) or 1.0
+    kernel /= -blur
+    np.exp(np.maximum(kernel, _LEAST_EXPONENT, out=kernel), out=kernel)
+    scaling: np.ndarray = np.ones(len(cost), np.float32)
+    for _ in range(_SINKHORN_STEPS):
+        scaling = 1 / (1 / (kernel @ scaling) @ kernel)
+    return blur * np.log(scaling, dtype=float)
+
+
+def _assignment(unit: Array, untied: bool) -> coo_array:
+    n = len(unit)
+    unit -= unit.min(axis=1, keepdims=True)
+    unit -= unit.min(axis=0)
+    if untied and n >= _HEAD_START_ROWS:
+        unit -= _column_prices(unit)
+    return check_plan(coo_array((np.full(n, 1 / n), linear_sum_assignment(unit)), shape=(n, n)))
+
+# %% ../../nbs/method/transport.ipynb #6b2c3612
 _LEAST_PIVOTS, _PIVOTS_PER_PAIR = 1_000_000, 10  # round numbers, meant only to stop a solver that cycles
 
 
@@ -43,16 +68,18 @@ def _pivot_cap(n: int, m: int) -> int:
     return max(_LEAST_PIVOTS, _PIVOTS_PER_PAIR * n * m)
 
 
-def solve_transport(cost: ArrayLike, target_mass: Array | None = None) -> coo_array:
-    """The cheapest coupling of two samples, given the cost of each pair of rows. Masses are uniform unless given."""
+def solve_transport(cost: ArrayLike, target_mass: Array | None = None, *, untied: bool = False) -> coo_array:
+    """The cheapest coupling of two samples, given the cost of each pair of rows. Masses are uniform unless given.
+
+    `untied` says that only one plan is expected to be cheapest, which allows a quicker search.
+    """
     unit = _unit_cost(cost)
     n, m = unit.shape
     mass = np.full(m, 1 / m) if target_mass is None else target_mass
     if n == m and np.ptp(mass) == 0:
-        # Constants taken from rows and columns change no plan's rank, and shorten the solver's search.
-        unit -= unit.min(axis=1, keepdims=True)
-        unit -= unit.min(axis=0)
-        return check_plan(coo_array((np.full(n, 1 / n), linear_sum_assignment(unit)), shape=(n, n)))
+        return _assignment(unit, untied)
+    import ot  # which imports torch
+
     plan, log = ot.emd(ot.unif(n), mass, unit, numItermax=_pivot_cap(n, m), log=True)
     if log["result_code"] != 1:
         raise RuntimeError(f"The transport solver failed: {log['warning']}")

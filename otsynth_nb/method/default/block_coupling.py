@@ -21,6 +21,11 @@ def _cost(source: Array, target: Array, anchor_weights: Array) -> Array:
         cost += cdist(source[:, :k] * anchor_weights, target[:, :k] * anchor_weights, "cityblock")
     return cost
 
+
+def _scattered(points: Array) -> bool:
+    """Whether two columns repeat no value. Between two such samples, plans tie only by coincidence."""
+    return bool(np.diff(np.sort(points, axis=0), axis=0).all(axis=0).sum() >= 2)
+
 # %% ../../../nbs/method/default/block_coupling.ipynb #ea81855e
 _Part = tuple[Rows, np.ndarray]  # rows of one sample, and the mass of each
 _POWER_STEPS = 4  # few suffice: any direction gives a valid coupling, and a rough one of wide spread gives a cheap one
@@ -61,7 +66,8 @@ def block_coupling(
     whole = (np.arange(n), np.full(n, m)), (np.arange(m), np.full(m, n))
     pieces = []
     for (rows, _), (columns, masses) in _blocks(source, target, *whole, size, rng):
-        plan = solve_transport(_cost(source[rows], target[columns], weights), masses / masses.sum())
+        block = source[rows], target[columns]
+        plan = solve_transport(_cost(*block, weights), masses / masses.sum(), untied=all(map(_scattered, block)))
         pieces.append((plan.data * len(rows) / n, rows[plan.row], columns[plan.col]))
     data, rows, columns = map(np.concatenate, zip(*pieces, strict=True))
     return check_plan(coo_array((data, (rows, columns)), shape=(n, m)))

@@ -10,7 +10,7 @@ import numpy as np
 from numpy.polynomial.legendre import legvander
 from scipy.special import ndtri
 from scipy.stats import chi2, rankdata
-from sklearn.ensemble import ExtraTreesRegressor
+from sklearn.tree import ExtraTreeRegressor
 
 from ...data.samples import Array
 
@@ -92,16 +92,26 @@ def _cosine_moments(first: Array, second: Array) -> Array:
     return (a[:, :, None] * b[:, None]).reshape(len(a), -1)
 
 
+def _forest(training: Array, rows: Array) -> Array:
+    """The outcome's rank as predicted for `rows`: `ExtraTreesRegressor`, less the set-up that is half its time here."""
+    inputs, asked = (np.ascontiguousarray(each[:, :-1], np.float32) for each in (training, rows))
+    ranks, total = _ranks(training[:, -1]), np.zeros(len(rows))
+    tree = ExtraTreeRegressor(min_samples_leaf=_LEAF_ROWS, max_features=min(inputs.shape[1], _SPLIT_ANCHORS))
+    for seed in np.random.RandomState(0).randint(2**31 - 1, size=_TREES):
+        tree.random_state = int(seed)
+        total += tree.fit(inputs, ranks, check_input=False).predict(asked, check_input=False)
+    return total / _TREES
+
+
 def misfit(mapped: Sequence[Array], target: Sequence[Array]) -> float:
     """Hotelling's statistic. Each sample comes in two folds, with the anchors' scores first and the outcome last."""
     ours: list[Array] = []
     theirs: list[Array] = []
     for held, goal, other in zip(mapped, target, target[::-1], strict=True):
-        tried = min(other.shape[1] - 1, _SPLIT_ANCHORS)
-        trees = ExtraTreesRegressor(_TREES, min_samples_leaf=_LEAF_ROWS, max_features=tried, random_state=0)
-        trees.fit(other[:_MISFIT_ROWS, :-1], _ranks(other[:_MISFIT_ROWS, -1]))
-        for moments, rows in (ours, held[:_MISFIT_ROWS]), (theirs, goal[:_MISFIT_ROWS]):
-            moments.append(_cosine_moments(trees.predict(rows[:, :-1]), rows[:, -1]))
+        tested = held[:_MISFIT_ROWS], goal[:_MISFIT_ROWS]
+        predicted = np.split(_forest(other[:_MISFIT_ROWS], np.vstack(tested)), [len(tested[0])])
+        for moments, index, rows in zip((ours, theirs), predicted, tested, strict=True):
+            moments.append(_cosine_moments(index, rows[:, -1]))
     a, b = np.vstack(ours), np.vstack(theirs)
     gap, covariance = a.mean(axis=0) - b.mean(axis=0), np.cov(a.T) / len(a) + np.cov(b.T) / len(b)
     return float(gap @ np.linalg.pinv(covariance, 1e-6) @ gap)

@@ -14,11 +14,14 @@ from ..calibration import MonotoneMap, quantile_map
 from .case_mix import case_weights
 from .network import Network
 from .prediction import Source, predict
-from .simple_maps import Scorer, carried, with_bends
+from .simple_maps import Scorer, with_bends
 from .support import Support, find_support, tie_noise
 from ..pooling.curves import by_rank
 
 # %% ../../../nbs/method/default/fitted_map.ipynb #28a09ff4
+_BATCH_ROWS = 4096  # their scores, bends and hidden layers then stay in a processor's cache
+
+
 @dataclass(frozen=True, eq=False)
 class RawMap:
     """The first stage: source rows to uncalibrated target rows."""
@@ -31,10 +34,18 @@ class RawMap:
     network_weights: Array  # one for each column of `matrix`
 
     def __call__(self, rows: Array) -> Array:
+        images = np.empty((len(rows), self.n_anchors + self.matrix.shape[1]))
+        for start in range(0, len(rows), _BATCH_ROWS):
+            images[start : start + _BATCH_ROWS] = self._images(rows[start : start + _BATCH_ROWS])
+        return images
+
+    def _images(self, rows: Array) -> Array:
         scores = self.scorer(rows)
-        raw = with_bends(scores, self.n_anchors)[:, :-1] @ self.matrix[:-1]
+        bent = with_bends(scores, self.n_anchors)
+        raw = bent[:, :-1] @ self.matrix[:-1]
         if self.network is not None:
-            raw += self.network_weights * self.network(carried(scores, self.n_anchors, self.start))
+            inputs = np.hstack([scores[:, : self.n_anchors], bent @ self.start, scores[:, -1:]])
+            raw += self.network_weights * self.network(inputs)
         # Rounding keeps equal rows tied, since the last bits of a matrix product vary with the batch.
         return np.column_stack([rows[:, : self.n_anchors], raw.round(10) + scores[:, -1:] * self.matrix[-1]])
 

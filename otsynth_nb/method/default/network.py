@@ -6,14 +6,18 @@ __all__ = ['Network', 'start_network', 'Round', 'refine']
 # %% ../../../nbs/method/default/network.ipynb #a1ab222e
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 import numpy as np
-import torch
-from torch import Tensor
 
 from ...data.samples import Array
 from .block_coupling import block_coupling
 from .simple_maps import _SCORE_LIMIT
+from ..workers import hold_torch
+
+if TYPE_CHECKING:  # torch takes seconds to import, so that waits until a network is used
+    import torch
+    from torch import Tensor
 
 # %% ../../../nbs/method/default/network.ipynb #1565de3b
 _GATE_PACE = 3  # a round factor above 1, so that a sharp boundary and a wide jump can form in few steps
@@ -21,11 +25,13 @@ _SLOPE_PACE = 0.3  # and one below 1 for the slope in the outcome, whose errors 
 _LOG_SLOPE_LIMIT = 3  # slopes from 1/20 to 20 between standardised outcomes: a guard against overflow
 
 # %% ../../../nbs/method/default/network.ipynb #938a1549
-def _forward(parameters: Sequence[Tensor], scores: Tensor) -> Tensor:
+def _forward(parameters: Sequence["Tensor"], scores: "Tensor") -> "Tensor":
+    import torch
+
     first, first_bias, second, second_bias, last, last_bias, bypass, gate_gains = parameters
     x, y = scores[..., :-1], scores[..., -1:]
-    hidden = torch.baddbmm(first_bias, x.clamp(-_SCORE_LIMIT, _SCORE_LIMIT), first).relu()
-    hidden = torch.baddbmm(second_bias, hidden, second).relu()
+    hidden = torch.baddbmm(first_bias, x.clamp(-_SCORE_LIMIT, _SCORE_LIMIT), first).relu_()
+    hidden = torch.baddbmm(second_bias, hidden, second).relu_()
     heads = torch.baddbmm(last_bias, hidden, last).baddbmm(x, bypass)
     covariates, gate, log_slope, shift = heads.split([heads.shape[-1] - 3, 1, 1, 1], dim=-1)
     gate = torch.sigmoid(_GATE_PACE * gate) - 0.5
@@ -40,9 +46,10 @@ class Network:
     parameters: tuple[Array, ...]
 
     def __call__(self, scores: Array) -> Array:
-        return _forward([torch.tensor(values[None]) for values in self.parameters], torch.tensor(scores[None]))[
-            0
-        ].numpy()
+        import torch
+
+        parameters = [torch.tensor(values[None]) for values in self.parameters]
+        return _forward(parameters, torch.tensor(scores[None]))[0].numpy()
 
 # %% ../../../nbs/method/default/network.ipynb #9b76c291
 _WIDTH = 32  # a quarter of the paper's, so a sixteenth of the work in the middle layer; it only refines a fitted map
@@ -59,23 +66,27 @@ def start_network(n_anchors: int, n_others: int, rng: np.random.Generator, width
     return Network((*layers, np.zeros((1, heads)), bypass, np.zeros((1, 2))))
 
 # %% ../../../nbs/method/default/network.ipynb #fdf2bb3b
-def _correlations(rows: Tensor) -> Tensor:
+def _correlations(rows: "Tensor") -> "Tensor":
     centred = rows - rows.mean(dim=1, keepdim=True)
     products = centred.mT @ centred
-    scale = torch.rsqrt(products.diagonal(dim1=1, dim2=2) + 1e-6)
+    scale = (products.diagonal(dim1=1, dim2=2) + 1e-6).rsqrt()
     return products * scale[:, None] * scale[..., None]
 
 
 class _Loss:
     """The terms for one batch of target rows, with all that does not depend on the map worked out once."""
 
-    def __init__(self, target: Tensor, n_anchors: int, landmarks: Tensor | None) -> None:
+    def __init__(self, target: "Tensor", n_anchors: int, landmarks: "Tensor | None") -> None:
+        import torch
+
         self.target, self.n_anchors, self.landmarks = target, n_anchors, landmarks
         self.sorted, self.correlations = target[..., n_anchors:].sort(dim=1).values, _correlations(target)
         if landmarks is not None:
             self.distances = torch.cdist(target, target[:, landmarks])
 
-    def __call__(self, mapped: Tensor) -> dict[str, Tensor]:
+    def __call__(self, mapped: "Tensor") -> dict[str, "Tensor"]:
+        import torch
+
         free = mapped[..., self.n_anchors :]
         # NumPy sorts several times faster than torch
         order = torch.as_tensor(free.detach().cpu().numpy().argsort(axis=1), device=free.device)
@@ -91,6 +102,25 @@ class _Loss:
 # Round numbers. The last two are 1 - λ and λ, near the paper's 0.8 and 0.2. The aid terms share one fixed weight, which
 # spares the three further backward passes of gradient balancing.
 _WEIGHTS = {"covariate_w1": 0.5, "outcome_w1": 0.5, "correlation": 0.5, "distortion": 0.7, "graph": 0.3}
+
+# %% ../../../nbs/method/default/network.ipynb #2d279487
+_ADAM = {"beta1": 0.9, "beta2": 0.999, "eps": 1e-8, "weight_decay": 0.0}  # torch's defaults
+
+
+class _Adam:
+    def __init__(self, parameters: list["Tensor"]) -> None:
+        self.parameters = parameters
+        self.means, self.squares = ([values.detach().clone().zero_() for values in parameters] for _ in range(2))
+        self.steps = [values.new_zeros(()) for values in parameters]
+
+    def descend(self, loss: "Tensor", rate: float) -> None:
+        import torch
+        from torch.optim.adam import adam
+
+        gradients = [each.contiguous() for each in torch.autograd.grad(loss, self.parameters)]
+        state = self.parameters, gradients, self.means, self.squares, list[torch.Tensor](), self.steps
+        with torch.no_grad():
+            adam(*state, fused=True, amsgrad=False, maximize=False, lr=rate, **_ADAM)  # type: ignore[arg-type]
 
 # %% ../../../nbs/method/default/network.ipynb #cd30d406
 _BATCH_ROWS = 1000  # the paper's sample size: up to there, each step sees every row
@@ -112,7 +142,7 @@ def _matched(
     return source[plan.row[order]], target[plan.col[order]]
 
 
-def _unstack(parameters: Sequence[Tensor]) -> list[Network]:
+def _unstack(parameters: Sequence["Tensor"]) -> list[Network]:
     arrays = [values.detach().cpu().double().numpy() for values in parameters]
     return [Network(own) for own in zip(*arrays, strict=True)]
 
@@ -132,18 +162,20 @@ def refine(
     rounds: Sequence[Round],
     anchor_weights: Array,
     rng: np.random.Generator,
-    device: str | torch.device = "cpu",
+    device: "str | torch.device" = "cpu",
 ) -> Iterator[tuple[list[Network], list[dict[str, float]]]]:
     """Train each network on its own pool of (source, target) rows; yield them and the losses after each round."""
+    import torch
 
-    def tensors(groups: Iterator[Sequence[Array]]) -> list[Tensor]:
+    hold_torch()
+
+    def tensors(groups: Iterator[Sequence[Array]]) -> list["Tensor"]:
         return [torch.tensor(np.stack(group), dtype=torch.float32, device=device) for group in groups]
 
     k, count = len(anchor_weights), min(_ROUND_ROWS, *(len(rows) for pool in pools for rows in pool))
-    parameters = [
-        values.requires_grad_() for values in tensors(zip(*(net.parameters for net in networks), strict=True))
-    ]
-    optimiser = torch.optim.Adam(parameters, fused=True)
+    stacked = tensors(zip(*(net.parameters for net in networks), strict=True))
+    parameters = [values.contiguous().requires_grad_() for values in stacked]
+    optimiser = _Adam(parameters)
     for stage in rounds:
         pairs = [
             _matched(net if stage.coupled else None, *pool, count, anchor_weights, rng)
@@ -153,15 +185,13 @@ def refine(
         sources, targets = (side.tensor_split(batches, dim=1) for side in tensors(zip(*pairs, strict=True)))
         landmarks = torch.arange(min(_LANDMARKS, count), device=device) if stage.coupled else None
         losses = [_Loss(batch, k, landmarks) for batch in targets]
-        optimiser.param_groups[0]["lr"], history = stage.learning_rate, []
+        history = []
         for step in range(stage.steps):
             scores = sources[step % len(sources)]
             with torch.enable_grad():
                 terms = losses[step % len(losses)](torch.cat([scores[..., :k], _forward(parameters, scores)], dim=-1))
                 loss = torch.stack([_WEIGHTS[name] * term for name, term in terms.items()]).sum()
-            optimiser.zero_grad()
-            loss.backward()
-            optimiser.step()
+            optimiser.descend(loss, stage.learning_rate)
             history.append({"loss": loss.item()} | {name: term.item() for name, term in terms.items()})
         networks = _unstack(parameters)
         yield networks, history

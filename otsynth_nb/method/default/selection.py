@@ -6,10 +6,11 @@ __all__ = ['fit_default']
 # %% ../../../nbs/method/default/selection.ipynb #3cf5afb8
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
-import torch
+from scipy.sparse import coo_array
 from tqdm import tqdm
 
 from ...data.progress import shows_progress
@@ -26,9 +27,10 @@ from otsynth_nb.method.default.comparison import (
     mismatch,
     outcome_features,
 )
-from .fitted_map import RawMap, calibrate
+from .fitted_map import CalibratedMap, RawMap, calibrate
 from .network import Network, Round, refine, start_network
 from otsynth_nb.method.default.simple_maps import (
+    Scorer,
     carried,
     curved_covariates,
     fit_scorers,
@@ -41,10 +43,14 @@ from otsynth_nb.method.default.simple_maps import (
 )
 from ..fit import Fit
 
+if TYPE_CHECKING:
+    import torch
+
 # %% ../../../nbs/method/default/selection.ipynb #0769f23b
 # n0: ten rows a fold can just show a slope, and fifty are the least that a network or a curve has learned from
 _FEWEST_ROWS = {"marginal": 0, "linear": 20, "curved": 100, "network": 100}
 _FOLD_ROWS = 8000  # the evidence is overwhelming or absent long before this, and more rows only cost time
+_POOL_ROWS = 100_000  # a slope between scores is then known to 0.003; the calibration still reads every row
 _SIMPLE = {
     "covariates": {"marginal": marginal_covariates, "linear": linear_covariates, "curved": curved_covariates},
     "outcome": {"marginal": marginal_outcome, "linear": linear_outcome},
@@ -76,6 +82,10 @@ def _points(scores: Array) -> Array:
     return np.delete(scores, -2, axis=1)
 
 
+def _pooled(rows: Array, rng: np.random.Generator) -> Array:
+    return rows if len(rows) <= _POOL_ROWS else rows[rng.choice(len(rows), _POOL_ROWS, replace=False)]
+
+
 def _folds(pool: _Pool, rng: np.random.Generator) -> list[_Pool]:
     return list(zip(*(np.array_split(rng.permutation(scores)[: 2 * _FOLD_ROWS], 2) for scores in pool), strict=True))
 
@@ -87,7 +97,7 @@ class _Trainer:
     samples: Samples
     anchor_weights: Array
     rng: np.random.Generator
-    device: str | torch.device
+    device: "str | torch.device"
     bar: tqdm
     history: list[dict[str, object]]
 
@@ -240,7 +250,7 @@ def _explain(block: str, table: pd.DataFrame) -> str:
 
 # %% ../../../nbs/method/default/selection.ipynb #93d36eb3
 def _combine(table: pd.DataFrame, pool: _Pool, samples: Samples) -> tuple[Array, Array]:
-    """The weighted sum of the simple candidates, refitted on all controls, and the network's weight in each column."""
+    """The weighted sum of the simple candidates, refitted on the pool, and the network's weight in each column."""
     weights, matrices, network_weights = table["weight"].to_dict(), [], []
     for block, fits in _SIMPLE.items():
         matrices.append(
@@ -250,18 +260,27 @@ def _combine(table: pd.DataFrame, pool: _Pool, samples: Samples) -> tuple[Array,
     return np.hstack(matrices), np.array(network_weights)
 
 # %% ../../../nbs/method/default/selection.ipynb #1acb15f1
+def _coupling(
+    fitted: CalibratedMap, scorer: Scorer, samples: Samples, anchor_weights: Array, rng: np.random.Generator
+) -> coo_array:
+    """Between all the controls, under the finished map. `scorer` is the target's."""
+    source, target = (_points(scorer(rows)) for rows in (fitted(samples.source_control), samples.target_control))
+    return block_coupling(source, target, rng, anchor_weights)
+
+
 def fit_default(
     samples: Samples,
     *,
     rng: np.random.Generator,
-    device: str | torch.device = "cpu",
+    device: "str | torch.device" = "cpu",
     progress: bool = False,
     anchor_weights: Array | None = None,
 ) -> Fit:
     """Fit the default recipe to the two control samples."""
     scorer, target_scorer = fit_scorers(samples)
     mix = case_weights(samples)[0]
-    pool = scorer(samples.source_control[thinned_rows(mix, rng)]), target_scorer(samples.target_control)
+    thinned = samples.source_control[thinned_rows(mix, rng)]
+    pool = scorer(_pooled(thinned, rng)), target_scorer(_pooled(samples.target_control, rng))
     k, n, has_covariates = samples.n_anchors, min(map(len, pool)), min(scores.shape[1] for scores in pool) > 2
     trust = _trust(n if has_covariates else 1)
     weights = np.ones(k) if anchor_weights is None else anchor_weights
@@ -284,7 +303,7 @@ def fit_default(
         network = train(networks[:1], [pool], final, "alternation")[0] if network_weights.any() else None
     raw = RawMap(scorer, k, matrix, curved_covariates(*pool, samples), network, network_weights)
     fitted = calibrate(raw, replace(samples, source_control=samples.source_control[repeated_rows(mix)]))
-    coupling = block_coupling(_points(target_scorer(fitted(samples.source_control))), _points(pool[1]), rng, weights)
+    coupling = _coupling(fitted, target_scorer, samples, weights, rng)
     blocks = list(_SIMPLE) if matrix.shape[1] > 1 else ["outcome"]
     history = pd.DataFrame(train.history, columns=None if train.history else ["stage", "round", "step", "loss"])
     choice = " ".join(_explain(block, table.loc[block]) for block in blocks[::-1])

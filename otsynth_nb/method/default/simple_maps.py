@@ -40,15 +40,16 @@ _SCORE_LIMIT = 4  # one normal score in 16,000 lies beyond, so clipping acts alm
 
 
 def _bends(anchors: Array) -> Array:
-    first, second = np.triu_indices(min(anchors.shape[1], _PAIRED_ANCHORS), 1)
-    hinges = np.maximum(np.hstack([anchors - _OUTER_KNOT, _BEND_SCALE * np.abs(anchors), -anchors - _OUTER_KNOT]), 0)
-    clipped = np.clip(anchors, -_SCORE_LIMIT, _SCORE_LIMIT)  # so that no product runs away
-    return np.hstack([hinges, _BEND_SCALE * clipped[:, first] * clipped[:, second]])
+    columns = np.ascontiguousarray(anchors.T)  # NumPy is quickest along a long last axis
+    hinges = np.maximum(columns - _OUTER_KNOT, 0), _BEND_SCALE * np.abs(columns), np.maximum(-columns - _OUTER_KNOT, 0)
+    clipped = np.clip(columns[:_PAIRED_ANCHORS], -_SCORE_LIMIT, _SCORE_LIMIT)  # so that no product runs away
+    products = [_BEND_SCALE * column * clipped[after:] for after, column in enumerate(clipped, 1)]
+    return np.vstack([*hinges, *products]).T
 
 
 def with_bends(scores: Array, n_anchors: int) -> Array:
     """What a candidate's matrix multiplies: a constant, the bends, then the scores."""
-    return np.hstack([np.ones((len(scores), 1)), _bends(scores[:, :n_anchors]), scores])
+    return np.ascontiguousarray(np.hstack([np.ones((len(scores), 1)), _bends(scores[:, :n_anchors]), scores]))
 
 
 def carried(scores: Array, n_anchors: int, matrix: Array) -> Array:

@@ -6,15 +6,17 @@ __all__ = ['GatedResidual', 'GatedNetwork', 'to_torch', 'to_numpy', 'GatedMap']
 # %% ../../../nbs/method/published/networks.ipynb #9b45446e
 from collections.abc import Callable
 from dataclasses import dataclass, fields, is_dataclass, replace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
-import torch
 from scipy.special import expit
 
 from ...data.samples import Array, Samples, Scaler
 from ..anchors import AnchorMap
 from .perceptron import Perceptron
+
+if TYPE_CHECKING:
+    import torch
 
 # Networks hold float32 tensors while they train and float64 arrays once fitted. The same code evaluates both.
 _Matrix = Any
@@ -26,7 +28,7 @@ def _convert(part: Any, convert: Callable[[_Matrix], _Matrix]) -> Any:
         return replace(part, **{field.name: _convert(getattr(part, field.name), convert) for field in fields(part)})
     if isinstance(part, tuple):
         return tuple(_convert(item, convert) for item in part)
-    return convert(part) if isinstance(part, np.ndarray | torch.Tensor) else part
+    return convert(part) if hasattr(part, "shape") else part
 
 # %% ../../../nbs/method/published/networks.ipynb #9a8cf2bb
 _PERTURBATION = 0.01  # the paper says only "small"; this is a fifth of the spread of a new weight at its width
@@ -66,6 +68,15 @@ def _skip_connection(samples: Samples) -> Array:
 _LOGIT_LIMIT = 20
 
 
+def _operations(rows: _Matrix) -> tuple[Callable[..., _Matrix], Callable[..., _Matrix]]:
+    """The sigmoid, and joining side by side, in the library that `rows` is from."""
+    if isinstance(rows, np.ndarray):
+        return expit, np.hstack
+    import torch
+
+    return torch.sigmoid, torch.hstack
+
+
 @dataclass(frozen=True, eq=False)
 class GatedNetwork:
     """The trainable part of the map. The basic form has `joint` alone; the factorized form has the other two blocks."""
@@ -77,7 +88,7 @@ class GatedNetwork:
 
     def __call__(self, rows: _Matrix, anchors: _Matrix, start: _Matrix) -> _Matrix:
         """Images of standardised `rows`, given their mapped `anchors` and their copy `start` in the target's layout."""
-        sigmoid, join = (torch.sigmoid, torch.hstack) if torch.is_tensor(rows) else (expit, np.hstack)
+        sigmoid, join = _operations(rows)
         gate = sigmoid(self.gate(rows[:, : len(self.gate.weights[0])]).clip(-_LOGIT_LIMIT, _LOGIT_LIMIT))
         if self.joint:
             return start + self.joint(rows, gate)
@@ -102,8 +113,10 @@ def _gated_network(samples: Samples, factorized: bool, width: int, rng: np.rando
     return GatedNetwork(gate, covariates=covariates, outcome=_gated_residual(outputs, width, 1, rng))
 
 # %% ../../../nbs/method/published/networks.ipynb #c0abf5aa
-def to_torch(network: GatedNetwork, device: str) -> tuple[GatedNetwork, list[torch.Tensor]]:
+def to_torch(network: GatedNetwork, device: str) -> tuple[GatedNetwork, list["torch.Tensor"]]:
     """A trainable copy of `network`, and its parameters."""
+    import torch
+
     parameters: list[torch.Tensor] = []
 
     def register(values: Array) -> torch.Tensor:

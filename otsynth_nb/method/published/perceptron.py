@@ -9,7 +9,6 @@ from itertools import pairwise
 from typing import Any
 
 import numpy as np
-import torch
 
 # %% ../../../nbs/method/published/perceptron.ipynb #9fc6638d
 @dataclass(frozen=True, eq=False)
@@ -28,10 +27,10 @@ class Perceptron:
 
     def __call__(self, rows: Any) -> Any:
         *hidden, (last, last_bias) = zip(self.weights, self.biases, strict=True)
-        if torch.is_tensor(rows):
+        if not isinstance(rows, np.ndarray):
             for weight, bias in hidden:
-                rows = torch.addmm(bias, rows, weight).relu_()
-            return torch.addmm(last_bias, rows, last)
+                rows = bias.addmm(rows, weight).relu_()
+            return last_bias.addmm(rows, last)
         for weight, bias in hidden:
             rows = np.maximum(rows @ weight + bias, 0)
         return rows @ last + last_bias
