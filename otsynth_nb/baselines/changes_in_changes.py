@@ -38,6 +38,9 @@ class ChangesInChanges(Pooling, MapSynthesizer):
         self.source_ = np.sort(samples.source_control[:, self.layout_.source].T)
         self.target_ = np.sort(samples.target_control[:, self.layout_.target].T)
 
+    def _refuses_censoring(self) -> None:
+        return None
+
     def _keeps_order(self) -> bool:
         return True
 

@@ -4,6 +4,7 @@
 __all__ = ['NoEffect']
 
 # %% ../../nbs/baselines/no_effect.ipynb #99caff5c
+from ..data.follow_up import FollowUp
 from ..data.samples import Array, Samples
 from ..data.sources import Sources
 from ..method.pooling.pooled import Pooling
@@ -20,3 +21,9 @@ class NoEffect(Pooling):
 
     def _synthesize_sources(self, sources: Sources) -> Array:
         return self._synthesize(sources.samples[0])
+
+    def _refuses_censoring(self) -> None:
+        return None
+
+    def _follow_up(self, times: Array, sources: Sources) -> FollowUp:
+        return own[2] if (own := sources.samples[0].follow_up) else super()._follow_up(times, sources)

@@ -5,7 +5,9 @@ __all__ = ['SourceTreated']
 
 # %% ../../nbs/baselines/source_treated.ipynb #924906bb
 from .shared_columns import Layout
+from ..data.follow_up import FollowUp
 from ..data.samples import Array, Samples
+from ..data.sources import Sources
 from ..data.synthesizer import MapSynthesizer
 from ..method.pooling.pooled import Pooling
 
@@ -15,6 +17,13 @@ class SourceTreated(Pooling, MapSynthesizer):
 
     def _fit(self, samples: Samples) -> None:
         self.layout_ = Layout.fit(samples)
+
+    def _refuses_censoring(self) -> None:
+        return None
+
+    def _follow_up(self, times: Array, sources: Sources) -> FollowUp:
+        arms = [samples.follow_up[1] for samples in sources.samples if samples.follow_up]
+        return arms[0] if len(arms) == 1 else super()._follow_up(times, sources).until(max(arm.limit for arm in arms))
 
     def _keeps_order(self) -> bool:
         return True

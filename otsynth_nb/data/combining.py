@@ -40,6 +40,10 @@ def _same_values(first: pd.Series, second: pd.Series) -> bool:
     return list(map(label_key, first)) == list(map(label_key, second))
 
 
+def _event(part: Any) -> tuple[Hashable, bytes] | None:
+    return part.samples.follow_up and (part.event, part.samples.follow_up[2].events.tobytes())
+
+
 def whole_target(parts: Mapping[Any, Any]) -> tuple[pd.DataFrame, dict[Hashable, Any]]:
     """The target's controls with every column that any part has, and the bounds that any part sets."""
     first_name, first = next(iter(parts.items()))
@@ -51,6 +55,8 @@ def whole_target(parts: Mapping[Any, Any]) -> tuple[pd.DataFrame, dict[Hashable,
                 f"The outcome is {first.outcome!r} for source {first_name!r} and {part.outcome!r} for {name!r}; "
                 "give it one name."
             )
+        if _event(part) != _event(first):
+            raise ValueError(f"Sources {first_name!r} and {name!r} differ in event or event_value; set them alike.")
         for column, values in part.target_control.items():
             if not _same_values(columns.setdefault(column, values), values):
                 raise ValueError(

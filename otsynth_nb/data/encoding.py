@@ -13,6 +13,7 @@ import pandas as pd
 
 from .annotations import distinct_labels
 from .columns import as_numbers, factorize, label_key, listing, select_columns, warn
+from .events import Event
 from .odd_values import without_codes
 from .samples import Array
 
@@ -133,6 +134,7 @@ class Codec:
     quantile_anchors: tuple[Hashable, ...] = ()
     n_controls: int = 0
     missing: tuple[tuple[Hashable, tuple[Any, ...]], ...] = ()
+    event: Event | None = None
 
     @property
     def names(self) -> list[str]:
@@ -159,6 +161,16 @@ class Codec:
         blocks = (array[:, place] for place in self.positions.values())
         return self._write([block.argmax(axis=1) if block.shape[1] > 1 else block[:, 0] for block in blocks], None)
 
+    def flagged(self, frame: pd.DataFrame, times: Array, events: np.ndarray) -> pd.DataFrame:
+        """A table of this site, with these times as its outcome and these flags as its event column."""
+        if self.event is None:
+            raise ValueError("This site has no event column.")
+        frame, outcome = frame.copy(deep=False), self.columns[-1].name
+        frame[outcome] = times
+        frame.insert(self.order.index(outcome) + 1, self.event.name, self.event.write(events).array)
+        frame.attrs = frame.attrs | {"event": self.event.name, "event_value": self.event.yes}
+        return frame
+
     def snap(self, array: Array) -> Array:
         """The array of the nearest valid table: bounds applied and categories made whole."""
         return self._expand(self._collapse(array))
@@ -179,7 +191,8 @@ class Codec:
         """The inverse of `to_dict`."""
         kinds = {"Numeric": Numeric, "Categorical": Categorical}
         columns = tuple(kinds[column["kind"]](**_fields_from(column, "kind")) for column in plain["columns"])
-        return cls(columns, **_fields_from(plain, "columns"))
+        rest = _fields_from(plain, "columns")
+        return cls(columns, **rest | {"event": rest.get("event") and Event(*rest["event"])})
 
     def _expand(self, numbers: list[Array]) -> Array:
         return np.hstack([column.expand(values) for column, values in zip(self.columns, numbers, strict=True)])

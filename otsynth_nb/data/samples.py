@@ -4,10 +4,14 @@
 __all__ = ['Array', 'Rows', 'Samples', 'Scaler']
 
 # %% ../../nbs/data/samples.ipynb #e2938449
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import NDArray
+
+from .completion import completed, lateness
+from .follow_up import FollowUp
 
 Array = NDArray[np.float64]
 Rows = NDArray[np.intp]
@@ -32,6 +36,8 @@ class Samples:
     same_units: bool | None = None
     # The limits that the user set on the target's outcome
     outcome_bounds: tuple[float | None, float | None] = (None, None)
+    # The observed times and flags of the three samples, if the outcome is a time to an event
+    follow_up: tuple[FollowUp, ...] | None = None
 
     @property
     def n_anchors(self) -> int:
@@ -40,12 +46,31 @@ class Samples:
 
     def take(self, source_control: Rows, source_treated: Rows, target_control: Rows) -> "Samples":
         """The given rows of each sample, for resampling and for holding rows out."""
-        return replace(
-            self,
-            source_control=self.source_control[source_control],
-            source_treated=self.source_treated[source_treated],
-            target_control=self.target_control[target_control],
-        )
+        chosen = source_control, source_treated, target_control
+        arrays = [array[rows] for array, rows in zip(self._three, chosen, strict=True)]
+        if self.follow_up is None:
+            return self._holding(arrays)
+        follow_up = [sample.take(rows) for sample, rows in zip(self.follow_up, chosen, strict=True)]
+        return self._holding(arrays).followed(follow_up, [array[:, -1] for array in arrays])
+
+    @property
+    def censored(self) -> bool:
+        """Whether any time is censored."""
+        return not all(sample.events.all() for sample in self.follow_up or ())
+
+    def followed(self, follow_up: Sequence[FollowUp], orders: Sequence[Array] | None = None) -> "Samples":
+        """A copy with these times and flags, completed. `orders` rank the censored rows, if that was done before."""
+        pairs = list(zip(follow_up, self._three, strict=True))
+        orders = orders or [lateness(sample, array[:, :-1]) for sample, array in pairs]
+        arrays = [np.c_[array[:, :-1], completed(own, order)] for (own, array), order in zip(pairs, orders, strict=True)]
+        return replace(self._holding(arrays), follow_up=tuple(follow_up))
+
+    @property
+    def _three(self) -> tuple[Array, Array, Array]:
+        return self.source_control, self.source_treated, self.target_control
+
+    def _holding(self, arrays: Sequence[Array]) -> "Samples":
+        return replace(self, source_control=arrays[0], source_treated=arrays[1], target_control=arrays[2])
 
 # %% ../../nbs/data/samples.ipynb #417a5236
 @dataclass(frozen=True, eq=False)

@@ -19,6 +19,7 @@ from .codec_learning import learn_codecs, with_bounds
 from .columns import DataWarning, as_frame, as_names, factorize, listing, recording, select_columns, warn
 from .combining import named_parts, whole_target
 from .encoding import Categorical, Codec, Column, Numeric, drop_missing_outcome
+from .events import check_event, read_events
 from .inspection import check_values, patient_rows, with_gaps
 from .odd_values import Missing
 from .samples import Rows, Samples
@@ -113,6 +114,11 @@ def _matched_arms(control: pd.DataFrame, treated: pd.DataFrame) -> pd.DataFrame:
     return treated
 
 # %% ../../nbs/data/sites.ipynb #3b1fca9a
+def _check_unbounded(samples: Samples, outcome: Hashable) -> None:
+    if any(samples.outcome_bounds):
+        raise ValueError(f"With event=, {outcome!r} takes no bounds: times stay positive, and end with follow-up.")
+
+
 def _cluster_ids(frames: list[pd.DataFrame], cluster: Hashable) -> tuple[Rows, Rows, Rows]:
     """Clusters numbered across all three samples, so one that spans both source arms has one number."""
     codes = factorize(pd.concat([frame[cluster].astype(object) for frame in frames], ignore_index=True))[0]
@@ -160,12 +166,15 @@ def _samples(frames: list[pd.DataFrame], source: Codec, target: Codec, same_unit
 class Sites:
     """The source's two arms and the target's controls, checked and encoded.
 
-    Every column that is not the outcome, an anchor or the `cluster` is a covariate. `bounds` maps target columns to
-    the `(low, high)` that synthetic values must keep within; either end may be `None`. `cluster` names a column of
+    Every column that is not the outcome, an anchor, the `event` or the `cluster` is a covariate. `bounds` maps target
+    columns to the `(low, high)` that synthetic values must keep within; either end may be `None`. `cluster` names a column of
     ids, such as the ward, for resampling by cluster. The three samples are kept as cleaned copies, numbered from zero.
 
     `same_units` is True if the outcome is on one scale at both sites, False if it is not, and None to infer that.
     `missing` lists values that mean missing, such as 999, for all columns or in a dict by column.
+
+    With `event`, the outcome is a time that may be censored, and that column says whether the event was seen. It may
+    hold 0/1, booleans or yes/no; with any other coding, `event_value` names the value that means the event.
     For several sources, use `from_table` or `combine`.
     """
 
@@ -184,12 +193,15 @@ class Sites:
         cluster: Hashable | None = None,
         same_units: bool | None = None,
         missing: Missing = None,
+        event: Hashable | None = None,
+        event_value: Any = None,
     ) -> None:
         check_same_units(same_units)
+        check_event(event, event_value)
         direct, quantile, ids = as_names(direct_anchors), as_names(quantile_anchors), as_names(cluster)
-        check_roles(outcome, direct_anchors=direct, quantile_anchors=quantile, cluster=ids)
+        check_roles(outcome, direct_anchors=direct, quantile_anchors=quantile, cluster=ids, event=as_names(event))
         given = zip((source_control, source_treated, target_control), _SAMPLES, strict=True)
-        frames = [_named(frame, [*direct, *quantile, *ids, outcome], where) for frame, where in given]
+        frames = [_named(frame, [*direct, *quantile, *ids, *as_names(event), outcome], where) for frame, where in given]
         frames[1] = _matched_arms(frames[0], frames[1])
         frames, codes = with_gaps(frames, missing)
         with recording() as said:
@@ -197,7 +209,9 @@ class Sites:
                 _usable_rows(frame, outcome, cluster, where) for frame, where in zip(frames, _SAMPLES, strict=True)
             ]
             clusters = _cluster_ids(frames, cluster) if ids else None
-            frames = _without_empty([frame.drop(columns=ids) for frame in frames], direct + quantile)
+            named = dict(zip(_SAMPLES, frames, strict=True))
+            events = None if event is None else read_events(named, outcome, event, event_value)
+            frames = _without_empty([frame.drop(columns=ids + as_names(event)) for frame in frames], direct + quantile)
 
             typed = with_categories(frames, outcome)
             source, target = learn_codecs(typed[::2], outcome, direct, quantile)
@@ -205,6 +219,10 @@ class Sites:
             for codec, frame, where in zip((source, source, target), frames, _SAMPLES, strict=True):
                 _check_size(len(frame), len(codec.names), where)
             samples = _samples(typed, source, target, same_units)
+            if events:
+                _check_unbounded(samples, outcome)
+                samples = samples.followed(events[0])
+                source, target = replace(source, event=events[1]), replace(target, event=events[2])
             check_values(frames[:2], source, "source_control")
             check_values(frames[2:], target, "target_control")
         self._hold(samples, replace(source, missing=tuple(codes.items())), target, clusters)
@@ -241,10 +259,12 @@ class Sites:
         self._labels: dict[str, Any] = {}
         self._several: dict[Any, Self] = {}
         self.samples, self.source_codec, self.target_codec, self.clusters = samples, source, target, clusters
-        self.source_control = source.observed(samples.source_control)
-        self.source_treated = source.observed(samples.source_treated)
-        self.target_control = target.observed(samples.target_control)
-        self.outcome = source.columns[-1].name
+        codecs = source, source, target
+        frames = list(map(Codec.observed, codecs, samples._three))
+        for place, sample in enumerate(samples.follow_up or ()):
+            frames[place] = codecs[place].flagged(frames[place], sample.times, sample.events)
+        self.source_control, self.source_treated, self.target_control = frames
+        self.outcome, self.event = source.columns[-1].name, target.event and target.event.name
         self.direct_anchors, self.quantile_anchors = list(source.direct_anchors), list(source.quantile_anchors)
         self.source_covariates = [column.name for column in _covariates(source)]
         self.target_covariates = [column.name for column in _covariates(target)]
@@ -268,6 +288,8 @@ class Sites:
         cluster: Hashable | None = None,
         same_units: bool | None = None,
         missing: Missing = None,
+        event: Hashable | None = None,
+        event_value: Any = None,
     ) -> Self:
         """Cut the samples from one table. Only the named columns are used, never the target's treated rows.
 
@@ -275,10 +297,11 @@ class Sites:
         source that is too small or has no variation is left out with a warning.
         """
         check_same_units(same_units)
+        check_event(event, event_value)
         direct, quantile, others, ids = map(as_names, (direct_anchors, quantile_anchors, covariates, cluster))
-        check_roles(outcome, direct_anchors=direct, quantile_anchors=quantile, cluster=ids)
-        check_roles(outcome, covariates=others, cluster=ids)
-        columns = [*direct, *quantile, *others, *ids, outcome]
+        check_roles(outcome, direct_anchors=direct, quantile_anchors=quantile, cluster=ids, event=as_names(event))
+        check_roles(outcome, covariates=others, cluster=ids, event=as_names(event))
+        columns = [*direct, *quantile, *others, *ids, *as_names(event), outcome]
         design = {"site": site, "arm": arm, "control": control, "treated": treated, "cluster": cluster}
         roles = {"outcome": outcome, "quantile_anchors": quantile, "direct_anchors": direct, "bounds": bounds}
         with recording() as said:
@@ -289,7 +312,7 @@ class Sites:
             sites = cls._from_arms(
                 {label: groups[label] for label in source_labels(source, target, groups, site)},
                 groups[target].control,
-                roles | {"cluster": cluster, "same_units": same_units},
+                roles | {"cluster": cluster, "same_units": same_units, "event": event, "event_value": event_value},
             )
         # for_each_source has said again what each of several sources said
         said = [*reading_warnings(groups[target]), *said, *sites._warnings * (not sites._several)]
@@ -327,13 +350,16 @@ class Sites:
     def _with_target(self, target: pd.DataFrame, bounds: _Bounds) -> Self:
         """The same source, against a table of the same target that may have more columns."""
         anchors: dict[str, Any] = {"direct_anchors": self.direct_anchors, "quantile_anchors": self.quantile_anchors}
-        arms, same = (self.source_control, self.source_treated), self.samples.same_units
+        arms, same = [self.source_control, self.source_treated], self.samples.same_units
+        if (coding := self.target_codec.event) and (follow_up := self.samples.follow_up):
+            anchors |= {"event": coding.name, "event_value": coding.yes}
+            arms = [arm.copy(deep=False) for arm in arms]
+            for arm, sample in zip(arms, follow_up, strict=False):
+                arm[coding.name] = coding.write(sample.events)
         with warnings.catch_warnings(action="ignore", category=DataWarning):  # each was given when `self` was built
             sites = type(self)(*arms, target, outcome=self.outcome, **anchors, bounds=bounds, same_units=same)
-        sites.clusters, sites.source_codec = (
-            self.clusters,
-            replace(sites.source_codec, missing=self.source_codec.missing),
-        )
+        source = replace(sites.source_codec, missing=self.source_codec.missing, event=self.source_codec.event)
+        sites._hold(sites.samples, source, sites.target_codec, self.clusters)
         return sites._labelled(**self._labels)._warned(self._warnings)
 
     @classmethod
@@ -346,11 +372,8 @@ class Sites:
             parts,
             {role: label for role, label in first._labels.items() if role == "target"},
         )
-        sites.outcome, sites.target_codec, sites.target_control = (
-            first.outcome,
-            first.target_codec,
-            first.target_control,
-        )
+        sites.outcome, sites.event = first.outcome, first.event
+        sites.target_codec, sites.target_control = first.target_codec, first.target_control
         for arm in _SAMPLES[:2]:
             frames = [getattr(part, arm) for part in parts.values()]
             setattr(
@@ -360,7 +383,7 @@ class Sites:
             setattr(
                 sites, role, [name for name in getattr(first, role) if all(name in getattr(p, role) for p in others)]
             )
-        unanchored = [sites.outcome, *sites.direct_anchors, *sites.quantile_anchors]
+        unanchored = [sites.outcome, sites.event, *sites.direct_anchors, *sites.quantile_anchors]
         sites.source_covariates = [name for name in sites.source_control if name not in unanchored]
         sites.target_covariates = [name for name in sites.target_control if name not in unanchored]
         return sites
@@ -388,4 +411,5 @@ class Sites:
         roles = ("direct_anchors", "quantile_anchors", "source_covariates", "target_covariates")
         lines = [f"{role}: {listing(getattr(self, role))}" for role in roles]
         several = [f"{len(self._several)} sources: {listing(self._several)}"] * bool(self._several)
-        return "\n  ".join([f"Sites: {sizes} rows", *several, f"outcome: {self.outcome!r}", *lines])
+        event = f", with event {self.event!r}" * (self.event is not None)
+        return "\n  ".join([f"Sites: {sizes} rows", *several, f"outcome: {self.outcome!r}{event}", *lines])

@@ -6,11 +6,13 @@ __all__ = []
 # %% ../../nbs/data/sources.ipynb #017c9bd8
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from .columns import label_key
 from .encoding import Categorical, Codec, Column
+from .horizon import supported_time
 from .samples import Array, Rows, Samples
 
 # %% ../../nbs/data/sources.ipynb #3ebff801
@@ -50,6 +52,15 @@ class Sources:
     def target_control(self) -> Array:
         """The target's controls, in the common layout."""
         return self.samples[0].target_control
+
+    @cached_property
+    def limit(self) -> float:
+        """The last time that follow-up supports. It is infinite if nothing is censored."""
+        return supported_time(self.samples)
+
+    def mean_effect(self, outcomes: Array) -> float:
+        """Against the target's controls. With censoring, both means are restricted to the limit."""
+        return float(np.minimum(outcomes, self.limit).mean() - np.minimum(self.target_control[:, -1], self.limit).mean())
 
     def stacked(self, images: Sequence[Array]) -> Array:
         """Rows at the target from each source, as one array in the common layout."""

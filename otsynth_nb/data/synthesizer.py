@@ -15,6 +15,8 @@ from sklearn.exceptions import NotFittedError
 
 from .columns import as_frame, label_key, listing, warn
 from .encoding import Codec, Numeric
+from .events import read_new_rows
+from .follow_up import FollowUp
 from .samples import Array, Rows, Samples
 from .sites import Sites
 from .sources import Sources
@@ -79,25 +81,47 @@ class Synthesizer(BaseEstimator):
         """Learn from the observed samples."""
         if not isinstance(sites, Sites):
             raise ValueError(f"fit needs a Sites object, not {type(sites).__name__}; build one with Sites(...).")
+        if any(samples.censored for samples in sites._arrays.samples) and (who := self._refuses_censoring()):
+            raise ValueError(
+                f"{who} cannot handle censored times, and {sites.event!r} marks some. "
+                "Use OTSynth() with its defaults, HazardRatio, ChangesInChanges, SourceTreated or NoEffect."
+            )
         self._fit_sources(sites._arrays)
         self._attach(sites)
         return self
 
     def synthesize(self) -> pd.DataFrame:
-        """The synthetic treated sample, with the target's columns and units."""
+        """The synthetic treated sample, with the target's columns and units, and its event column if it has one."""
         self._require_fit()
-        return self._decode(self._synthesize_sources(self.sites_._arrays))
+        rows, observed = self._observed(self.sites_._arrays)
+        return self._decode(rows, events=None if observed is None else observed.events)
 
     def out_of_range(self) -> pd.DataFrame:
         """For each numeric column, how many synthetic values lie `below` and `above` the target's controls."""
         self._require_fit()
-        return _range_table(self.target_codec_, self._synthesize_sources(self.sites_._arrays))
+        return _range_table(self.target_codec_, self._observed(self.sites_._arrays)[0])
 
-    def _decode(self, array: Array, index: pd.Index | None = None) -> pd.DataFrame:
+    def _observed(self, sources: Sources) -> tuple[Array, FollowUp | None]:
+        """The synthetic rows as follow-up would show them, and their times and flags if the outcome has any."""
+        rows = self._synthesize_sources(sources)
+        if sources.samples[0].follow_up is None:
+            return rows, None
+        observed = self._follow_up(rows[:, -1], sources)
+        return np.c_[rows[:, :-1], observed.times], observed
+
+    def _follow_up(self, times: Array, sources: Sources) -> FollowUp:
+        return FollowUp(times, np.ones(len(times), bool)).until(sources.limit)
+
+    def _refuses_censoring(self) -> str | None:
+        """What to call the method, if it cannot work on completed times."""
+        return type(self).__name__
+
+    def _decode(self, array: Array, index: pd.Index | None = None, events: np.ndarray | None = None) -> pd.DataFrame:
         if not np.isfinite(array).all():
             raise ValueError(f"{type(self).__name__} gave values that are not finite. Look for extreme source values.")
         _warn_of_range(self.target_codec_, array)
-        return self.target_codec_.decode(array, index)
+        frame = self.target_codec_.decode(array, index)
+        return frame if events is None else self.target_codec_.flagged(frame, array[:, -1], events)
 
     def _require_fit(self) -> None:
         if not hasattr(self, "target_codec_"):
@@ -107,6 +131,9 @@ class Synthesizer(BaseEstimator):
         self.sites_, self.target_codec_, self.source_names_ = sites, sites.target_codec, tuple(sites.sources)
         if len(sites.sources) == 1:
             self.source_codec_ = sites.source_codec
+        vars(self).pop("horizon_", None)
+        if sites.event is not None:
+            self.horizon_ = sites._arrays.limit
 
     def _fit_sources(self, sources: Sources) -> None:
         if len(sources.names) > 1:
@@ -140,7 +167,7 @@ class Synthesizer(BaseEstimator):
 
     def _source_effects(self) -> Array:
         sources = self.sites_._arrays
-        return np.array([self._synthesize_sources(sources)[:, -1].mean() - sources.target_control[:, -1].mean()])
+        return np.array([sources.mean_effect(self._synthesize_sources(sources)[:, -1])])
 
     def _placebo(self, samples: Samples) -> Array:
         """Where a one-source fit puts untreated rows, which are passed as the treated sample."""
@@ -184,13 +211,18 @@ class MapSynthesizer(Synthesizer):
         """The images of source rows at the target site, under the same index. Other columns are ignored.
 
         With several sources, `source` names the one that the rows are from. Its own map is used, without pooling.
+        Censored times are mapped like others and keep their flags; an image beyond `horizon_` is censored there.
         """
         self._require_fit()
         model = self._member(source)
         rows = as_frame(rows, "the table to transform")
         array = model.source_codec_.encode(rows)
         images = model._transform(array) if len(array) else np.empty((0, len(model.target_codec_.names)))
-        return model._decode(images, rows.index)
+        if (event := model.source_codec_.event) is None:
+            return model._decode(images, rows.index)
+        events = read_new_rows(rows, pd.Series(array[:, -1], name=model.source_codec_.columns[-1].name), event)
+        observed = FollowUp(images[:, -1], events).until(model.horizon_)
+        return model._decode(np.c_[images[:, :-1], observed.times], rows.index, observed.events)
 
     def _synthesize(self, samples: Samples) -> Array:
         return self._transform(samples.source_treated)

@@ -98,6 +98,8 @@ class OTSynth(Pooling, MapSynthesizer):
         With several sources, the fitted model of each, by name. `map_` and `coupling_` are then found there.
     same_units_ : bool
         Whether the default recipe took every source's outcome to be in the target's units, as told or as inferred.
+    horizon_ : float
+        With an event column, the last time that follow-up supports. Synthetic times are censored there.
     map_ : callable
         From encoded source rows to encoded target rows. `transform` applies it to a table.
     coupling_ : scipy.sparse.coo_array
@@ -177,6 +179,9 @@ class OTSynth(Pooling, MapSynthesizer):
         if len(sources.names) > 1:
             self.__dict__.update(_pooled_attributes(self.members_))
 
+    def _refuses_censoring(self) -> str | None:
+        return "OTSynth.paper()" if self.recipe == "paper" else "OTSynth with gamma below 1" if self.gamma != 1 else None
+
     def _copy_for(self, anchors: Sequence[Hashable]) -> Self:
         own = {name: weight for name, weight in (self.anchor_weights or {}).items() if name in anchors}
         return super()._copy_for(anchors).set_params(anchor_weights=own or None)
@@ -215,9 +220,7 @@ class OTSynth(Pooling, MapSynthesizer):
     def _source_columns(self, sources: Sources) -> dict[str, Array]:
         if (found := self._prediction(sources)) is None:
             return super()._source_columns(sources)
-        effects = (
-            np.array([found.frame.outcomes(own).mean() for own in found.own]) - sources.target_control[:, -1].mean()
-        )
+        effects = np.array([sources.mean_effect(found.frame.outcomes(own)) for own in found.own])
         return {"weight": found.weights, "effect": effects, "same_units": found.frame.same_units > 0.5}
 
     def _placebo(self, samples: Samples) -> Array:

@@ -87,7 +87,9 @@ def _sample_shapes(sites: Sites) -> _Expected:
     sizes = source.n_controls, len(samples.source_treated), target.n_controls
     shapes = [(size, len(codec.names)) for size, codec in zip(sizes, (source, source, target), strict=True)]
     clusters = [(ids, (size,)) for ids, size in zip(sites.clusters or (), sizes, strict=False)]
-    return [*zip(arrays, shapes, strict=True), *clusters]
+    followed = zip(samples.follow_up or (), sizes, strict=target.event is not None)
+    times = [(array, (size,)) for sample, size in followed for array in (sample.times, sample.events)]
+    return [*zip(arrays, shapes, strict=True), *clusters, *times]
 
 
 def _supports_are_whole(fitted: Any, codec: Codec) -> bool:

@@ -19,6 +19,7 @@ import pandas as pd
 from scipy.sparse import coo_array
 
 from ..data.encoding import Codec, _from_plain, _to_plain
+from ..data.follow_up import FollowUp
 from ..data.samples import Samples, Scaler
 from ..data.sites import Sites
 from .anchors import AnchorMap, MonotoneNetworks
@@ -39,7 +40,7 @@ _CHECKSUMS = "checksums.json"
 _RECORDS = {
     record.__name__: record
     for record in (
-        *(Samples, Scaler),
+        *(FollowUp, Samples, Scaler),
         *(CalibratedMap, Column, MonotoneMap, Network, RawMap, Scorer, Support, TreatedColumn),
         *(AnchorMap, GatedMap, GatedNetwork, GatedResidual, GeneralSynthesis, MonotoneNetworks, Perceptron),
     )

@@ -10,7 +10,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ...data.completion import weibull_shape
 from ...data.samples import Array, Samples
+from .censoring import event_times, time_scale, with_tails
 from .scale import Scale, find_scale, log_normal_odds
 from .support import _OFF_GRID, Support, find_support
 from .units import same_units
@@ -25,6 +27,7 @@ class Frame(NamedTuple):
     support: Support
     may_leave: tuple[bool, bool]  # whether a discrete outcome may go below, and above, the values seen
     size: int  # of every curve
+    tail: float | None = None  # the Weibull shape beyond follow-up, if any time is censored
 
     def outcomes(self, curve: Array) -> Array:
         """A working curve as sorted outcomes that can occur."""
@@ -62,15 +65,26 @@ def _bounds(first: Samples, controls: list[Array]) -> tuple[float | None, float 
                 found[end] = limit
     return found[0], found[1]
 
-# %% ../../../nbs/method/default/frame.ipynb #afefedb6
+# %% ../../../nbs/method/default/frame.ipynb #35e9b0e6
+def _censored_frame(sources: Sequence[Samples], same: Array, size: int) -> Frame:
+    followed = [samples.follow_up or () for samples in sources]
+    tail = weibull_shape([followed[0][2], *(arm for own in followed for arm in own[:2])])
+    bent, alike = [with_tails(samples, tail) for samples in sources], np.flatnonzero(same > 0.5)
+    scale = time_scale([bent[0].target_control[:, -1], *(arm[:, -1] for i in alike for arm in bent[i]._three[:2])])
+    seen = [event_times(arm) for i in alike for arm in followed[i][:2]]
+    return Frame(same, scale, _support(event_times(followed[0][2]), seen, scale), (True, True), size, tail)
+
+# %% ../../../nbs/method/default/frame.ipynb #909b5467
 def find_frame(sources: Sequence[Samples]) -> Frame:
     """The frame of an analysis."""
     same, target = np.array([same_units(samples) for samples in sources]), sources[0].target_control[:, -1]
     arms = [(samples.source_control[:, -1], samples.source_treated[:, -1]) for samples in sources]
+    size = grid_size(len(target), max(len(treated) for _, treated in arms))
+    if any(samples.censored for samples in sources):
+        return _censored_frame(sources, same, size)
     alike = [y for pair, chance in zip(arms, same, strict=True) if chance > 0.5 for y in pair]
     skewed = target.min() >= 0 and log_normal_odds(target[target > 0]) > _CLEARLY
     signed = min(y.min() for pair in arms for y in pair) < 0 and not skewed
     scale = find_scale([target, *alike], _bounds(sources[0], alike[::2]), signed)
     below, above = (any((side * b).max() > (side * a).max() for a, b in arms) for side in (-1, 1))
-    size = grid_size(len(target), max(len(treated) for _, treated in arms))
     return Frame(same, scale, _support(target, alike, scale), (below, above), size)

@@ -12,6 +12,7 @@ import numpy as np
 from ...data.samples import Array, Rows, Samples
 from ..calibration import join_knots, knot_levels, knots_at, tie_places
 from .adjustment import adjust
+from .censoring import inflations, time_scale, with_tails
 from .frame import Frame, find_frame
 from .scale import Curve, Scale, find_scale
 from ..pooling.curves import bulk, moments, polynomials
@@ -35,7 +36,7 @@ def _noise(curves: Sequence[Curve]) -> Array:
     """The sampling variance of every L-moment of each sample, steadied by the others."""
     variances, n = np.array([curve.variances for curve in curves]), np.array([[curve.n] for curve in curves])
     average = np.average(variances, axis=0, weights=n[:, 0])
-    return (n * variances + _PRIOR_ROWS * average) / (n + _PRIOR_ROWS) / n
+    return (n * variances + _PRIOR_ROWS * average) / (n + _PRIOR_ROWS) / n * [[c.inflation] for c in curves]
 
 
 def _even(values: Array, noise: Array, part: Part) -> tuple[Array, Array]:
@@ -68,7 +69,10 @@ def _shares(control: Curve, treated: Curve, target: Curve, same: float) -> tuple
     spreads = np.array([[_spread(control)], [_spread(target)]])
     if not spreads.all():
         return 1 - same, 0.0
-    pair = [Curve(c.values / s, c.variances / s**2, c.n) for c, s in zip((control, target), spreads[:, 0], strict=True)]
+    pair = [
+        c._replace(values=c.values / s, variances=c.variances / s**2)
+        for c, s in zip((control, target), spreads[:, 0], strict=True)
+    ]
     values, noise = moments(bulk(np.array([curve.values for curve in pair]))), _noise(pair)
     values[:, 1] = np.log(spreads[:, 0])
     effect = float(2 * (treated.values - control.values).mean() / (spreads[0, 0] + _spread(treated)))
@@ -90,13 +94,22 @@ class Source(NamedTuple):
     weights: list[Array]  # for case mix, in each of the three samples
     raw: tuple[Array, Array] | None = None  # the map's uncalibrated outcomes for both arms, if they use covariates
     marginal: float = 1.0  # the weight in those of the outcome alone
+    fitted_on: tuple[Array, Array] | None = None  # with censoring, the completed times that gave `raw`
 
     def take(self, *rows: Rows) -> "Source":
         """The given rows of each of the three samples."""
-        raw = self.raw and (self.raw[0][rows[0]], self.raw[1][rows[1]])
-        return Source(
-            self.samples.take(*rows), [w[own] for w, own in zip(self.weights, rows, strict=True)], raw, self.marginal
-        )
+        raw, times = (pair and (pair[0][rows[0]], pair[1][rows[1]]) for pair in (self.raw, self._fitted_on()))
+        weights = [w[own] for w, own in zip(self.weights, rows, strict=True)]
+        return Source(self.samples.take(*rows), weights, raw, self.marginal, times)
+
+    def bent(self, tail: float | None) -> "Source":
+        """With the given shape beyond follow-up."""
+        return self if tail is None else self._replace(samples=with_tails(self.samples, tail), fitted_on=self._fitted_on())
+
+    def _fitted_on(self) -> tuple[Array, Array] | None:
+        if self.fitted_on or not self.raw or not self.samples.follow_up:
+            return self.fitted_on
+        return self.samples.source_control[:, -1], self.samples.source_treated[:, -1]
 
 
 class Carried(NamedTuple):
@@ -115,11 +128,13 @@ def _full_image(arms: list[Curve], target: Curve, scale: Scale) -> Array:
     return scale.curve(scale.restored(image), len(image)).values
 
 
-def _carried(source: Source, same: float, scale: Scale, target: Curve) -> Carried:
-    samples, size = source.samples, len(target.values)
+def _carried(source: Source, same: float, frame: Frame, target: Curve) -> Carried:
+    samples, scale, size = source.samples, frame.scale, len(target.values)
     outcomes = [rows[:, -1] for rows in (samples.source_control, samples.source_treated, samples.target_control)]
-    own = scale if same > 0.5 else find_scale(outcomes[:2], unit=scale.unit if same else None)
+    find = find_scale if frame.tail is None else time_scale
+    own = scale if same > 0.5 else find(outcomes[:2], unit=scale.unit if same else None)
     arms = [own.curve(y, size, weights) for y, weights in zip(outcomes[:2], source.weights, strict=False)]
+    arms = [arm._replace(inflation=factor) for arm, factor in zip(arms, inflations(samples), strict=False)]
     found = adjust(samples, [*map(own.opened, outcomes[:2]), scale.opened(outcomes[2])], source.weights)
     unit = np.sqrt(np.mean([arm.variances[0] if own.binary else arm.values.var() for arm in arms]))
     unit *= source.marginal  # a map that uses the covariates would carry their imbalance differently
@@ -130,10 +145,11 @@ def _carried(source: Source, same: float, scale: Scale, target: Curve) -> Carrie
     whole, by_covariates = _mapped_effect(control, treated, target, 1, 1)[0], np.zeros(size)
     if source.raw is not None:
         raw = [Scale().curve(y, size, weights) for y, weights in zip(source.raw, source.weights, strict=False)]
-        by_covariates = _full_image(raw, target, scale) - _full_image(arms, target, scale)
+        plain = [own.curve(y, size, weights) for y, weights in zip(source.fitted_on or (), source.weights, strict=False)]
+        by_covariates = _full_image(raw, target, scale) - _full_image(plain or arms, target, scale)
     level = target.values + same * (control.values + unit * found.both - target.values)
     control, treated = (
-        Curve(y, arm.variances * stretch**2, arm.n)
+        arm._replace(values=y, variances=arm.variances * stretch**2)
         for y, arm in zip((level, level + effect + by_covariates), arms, strict=True)
     )
     return Carried(control, treated, whole + by_covariates, by_covariates, source.marginal * found.explained)
@@ -189,10 +205,10 @@ class Prediction(NamedTuple):
 def predict(sources: Sequence[Source], frame: Frame | None = None) -> Prediction:
     """Pool the sources into one prediction for the target."""
     frame = frame or find_frame([source.samples for source in sources])
+    sources = [source.bent(frame.tail) for source in sources]
     target = frame.scale.curve(sources[0].samples.target_control[:, -1], frame.size)
-    carried = [
-        _carried(source, same, frame.scale, target) for source, same in zip(sources, frame.same_units, strict=True)
-    ]
+    target = target._replace(inflation=inflations(sources[0].samples)[2])
+    carried = [_carried(source, same, frame, target) for source, same in zip(sources, frame.same_units, strict=True)]
     weights, carry = _weights(carried, target, frame.same_units)
     control, treated = np.array([(each.control.values, each.treated.values) for each in carried]).swapaxes(0, 1)
     curve, own = _combined(np.vstack([control, treated, target.values]), weights), target.values + treated - control

@@ -37,6 +37,7 @@ class Curve(NamedTuple):
     values: Array
     variances: Array
     n: float
+    inflation: float = 1.0  # of the variances, by censoring
 
 
 @dataclass(frozen=True, eq=False)

@@ -29,18 +29,24 @@ def _evidence(source: Array, target: Array) -> float:
     return float((np.log(other / same) - seen**2 * (1 / same - 1 / other)).sum() / 2)
 
 
+def _chance(evidence: float) -> float:
+    return max(float(expit(np.log(_ODDS) + evidence)) - _RULED_OUT, 0) / (1 - _RULED_OUT)
+
+
 def same_units(samples: Samples) -> float:
     """The probability that the source's outcome is in the target's units."""
     if samples.same_units is not None:
         return float(samples.same_units)
     source, target = samples.source_control[:, -1], samples.target_control[:, -1]
+    if samples.follow_up and samples.censored:  # a shorter follow-up changes one of these, and a rarer event the other
+        control, _, there = samples.follow_up
+        return _chance(max(_evidence(source, target), _evidence(control.times, there.times)))
     counts = [len(np.unique(y)) for y in (source, target)]
     if max(counts) <= 2:  # the spread of a binary outcome depends on its rate, so only its two values tell
         return float(len(np.union1d(source, target)) <= 2)
     if min(counts) == 1:
         return float(max(source.min(), target.min()) <= min(source.max(), target.max()))
-    chance = float(expit(np.log(_ODDS) + _evidence(source, target)))
-    return max(chance - _RULED_OUT, 0) / (1 - _RULED_OUT)
+    return _chance(_evidence(source, target))
 
 
 def describe_units(given: bool | None, chance: float) -> str:

@@ -78,8 +78,8 @@ class Pooling(Synthesizer):
         return rows
 
     def _source_columns(self, sources: Sources) -> dict[str, Array]:
-        means = [self.target_codec_.columns[-1].collapse(rows[:, -1:]).mean() for rows in self._images(sources)]
-        return {"weight": source_weights(sources.samples), "effect": means - sources.target_control[:, -1].mean()}
+        outcomes = (self.target_codec_.columns[-1].collapse(rows[:, -1:]) for rows in self._images(sources))
+        return {"weight": source_weights(sources.samples), "effect": np.array(list(map(sources.mean_effect, outcomes)))}
 
     def _source_weights(self) -> Array:
         return self.sources_["weight"].to_numpy()
@@ -89,7 +89,10 @@ class Pooling(Synthesizer):
 
     @cached_property
     def sources_(self) -> pd.DataFrame:
-        """For each source: its `weight`, its own estimate of the mean `effect` at the target, and its arms' sizes."""
+        """For each source: its `weight`, its own estimate of the mean `effect` at the target, and its arms' sizes.
+
+        With censored times, `effect` is the difference in restricted means to `horizon_`.
+        """
         self._require_fit()
         sources = self.sites_._arrays
         sizes = [(len(each.source_control), len(each.source_treated)) for each in sources.samples]
