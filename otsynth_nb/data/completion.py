@@ -4,8 +4,6 @@
 __all__ = []
 
 # %% ../../nbs/data/completion.ipynb #46889dc1
-from collections.abc import Sequence
-
 import numpy as np
 from numpy.typing import NDArray
 from scipy.special import log_ndtr, ndtri, ndtri_exp
@@ -18,6 +16,11 @@ _Floats = NDArray[np.float64]
 def seen(sample: FollowUp) -> NDArray[np.bool_]:
     """The rows that keep their own times."""
     return sample.events & (sample.times <= sample.limit)
+
+
+def positive(times: _Floats) -> _Floats:
+    """The times, with any zero replaced by half of the least other one."""
+    return np.where(times > 0, times, times[times > 0].min() / 2 if times.any() else np.finfo(float).eps)
 
 
 def _missing_times(sample: FollowUp, count: int) -> _Floats:
@@ -36,8 +39,7 @@ def completed(sample: FollowUp, lateness: _Floats) -> _Floats:
     """A time of the event for every row. Those not seen are handed out in the order of `lateness`."""
     times, rows = sample.times.copy(), np.flatnonzero(~seen(sample))
     times[rows[np.argsort(lateness[rows], kind="stable")]] = _missing_times(sample, len(rows))
-    positive = sample.times[sample.times > 0]
-    return np.where(times > 0, times, positive.min() / 2 if len(positive) else np.finfo(float).eps)
+    return np.maximum(times, positive(sample.times).min())
 
 # %% ../../nbs/data/completion.ipynb #3c72da22
 _EM_STEPS = 20  # with 60% censoring the slopes are then within a few percent of their limit
@@ -70,26 +72,3 @@ def lateness(sample: FollowUp, covariates: _Floats) -> _Floats:
     mean, spread = _regression(low, exact, ranks - ranks.mean(axis=0))
     draws = (0.5 + np.lexsort((mean.round(9), times)).argsort() * (5**0.5 - 1) / 2) % 1
     return np.where(exact, low, mean - spread * ndtri_exp(log_ndtr((mean - low) / spread) + np.log(draws)))
-
-# %% ../../nbs/data/completion.ipynb #6f111e8a
-_SHAPES = np.geomspace(0.25, 8, 61)  # steps of 6%, over every shape that trials show
-_SHAPE_PRIOR = 0.5  # SD of log k, which matters only with a handful of events
-_MOST_ROWS = 5000  # of a sample: these fix k to within one step
-
-
-def weibull_shape(samples: Sequence[FollowUp]) -> float:
-    """The shape of the samples' hazards: above 1 if they rise."""
-    likelihood = -((np.log(_SHAPES) / _SHAPE_PRIOR) ** 2) / 2
-    for sample in samples:
-        rows = np.lexsort((sample.events, sample.times))[:: -(-len(sample.times) // _MOST_ROWS)]
-        part = sample.take(rows[sample.times[rows] > 0])
-        if count := part.events.sum():
-            logs = np.log(part.times / part.times.max())
-            exposure = np.exp(_SHAPES[:, None] * logs).sum(axis=1)
-            likelihood += count * np.log(_SHAPES / exposure) + _SHAPES * logs[part.events].sum()
-    return float(_SHAPES[likelihood.argmax()])
-
-
-def with_tail(times: _Floats, limit: float, shape: float) -> _Floats:
-    """Completed times, with those beyond `limit` bent to the given shape."""
-    return np.where(times > limit, limit * (times / limit) ** (1 / shape), times) if 0 < limit < np.inf else times

@@ -168,7 +168,7 @@ class Codec:
         frame, outcome = frame.copy(deep=False), self.columns[-1].name
         frame[outcome] = times
         frame.insert(self.order.index(outcome) + 1, self.event.name, self.event.write(events).array)
-        frame.attrs = frame.attrs | {"event": self.event.name, "event_value": self.event.yes}
+        frame.attrs = frame.attrs | {"event": self.event.name, "event_value": self.event.value}
         return frame
 
     def snap(self, array: Array) -> Array:
@@ -192,7 +192,8 @@ class Codec:
         kinds = {"Numeric": Numeric, "Categorical": Categorical}
         columns = tuple(kinds[column["kind"]](**_fields_from(column, "kind")) for column in plain["columns"])
         rest = _fields_from(plain, "columns")
-        return cls(columns, **rest | {"event": rest.get("event") and Event(*rest["event"])})
+        rest["event"] = rest.get("event") and Event(*rest["event"])
+        return cls(columns, **rest)
 
     def _expand(self, numbers: list[Array]) -> Array:
         return np.hstack([column.expand(values) for column, values in zip(self.columns, numbers, strict=True)])

@@ -27,6 +27,11 @@ class Event(NamedTuple):
     no: Any
     yes: Any
 
+    @property
+    def value(self) -> Any:
+        """The `event_value` that this coding needs, if any."""
+        return None if label_key(self.yes) in _YES and label_key(self.no) in _NO else self.yes
+
     def write(self, events: np.ndarray) -> pd.Series:
         return pd.Series([self.no, self.yes]).iloc[events.astype(int)].reset_index(drop=True)
 
@@ -58,9 +63,11 @@ def event_keys(columns: Sequence[pd.Series], event_value: Any) -> set[str]:
     wanted = label_key(event_value)
     keys = {key for key in labels if key == wanted} or {key for key in labels if names.get(key) == wanted}
     if not keys:
-        raise ValueError(f"event_value={event_value!r} is not in column {name!r}, which has {listing(labels.values())}.")
+        raise ValueError(
+            f"event_value={event_value!r} is not in column {name!r}, which has {listing(labels.values())}."
+        )
     if len(others := [label for key, label in labels.items() if key not in keys]) > 1:
-        warn(f"In {name!r}, all of {listing(others)} count as censored. That overstates the risk if one is a competing event.")
+        warn(f"In {name!r}, all of {listing(others)} count as censored. A competing event then inflates the risk.")
     return keys
 
 # %% ../../nbs/data/events.ipynb #5823dcde
@@ -84,7 +91,9 @@ def site_coding(columns: Sequence[pd.Series], keys: set[str]) -> Event:
     """The coding of the first of `columns`. The others supply a label that it lacks."""
     labels = [label for each in columns for label in each.value_counts().loc[lambda counts: counts > 0].index.tolist()]
     yes = next(label for label in labels if label_key(label) in keys)
-    other = (not yes) if isinstance(yes, bool) else _PAIRS.get(label_key(yes), "censored" if isinstance(yes, str) else 0)
+    other = (
+        (not yes) if isinstance(yes, bool) else _PAIRS.get(label_key(yes), "censored" if isinstance(yes, str) else 0)
+    )
     return Event(columns[0].name, next((label for label in labels if label_key(label) not in keys), other), yes)
 
 # %% ../../nbs/data/events.ipynb #8e75e74c
@@ -97,7 +106,9 @@ def read_events(
     samples = [read_follow_up(frame[outcome], frame[event], keys, where) for where, frame in frames.items()]
     for sample, (where, frame) in zip(samples, frames.items(), strict=True):
         if pd.api.types.is_bool_dtype(frame[outcome]) or sample.limit == 0 or not sample.times.any():
-            raise ValueError(f"With event=, the outcome {outcome!r} must be a time, but in {where} it is a flag or zero.")
+            raise ValueError(
+                f"With event=, the outcome {outcome!r} must be a time, but in {where} it is a flag or zero."
+            )
     if not any(sample.events.any() for sample in samples):
         raise ValueError(f"No row has an event in {event!r}. If the column marks censoring, set event_value.")
     return samples, site_coding(flags, keys), site_coding(flags[::-1], keys)
@@ -106,8 +117,12 @@ def read_events(
 def read_new_rows(rows: pd.DataFrame, times: pd.Series, coding: Event) -> np.ndarray:
     """Whether each row had the event."""
     where = "the table to transform"
-    flags, yes, no = select_columns(rows, [coding.name], where)[coding.name], label_key(coding.yes), label_key(coding.no)
-    keys, known = ({*_YES}, {*_YES, *_NO}) if yes in _YES and no in _NO else ({yes}, {yes, no})
+    flags, yes, no = (
+        select_columns(rows, [coding.name], where)[coding.name],
+        label_key(coding.yes),
+        label_key(coding.no),
+    )
+    keys, known = ({*_YES}, {*_YES, *_NO}) if coding.value is None else ({yes}, {yes, no})
     if unknown := [label for key, label in factorize(flags)[1].items() if key not in known]:
         raise ValueError(
             f"Column {coding.name!r} of {where} has {listing(unknown)}; write {coding.yes!r} for an event and "

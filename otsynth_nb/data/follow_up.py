@@ -38,7 +38,7 @@ class FollowUp:
         return FollowUp(self.times[rows], self.events[rows])
 
     def until(self, end: float) -> "FollowUp":
-        """What would have been seen if follow-up had stopped at `end`. A time that is off by rounding counts as `end`."""
+        """What would have been seen if follow-up had stopped at `end`. Rounding error is allowed for."""
         return FollowUp(np.minimum(self.times, end), self.events & (self.times <= end * (1 + 1e-9)))
 
     @cached_property

@@ -25,7 +25,7 @@ def _last_above(sample: FollowUp, level: float) -> float:
 def _variance(sample: FollowUp, time: float) -> float:
     """Of the curve, by Peto's formula, with one event and one survivor added so that it is never zero."""
     level = float(sample.survival(time))
-    size = sample.at_risk(min(time, sample.times.max())) / level if level else len(sample.times)
+    size = float(sample.at_risk(min(time, sample.times.max()))) / level if level else len(sample.times)
     level = (size * level + 1) / (size + 2)
     return float(level * (1 - level) / (size + 2))
 
@@ -74,6 +74,6 @@ def check_horizon(horizon: object, limit: float = np.inf, where: str = "at the t
         raise ValueError(f"horizon must be one positive time, in the target's units, not {horizon!r}.")
     if float(horizon) > limit * (1 + 1e-12):
         raise ValueError(
-            f"horizon={float(horizon):.10g} is beyond {time_text(limit)}, the last time that follow-up supports {where}. "
-            "Choose that time or an earlier one, or leave horizon out."
+            f"horizon={float(horizon):.10g} is beyond {time_text(limit)}, the last time that follow-up supports "
+            f"{where}. Choose that time or an earlier one, or leave horizon out."
         )

@@ -62,7 +62,9 @@ class Samples:
         """A copy with these times and flags, completed. `orders` rank the censored rows, if that was done before."""
         pairs = list(zip(follow_up, self._three, strict=True))
         orders = orders or [lateness(sample, array[:, :-1]) for sample, array in pairs]
-        arrays = [np.c_[array[:, :-1], completed(own, order)] for (own, array), order in zip(pairs, orders, strict=True)]
+        arrays = [
+            np.c_[array[:, :-1], completed(own, order)] for (own, array), order in zip(pairs, orders, strict=True)
+        ]
         return replace(self._holding(arrays), follow_up=tuple(follow_up))
 
     @property

@@ -167,8 +167,8 @@ class Sites:
     """The source's two arms and the target's controls, checked and encoded.
 
     Every column that is not the outcome, an anchor, the `event` or the `cluster` is a covariate. `bounds` maps target
-    columns to the `(low, high)` that synthetic values must keep within; either end may be `None`. `cluster` names a column of
-    ids, such as the ward, for resampling by cluster. The three samples are kept as cleaned copies, numbered from zero.
+    columns to the `(low, high)` that synthetic values must keep within; either end may be `None`. `cluster` names a
+    column of ids, such as the ward, for resampling by cluster. The samples are kept as cleaned copies, numbered from 0.
 
     `same_units` is True if the outcome is on one scale at both sites, False if it is not, and None to infer that.
     `missing` lists values that mean missing, such as 999, for all columns or in a dict by column.
@@ -357,7 +357,9 @@ class Sites:
             for arm, sample in zip(arms, follow_up, strict=False):
                 arm[coding.name] = coding.write(sample.events)
         with warnings.catch_warnings(action="ignore", category=DataWarning):  # each was given when `self` was built
-            sites = type(self)(*arms, target, outcome=self.outcome, **anchors, bounds=bounds, same_units=same)
+            sites = type(self)(
+                arms[0], arms[1], target, outcome=self.outcome, **anchors, bounds=bounds, same_units=same
+            )
         source = replace(sites.source_codec, missing=self.source_codec.missing, event=self.source_codec.event)
         sites._hold(sites.samples, source, sites.target_codec, self.clusters)
         return sites._labelled(**self._labels)._warned(self._warnings)

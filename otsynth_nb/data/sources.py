@@ -11,6 +11,7 @@ from functools import cached_property
 import numpy as np
 
 from .columns import label_key
+from .completion import completed
 from .encoding import Categorical, Codec, Column
 from .horizon import supported_time
 from .samples import Array, Rows, Samples
@@ -58,9 +59,16 @@ class Sources:
         """The last time that follow-up supports. It is infinite if nothing is censored."""
         return supported_time(self.samples)
 
+    def target_outcomes(self, rows: Rows) -> Array:
+        """Of these controls at the target. Censored times are completed from these rows alone."""
+        outcomes, follow_up = self.target_control[rows, -1], self.samples[0].follow_up
+        return completed(follow_up[2].take(rows), outcomes) if follow_up else outcomes
+
     def mean_effect(self, outcomes: Array) -> float:
         """Against the target's controls. With censoring, both means are restricted to the limit."""
-        return float(np.minimum(outcomes, self.limit).mean() - np.minimum(self.target_control[:, -1], self.limit).mean())
+        return float(
+            np.minimum(outcomes, self.limit).mean() - np.minimum(self.target_control[:, -1], self.limit).mean()
+        )
 
     def stacked(self, images: Sequence[Array]) -> Array:
         """Rows at the target from each source, as one array in the common layout."""

@@ -131,9 +131,10 @@ class Synthesizer(BaseEstimator):
         self.sites_, self.target_codec_, self.source_names_ = sites, sites.target_codec, tuple(sites.sources)
         if len(sites.sources) == 1:
             self.source_codec_ = sites.source_codec
-        vars(self).pop("horizon_", None)
         if sites.event is not None:
             self.horizon_ = sites._arrays.limit
+        elif "horizon_" in vars(self):
+            del self.horizon_
 
     def _fit_sources(self, sources: Sources) -> None:
         if len(sources.names) > 1:

@@ -11,13 +11,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..baselines import TWFE, ChangesInChanges, MeanShift, MetaAnalysis, NoEffect, SourceTreated
+from ..baselines import TWFE, ChangesInChanges, HazardRatio, MeanShift, MetaAnalysis, NoEffect, SourceTreated
 from ..data.columns import as_names, as_numbers, warn
 from ..data.encoding import drop_missing_outcome
+from ..data.events import check_event
+from ..data.horizon import check_horizon
 from ..data.odd_values import Missing
 from ..data.sites import MIN_ROWS, Sites, check_roles, check_same_units
 from ..data.splitting import Arms, match_label, split_table
 from .common_scale import comparable_columns
+from .curve_metrics import CURVE_METRICS, curve_noise, last_common_time, read_curves
 from .metrics import _OF_THE_OUTCOME, MAIN_METRICS, _outcome_scores
 from .scoring import _Case, _check_methods, _report_failures, _run, _sentences, _Task
 from .store import Record
@@ -39,7 +42,7 @@ def oracle_noise(outcomes: Iterable[float], *, random_state: int | None = 0) -> 
     return pd.DataFrame([_outcome_scores(rng.choice(y, len(y)), y) for _ in range(resamples)]).mean()
 
 # %% ../../nbs/evaluation/backtest.ipynb #3b8d1746
-def _case(sources: dict[Any, Arms], target: Arms, roles: dict[str, Any]) -> _Case:
+def _case(sources: dict[Any, Arms], target: Arms, roles: dict[str, Any], horizon: float | None) -> _Case:
     sites = Sites._from_arms(sources, target.control, roles)
     hidden = drop_missing_outcome(target.treated, sites.outcome, "target_treated").reset_index(drop=True)
     if len(hidden) < MIN_ROWS:
@@ -48,7 +51,15 @@ def _case(sources: dict[Any, Arms], target: Arms, roles: dict[str, Any]) -> _Cas
             f"below the minimum of {MIN_ROWS}. Leave this site out of targets, or pool similar sites."
         )
     oracle = sites.target_codec.clean(hidden, "target_treated")
-    return _Case(sites, oracle.mask(hidden[oracle.columns].isna()))
+    oracle = oracle.mask(hidden[oracle.columns].isna())
+    if sites.event is None:
+        return _Case(sites, oracle)
+    tables = {"target_treated": hidden, "target_control": sites.target_control}
+    real, controls = read_curves(tables, sites.outcome, sites.event, roles["event_value"])
+    limit = min(sites._arrays.limit, real.limit)
+    check_horizon(horizon, limit)
+    horizon = horizon or min(limit, last_common_time(real, controls))
+    return _Case(sites, sites.target_codec.flagged(oracle, real.times, real.events), horizon=horizon)
 
 # %% ../../nbs/evaluation/backtest.ipynb #fcbc4046
 def _pairs(groups: dict[Any, Arms], site: Hashable, sources: Any, targets: Any, pooled: bool) -> list[_Pair]:
@@ -80,7 +91,7 @@ def _route(pair: _Pair) -> str:
 
 
 def _cases(
-    groups: dict[Any, Arms], pairs: list[_Pair], roles: dict[str, Any]
+    groups: dict[Any, Arms], pairs: list[_Pair], roles: dict[str, Any], horizon: float | None
 ) -> tuple[dict[_Pair, _Case], dict[_Pair, Record]]:
     """The usable pairs, and for every pair its error and its warnings."""
     cases, notes = {}, {}
@@ -89,7 +100,7 @@ def _cases(
             warnings.simplefilter("always", UserWarning)
             try:
                 cases[source, target], error = (
-                    _case({label: groups[label] for label in source}, groups[target], roles),
+                    _case({label: groups[label] for label in source}, groups[target], roles, horizon),
                     "",
                 )
             except ValueError as failure:
@@ -107,11 +118,19 @@ def _oracle_facts(outcomes: pd.Series, random_state: int | None) -> Record:
     return {"oracle_rows": len(outcomes), "oracle_sd": outcomes.astype(float).std(ddof=0), **noise.to_dict()}
 
 
-def _default_methods(pooled: bool) -> dict[str, Any]:
+def _curve_facts(case: _Case, random_state: int | None) -> Record:
+    sites, coding = case.sites, case.oracle.attrs
+    (real,) = read_curves({"target_treated": case.oracle}, sites.outcome, sites.event, coding["event_value"])
+    noise = {f"noise_{name}": value for name, value in curve_noise(real, case.horizon or 0, random_state).items()}
+    return {"horizon": case.horizon, "oracle_rows": len(real.times), "oracle_events": real.events.sum(), **noise}
+
+
+def _default_methods(pooled: bool, timed: bool = False) -> dict[str, Any]:
     from otsynth_nb.method.estimator import OTSynth  # imports torch, which a backtest of baselines can do without
 
     rivals = ChangesInChanges, MeanShift, MetaAnalysis if pooled else TWFE, SourceTreated, NoEffect
-    return {method.__name__: method() for method in (OTSynth, *rivals)}
+    survival = HazardRatio, ChangesInChanges, SourceTreated, NoEffect
+    return {method.__name__: method() for method in (OTSynth, *(survival if timed else rivals))}
 
 # %% ../../nbs/evaluation/backtest.ipynb #a531a0c5
 def _row(source: Any, target: Any, method: Hashable, note: Record, record: Record) -> Record:
@@ -121,18 +140,15 @@ def _row(source: Any, target: Any, method: Hashable, note: Record, record: Recor
 
 def _table(rows: list[Record]) -> pd.DataFrame:
     table = pd.DataFrame(rows).drop(columns="seconds")
-    table = table.reindex(columns=table.columns.union(_OF_THE_OUTCOME, sort=False))
-    table["raw_w1"] = table["w1"] * table["oracle_sd"]
-    first = [
-        "source",
-        "target",
-        "method",
-        "w1",
-        "noise_w1",
-        "raw_w1",
-        *(name for name in MAIN_METRICS if name in table),
-    ]
-    last = [*table.filter(regex="^(noise|oracle)_").columns.drop("noise_w1"), "error", "warnings"]
+    timed = "horizon" in table
+    table = table.reindex(columns=table.columns.union(CURVE_METRICS if timed else _OF_THE_OUTCOME, sort=False))
+    if timed:
+        leading = ["curve_gap", "noise_curve_gap", *CURVE_METRICS[1:], "horizon"]
+    else:
+        table["raw_w1"] = table["w1"] * table["oracle_sd"]
+        leading = ["w1", "noise_w1", "raw_w1", *(name for name in MAIN_METRICS if name in table)]
+    first = ["source", "target", "method", *leading]
+    last = [*table.filter(regex="^(noise|oracle)_").columns.drop(leading[1]), "error", "warnings"]
     return table[list(dict.fromkeys([*first, *table.columns.drop(last), *last]))]
 
 # %% ../../nbs/evaluation/backtest.ipynb #b20f52c8
@@ -150,6 +166,9 @@ def backtest(
     bounds: Mapping[Hashable, tuple[float | None, float | None]] | None = None,
     same_units: bool | None = None,
     missing: Missing = None,
+    event: Hashable | None = None,
+    event_value: Any = None,
+    horizon: float | None = None,
     pooled: bool = False,
     methods: Mapping[Any, Any] | None = None,
     sources: Any = None,
@@ -168,22 +187,31 @@ def backtest(
     The result has one row for each `source`, `target` and `method`, and a column for each metric of `evaluate`.
     `noise_w1` and the other `noise_` columns give the scores due to the oracle's sampling noise alone, and `raw_w1` is
     `w1` in the outcome's units. `error` is empty unless the row has no scores.
+
+    With `event`, the metrics compare survival curves, `curve_gap` first, and the hazard ratio is among the default
+    methods. Each pair is scored up to the last time that all its samples support; a later `horizon` is its error.
     """
+    check_event(event, event_value)
+    check_horizon(horizon)
+    if horizon is not None and event is None:
+        raise ValueError("horizon needs event, the column that says whether each time ended in the event.")
     check_same_units(same_units)
     if not isinstance(pooled, bool | np.bool_):
         raise ValueError(f"pooled must be True or False, not {pooled!r}.")
-    methods = _default_methods(pooled) if methods is None else methods
+    methods = _default_methods(pooled, event is not None) if methods is None else methods
     _check_methods(methods)
     direct, quantile, others = map(as_names, (direct_anchors, quantile_anchors, covariates))
-    check_roles(outcome, direct_anchors=direct, quantile_anchors=quantile)
-    check_roles(outcome, covariates=others)
+    check_roles(outcome, direct_anchors=direct, quantile_anchors=quantile, event=as_names(event))
+    check_roles(outcome, covariates=others, event=as_names(event))
     design = {"site": site, "arm": arm, "control": control, "treated": treated, "missing": missing}
     named = as_names(sources) + as_names(targets)
-    groups = split_table(table, **design, columns=[*direct, *quantile, *others, outcome], named_sites=named)
+    columns = [*direct, *quantile, *others, *as_names(event), outcome]
+    groups = split_table(table, **design, columns=columns, named_sites=named)
     pairs = _pairs(groups, site, sources, targets, pooled)
     _check_numbers(groups, pairs, outcome)
     roles = {"outcome": outcome, "direct_anchors": direct, "quantile_anchors": quantile, "bounds": bounds}
-    cases, notes = _cases(groups, pairs, roles | {"same_units": same_units})
+    roles |= {"same_units": same_units, "event": event, "event_value": event_value}
+    cases, notes = _cases(groups, pairs, roles, horizon)
     records: dict[Any, Record] = {}
     tasks = [
         _Task([(pair, name)], method, [case], random_state)
@@ -191,12 +219,14 @@ def backtest(
         for name, method in methods.items()
     ]
     _run(tasks, records.__setitem__, len(tasks), n_jobs, progress)
-    oracles = {target: case.oracle[outcome] for (_, target), case in cases.items()}
+    oracles = {target: case.oracle[outcome] for (_, target), case in cases.items() if event is None}
     facts = {target: _oracle_facts(outcomes, random_state) for target, outcomes in oracles.items()}
+    curves = {pair: _curve_facts(case, random_state) for pair, case in cases.items() if event is not None}
     scores = _table(
         [
             _row("pooled" if pooled else pair[0][0], pair[1], name, notes[pair], records.get((pair, name), {}))
             | facts.get(pair[1], {})
+            | curves.get(pair, {})
             for pair in pairs
             for name in methods
         ]

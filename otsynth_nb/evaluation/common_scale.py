@@ -104,16 +104,23 @@ def _with_outcome(table: pd.DataFrame, outcome: Hashable, sample: str) -> tuple[
     return (table if known.all() else table[known]), values[known]
 
 # %% ../../nbs/evaluation/common_scale.ipynb #173d5452
+def comparable_covariates(
+    synthetic: pd.DataFrame, oracle: pd.DataFrame, others: list[Hashable]
+) -> dict[Hashable, Pair]:
+    """Each standardised column by name, but for `others`."""
+    covariates = {}
+    for name in sorted(synthetic.columns.drop(others, errors="ignore"), key=str):
+        if name in oracle.columns and (real := oracle[name]).count() and (made := synthetic[name]).count():
+            covariates[name] = _covariate(made, real)
+        else:
+            warnings.warn(f"Column {name!r} is not scored: it does not have values in both samples.", stacklevel=4)
+    return covariates
+
+# %% ../../nbs/evaluation/common_scale.ipynb #4d014393
 def comparable_columns(
     synthetic: pd.DataFrame, oracle: pd.DataFrame, outcome: Hashable
 ) -> tuple[Pair, dict[Hashable, Pair]]:
     """The standardised outcome, and each standardised covariate by name."""
     synthetic, synthetic_outcome = _with_outcome(synthetic, outcome, "synthetic")
     oracle, oracle_outcome = _with_outcome(oracle, outcome, "oracle")
-    covariates = {}
-    for name in sorted(synthetic.columns.drop(outcome), key=str):
-        if name in oracle.columns and (real := oracle[name]).count() and (made := synthetic[name]).count():
-            covariates[name] = _covariate(made, real)
-        else:
-            warnings.warn(f"Column {name!r} is not scored: it does not have values in both samples.", stacklevel=3)
-    return _standardised(synthetic_outcome, oracle_outcome), covariates
+    return _standardised(synthetic_outcome, oracle_outcome), comparable_covariates(synthetic, oracle, [outcome])

@@ -5,14 +5,17 @@ __all__ = ['MAIN_METRICS', 'evaluate']
 
 # %% ../../nbs/evaluation/metrics.ipynb #91cbb5f0
 from collections.abc import Hashable, Iterable, Sequence
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy.stats import rankdata
 
 from ..data.columns import as_pandas
+from ..data.events import check_event
 from ..data.samples import Array
-from .common_scale import Pair, comparable_columns
+from .common_scale import Pair, comparable_columns, comparable_covariates
+from .curve_metrics import score_tables
 from .distances import density_distances, energy_distance, sliced_wasserstein, wasserstein
 
 MAIN_METRICS = ("mean_error", "sd_error", "tail_error", "w1", "energy", "features_w1", "features_energy", "corr_error")
@@ -127,7 +130,22 @@ def _anchors(
         )
     return names
 
-# %% ../../nbs/evaluation/metrics.ipynb #f846a223
+# %% ../../nbs/evaluation/metrics.ipynb #ca155346
+def _survival_scores(
+    synthetic: pd.DataFrame,
+    oracle: pd.DataFrame,
+    outcome: Hashable,
+    event: Hashable,
+    value: Any,
+    horizon: float | None,
+    held: bool = False,
+) -> pd.Series:
+    scores = score_tables(synthetic, oracle, outcome, event, value, horizon, held)
+    if covariates := comparable_covariates(synthetic, oracle, [outcome, event]):
+        scores["features_w1"] = float(np.mean([_column_w1(pair) for pair in covariates.values()]))
+    return pd.Series(scores, dtype=float).rename_axis("metric")
+
+# %% ../../nbs/evaluation/metrics.ipynb #56503e1b
 def evaluate(
     synthetic: pd.DataFrame,
     oracle: pd.DataFrame,
@@ -135,13 +153,27 @@ def evaluate(
     *,
     quantile_anchors: Sequence[Hashable] | None = None,
     direct_anchors: Sequence[Hashable] | None = None,
+    event: Hashable | None = None,
+    event_value: Any = None,
+    horizon: float | None = None,
 ) -> pd.Series:
     """Score `synthetic` against the real treated sample `oracle`: a Series by metric, main metrics first.
 
     Smaller is better, and distances are in the oracle's standard deviations. The columns of `synthetic` are scored. The
     anchors only sort covariates into blocks; by default they are those of the `Sites` that the sample came from.
+
+    With an `event` column, by default that of those `Sites` too, the two survival curves are compared up to `horizon`:
+    the metrics are `curve_gap`, `rmst_error`, `survival_error` and `largest_gap`, then `features_w1`.
     """
     synthetic, oracle = as_pandas(synthetic), as_pandas(oracle)
+    check_event(event, event_value)
+    known = getattr(synthetic, "attrs", {})
+    if "event" in known and event in (None, known["event"]):
+        event, event_value = known["event"], known["event_value"] if event_value is None else event_value
+    if event is not None:
+        return _survival_scores(synthetic, oracle, outcome, event, event_value, horizon)
+    if horizon is not None:
+        raise ValueError("horizon needs event, the column that says whether each time ended in the event.")
     y, covariates = comparable_columns(synthetic, oracle, outcome)
     blocks = dict.fromkeys(_anchors("quantile_anchors", quantile_anchors, synthetic, oracle), "q")
     blocks |= dict.fromkeys(_anchors("direct_anchors", direct_anchors, synthetic, oracle), "d")

@@ -21,7 +21,7 @@ from tqdm import tqdm
 
 from ..data.progress import shows_progress
 from ..data.sites import Sites
-from .metrics import evaluate
+from .metrics import _survival_scores, evaluate
 from .store import Record
 from ..method.workers import results
 
@@ -34,6 +34,7 @@ class _Case(NamedTuple):
     sites: Sites
     oracle: pd.DataFrame
     true_map: Callable[[pd.DataFrame], pd.DataFrame] | None = None
+    horizon: float | None = None  # to which survival curves are compared
 
 
 def _is_true_map(method: Any) -> bool:
@@ -79,7 +80,10 @@ def _scores(synthetic: pd.DataFrame, case: _Case) -> Record:
     sites = case.sites
     if synthetic[sites.outcome].isna().any():
         raise ValueError(f"The synthetic sample has missing values of {sites.outcome!r}.")
-    anchors = {
+    if coding := sites.target_codec.event:
+        roles = sites.outcome, coding.name, coding.value, case.horizon
+        return _survival_scores(synthetic, case.oracle, *roles, held=True).to_dict()
+    anchors: dict[str, Any] = {
         kind: [name for name in getattr(sites, kind) if name in synthetic]
         for kind in ("quantile_anchors", "direct_anchors")
     }

@@ -92,11 +92,21 @@ class Contrast:
     quantiles: Array
     threshold: float | None = None
     grouping: Grouping | None = None
+    horizon: float | None = None  # if the outcome is a time to an event
 
     @property
     def names(self) -> list[str]:
         """One label for each effect."""
-        return ["mean", *map(quantile_name, self.quantiles), *["share_above"] * (self.threshold is not None)]
+        return ["mean" if self.horizon is None else "rmst", *map(quantile_name, self.quantiles), *self._shares]
+
+    @property
+    def _shares(self) -> dict[str, float]:
+        """The effects that are shares, each with the value above which it counts outcomes."""
+        ends = {"share_above": self.threshold, "survival": self.horizon}
+        return {name: end for name, end in ends.items() if end is not None}
+
+    def _restricted(self, outcomes: Array) -> Array:
+        return outcomes if self.horizon is None else np.minimum(outcomes, self.horizon)
 
     def __call__(self, synthetic: Array, controls: Array) -> Array:
         treated = self._summaries(self.outcome.collapse(synthetic[:, -1:]), synthetic)
@@ -111,5 +121,5 @@ class Contrast:
 
     def _summary(self, ordered: Array) -> Array:
         quantiles = np.interp(self.quantiles * (len(ordered) - 1), np.arange(len(ordered)), ordered)
-        share = [] if self.threshold is None else [np.heaviside(ordered - self.threshold, 0).mean()]
-        return np.concatenate([[ordered.mean()], quantiles, share])
+        shares = [np.heaviside(ordered - end, 0).mean() for end in self._shares.values()]
+        return np.concatenate([[self._restricted(ordered).mean()], quantiles, shares])

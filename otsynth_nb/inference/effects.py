@@ -5,7 +5,7 @@ __all__ = ['Effects', 'estimate_effects']
 
 # %% ../../nbs/inference/effects.ipynb #54f63a1d
 from collections.abc import Hashable, Iterable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from numbers import Integral, Real
 from typing import NamedTuple
 
@@ -13,18 +13,28 @@ import numpy as np
 import pandas as pd
 
 from ..data.columns import warn
+from ..data.horizon import time_text
 from ..data.samples import Array, Scaler
 from ..data.synthesizer import Synthesizer
 from .balance import balance_verdict, pooled_balance
 from .contrasts import Contrast, finite_numbers
-from .heterogeneity import Variation, source_effects, variation, widened
+from .heterogeneity import SourceEffects, Variation, source_effects, variation, widened
 from .intervals import band_factor, half_width, unseen_events
 from .notes import cautions, method_notes
 from .populations import mix_shift
 from .replicates import Analysis, Draws, draw_effects
 from .resampling import fitted_sites, generator
 from .results import Result
-from .selections import Selection, all_units, everyone, fewest_units, subgroups
+from .selections import Selection, all_units, everyone, fewest_units, subgroups, target_rows
+from otsynth_nb.inference.survival import (
+    find_window,
+    from_curves,
+    hazard_effects,
+    hazard_spreads,
+    in_log_time,
+    reached,
+    survival_notes,
+)
 
 # The levels of the quantile curve: every 2.5%, as far out as a few dozen rows can support
 _CURVE = np.arange(2, 39) / 40
@@ -38,7 +48,8 @@ class Effects(Result):
     ----------
     table : DataFrame
         `estimate`, `lower` and `upper` for the mean, each quantile and, with a threshold, `share_above`. The interval
-        allows for sampling error, given that one map serves both arms.
+        allows for sampling error, given that one map serves both arms. For a time to an event, `rmst` and `survival`
+        replace the mean, and only the quantiles that follow-up reaches are given.
     prediction : DataFrame
         The same, with an interval that also allows for the effect to vary between sites. Use it for a new site.
     curve : DataFrame
@@ -52,7 +63,9 @@ class Effects(Result):
     notes : tuple of str
         How the intervals were made, and any reason for care.
     synthetic, controls : array
-        The outcomes that were compared.
+        The outcomes that were compared. Censored times are completed, and cut off where follow-up ends.
+    horizon : float or None
+        The time at which `rmst` and `survival` are taken.
     """
 
     table: pd.DataFrame
@@ -67,6 +80,7 @@ class Effects(Result):
     controls: Array
     prediction: pd.DataFrame = field(default_factory=pd.DataFrame)
     heterogeneity: float = np.nan
+    horizon: float | None = None
 
     @property
     def balanced(self) -> bool:
@@ -74,7 +88,8 @@ class Effects(Result):
         return bool(self.balance["balanced"].all())
 
     def _tables(self) -> dict[str, pd.DataFrame]:
-        tables = {f"Effects on {self.outcome} at the target, with {100 * self.level:g}% intervals": self.table}
+        until = "" if self.horizon is None else f", to a horizon of {time_text(self.horizon)}"
+        tables = {f"Effects on {self.outcome} at the target{until}, with {100 * self.level:g}% intervals": self.table}
         tables["The same, allowing for the effect to vary between sites"] = self.prediction
         return tables if self.subgroups is None else tables | {"By subgroup": self.subgroups}
 
@@ -118,8 +133,8 @@ class _Interval(NamedTuple):
     def frame(self, names: list[str]) -> pd.DataFrame:
         ends = {"estimate": self.estimate, "lower": self.estimate - self.arms[0], "upper": self.estimate + self.arms[1]}
         frame = pd.DataFrame(ends, index=pd.Index(names, name="effect"))
-        if "share_above" in names:
-            frame.loc["share_above"] = frame.loc["share_above"].clip(-1, 1)
+        shares = frame.index.isin(["share_above", "survival"])
+        frame.loc[shares] = frame.loc[shares].clip(-1, 1)
         return frame
 
 
@@ -131,15 +146,21 @@ def _few_events(analysis: Analysis, rows: Selection, level: float) -> Array:
         np.concatenate([each.source_treated[:, -1] for each in part.samples]),
     ]
     target = part.target_control[:, -1]
-    varied = [y[y != np.median(y)] - np.median(y) for y in (target, np.r_[target, arms[0], arms[1]])]
-    size = next((float(np.abs(gaps).mean()) for gaps in varied if len(gaps)), 1.0)
+    samples = [contrast._restricted(y) for y in (*arms, target)]
+    varied = [y[y != np.median(y)] - np.median(y) for y in (samples[2], np.r_[samples[2], samples[0], samples[1]])]
+    size = next((float(np.abs(gaps).mean()) for gaps in varied if len(gaps)), (contrast.horizon or 2) / 2)
     share = unseen_events([*arms, target], level)
-    above = (
-        []
-        if contrast.threshold is None
-        else [max(share, unseen_events([np.heaviside(target - contrast.threshold, 0)], level))]
-    )
-    return np.r_[np.full(1 + len(contrast.quantiles), share * size), above]
+    if (
+        contrast.horizon is not None
+    ):  # the sources may have other clocks, so their events are counted whenever they came
+        counted = [
+            np.concatenate([each.follow_up[i].events for each in part.samples if each.follow_up]) for i in (0, 1)
+        ]
+        samples[:2] = [np.where(seen, y, 0) for seen, y in zip(counted, arms, strict=True)]
+        size = min(size, contrast.horizon / 2)
+    first = unseen_events(samples, level)
+    above = [max(first, unseen_events([np.heaviside(target - end, 0)], level)) for end in contrast._shares.values()]
+    return np.r_[first * size, np.full(len(contrast.quantiles), share * size), above]
 
 
 def _interval(analysis: Analysis, draws: Draws, rows: Selection, units: Selection, level: float) -> _Interval:
@@ -160,9 +181,24 @@ def _spreads(contrast: Contrast, synthetic: Array, controls: Array) -> Array:
     def pooled(first: Array, second: Array) -> float:
         return float(np.hypot(*(Scaler.fit(y[:, None]).spread[0] for y in (first, second))) / np.sqrt(2))
 
-    limit = contrast.threshold
-    above = [] if limit is None else [pooled(*(np.heaviside(y - limit, 0) for y in (synthetic, controls)))]
-    return np.r_[np.full(1 + len(contrast.quantiles), pooled(synthetic, controls)), above]
+    pair = synthetic, controls
+    above = [pooled(*(np.heaviside(y - end, 0) for y in pair)) for end in contrast._shares.values()]
+    return np.r_[pooled(*map(contrast._restricted, pair)), np.full(len(contrast.quantiles), pooled(*pair)), above]
+
+
+def _between_sites(
+    model: Synthesizer, contrast: Contrast, synthetic: Array, units: Selection, rng: np.random.Generator
+) -> tuple[Array, SourceEffects, float]:
+    """One standard deviation in each effect's units, and in such deviations the sources' effects and the shift."""
+    sources = model.sites_._arrays
+    if sources.limit < np.inf:
+        spreads, own = hazard_spreads(contrast, synthetic), hazard_effects(sources, units)
+        samples = tuple(map(in_log_time, sources.samples))
+    else:
+        spreads, samples = _spreads(contrast, synthetic, sources.target_control[:, -1]), sources.samples
+        own = source_effects(sources, units, contrast.quantiles, rng, model._carry())
+    shifts = [found.shift * found.found for found in map(mix_shift, samples, units.values())]
+    return spreads, own, float(np.average(shifts, weights=1 / own.variances[:, 0]))
 
 
 def _leaning(interval: _Interval, shift: Array) -> _Interval:
@@ -180,7 +216,8 @@ def _possible(wide: _Interval, narrow: _Interval, synthetic: Array, controls: Ar
 
 
 def _predicted(interval: _Interval, between: Variation, spreads: Array, level: float) -> _Interval:
-    columns = np.arange(len(spreads)) % between.miss.shape[1]
+    columns = np.arange(len(spreads))
+    columns[between.miss.shape[1] :] = 0
     return interval._replace(
         arms=widened(interval.arms, between.miss[:, columns] * spreads, between.chances[:, columns], level)
     )
@@ -192,6 +229,7 @@ def estimate_effects(
     level: float = 0.95,
     quantiles: float | Iterable[float] = (0.1, 0.25, 0.5, 0.75, 0.9),
     threshold: float | None = None,
+    horizon: float | None = None,
     by: Hashable | None = None,
     cuts: float | Iterable[float] | None = None,
     heterogeneity: float | None = None,
@@ -213,6 +251,9 @@ def estimate_effects(
         Levels of the quantile effects.
     threshold : float, optional
         Adds `share_above`, the change in the share of outcomes above this value.
+    horizon : float, optional
+        For a time to an event: when to take `rmst` and `survival`, in the target's units. The default is the last
+        time that follow-up supports, and a later one is refused.
     by : column name, optional
         An anchor whose subgroups get effects of their own, each from its own rows.
     cuts : float or list of float, optional
@@ -241,46 +282,58 @@ def estimate_effects(
         raise ValueError("cuts needs by, the anchor to cut.")
     units, sources = all_units(sites, cluster), sites._arrays
     groups = {} if by is None else subgroups(sites, by, cuts, units)
-    contrast = Contrast(sites.target_codec.columns[-1], np.union1d(_CURVE, asked), threshold)
-    shown, balance = Contrast(contrast.outcome, asked, threshold).names, pooled_balance(sites, units)
+    outcome, controls = sites.target_codec.columns[-1], sources.target_control[:, -1].copy()
+    synthetic = outcome.collapse(model._synthesize_sources(sources)[:, -1:])
+    window = find_window(
+        sources, None if sites.event is None else model._follow_up(synthetic, sources), groups, horizon
+    )
+    limit, horizon = (window.limit, window.horizon) if window else (np.inf, None)
+    if threshold is not None and threshold > limit:
+        raise ValueError(f"threshold={threshold:.10g} is beyond {time_text(limit)}, where follow-up ends; lower it.")
+    levels = reached(np.union1d(_CURVE, asked), limit, synthetic, controls)
+    contrast, kept = Contrast(outcome, levels, threshold, horizon=horizon), np.intersect1d(asked, levels)
+    first, *others = replace(contrast, quantiles=kept).names
+    shown, balance = [first, *sorted(others, key=lambda name: name != "survival")], pooled_balance(sites, units)
     if not balance["balanced"].all():
         warn(balance_verdict(balance))
-
-    synthetic = contrast.outcome.collapse(model._synthesize_sources(sources)[:, -1:])
-    controls, analysis = sources.target_control[:, -1].copy(), Analysis.of(model, contrast, refit)
-    spreads, own = (
-        _spreads(contrast, synthetic, controls),
-        source_effects(sources, units, contrast.quantiles, rng, model._carry()),
-    )
-    shifts = [found.shift * found.found for found in map(mix_shift, sources.samples, units.values())]
-    shift = float(np.average(shifts, weights=1 / own.variances[:, 0]))
+    analysis = Analysis.of(model, contrast, refit)
+    spreads, own, shift = _between_sites(model, contrast, synthetic, units, rng)
 
     def analysed(rows: Selection, outcomes: Array | None) -> tuple[Draws, _Interval]:
         draws = draw_effects(analysis, rows, units, outcomes, count, rng, n_jobs, progress)
+        draws = from_curves(draws, window) if window and outcomes is not None and limit < np.inf else draws
         return draws, _leaning(_interval(analysis, draws, rows, units, level), shift * spreads)
+
+    def subgroup(rows: Selection) -> pd.DataFrame:
+        frame = analysed(rows, None)[1].frame(contrast.names)
+        before = np.quantile(sources.target_outcomes(target_rows(rows)), levels)
+        after = before + frame["estimate"].to_numpy()[1 : 1 + len(levels)]
+        frame.iloc[1 + np.flatnonzero(np.maximum(before, after) > limit * (1 + 1e-9))] = np.nan
+        return frame
 
     draws, interval = analysed(everyone(units), synthetic)
     table, between = interval.frame(contrast.names), variation(own, heterogeneity)
-    parts = [analysed(rows, None)[1].frame(contrast.names) if rows else table * np.nan for rows in groups.values()]
+    parts = [subgroup(rows) if rows else table * np.nan for rows in groups.values()]
     clustered = cluster is not False and any(part.clusters is not None for part in sites.sources.values())
     notes = (
+        *(survival_notes(sources, window, asked, kept) if window else ()),
         *method_notes(analysis, count, clustered, between),
         balance_verdict(balance),
-        *cautions(model, contrast, asked, shift * spreads[0], units, groups),
+        *cautions(model, contrast, kept, shift * spreads[0], units, groups),
     )
+    prediction = _possible(_predicted(interval, between, spreads, level), interval, synthetic, controls)
     return Effects(
         table.loc[shown],
-        _curve(table, draws, contrast.quantiles, level),
+        _curve(table, draws, levels, level),
         pd.concat([part.loc[shown] for part in parts], keys=list(groups), names=["group"]) if groups else None,
         balance,
         notes,
         level,
         sites.outcome,
-        tuple(asked.tolist()),
-        synthetic,
-        controls,
-        _possible(_predicted(interval, between, spreads, level), interval, synthetic, controls)
-        .frame(contrast.names)
-        .loc[shown],
+        tuple(kept.tolist()),
+        np.minimum(synthetic, limit),
+        np.minimum(controls, limit),
+        prediction.frame(contrast.names).loc[shown],
         between.typical,
+        horizon,
     )

@@ -57,5 +57,5 @@ def unseen_events(samples: Sequence[Array], level: float) -> float:
 def band_factor(values: Array, level: float) -> float:
     """How much wider than the pointwise intervals the band is. `values` is draws by quantile levels."""
     deviations = values - np.median(values, axis=0)
-    largest = abs(_ratio(deviations, _root_mean_square(deviations))).max(axis=1)
+    largest = abs(_ratio(deviations, _root_mean_square(deviations))).max(axis=1, initial=0)
     return max(float(np.quantile(largest, level) / stats.norm.ppf((1 + level) / 2)), 1.0)

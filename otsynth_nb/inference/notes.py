@@ -62,12 +62,13 @@ def cautions(
     """The reasons for care. `shift` is the allowance for case mix, in the outcome's units."""
     sources = model.sites_._arrays
     target = sources.target_control[:, -1]
-    if isinstance(model, MapSynthesizer):
+    if isinstance(model, MapSynthesizer) and sources.limit == np.inf:
         yield from _extrapolation(sources)
     if shift:
         yield (
             "The target's patients seem to differ from the source's in anchors on which the effect depends. That could "
-            f"move the mean effect by {format_number(shift, 2)}, so the intervals reach further that way."
+            f"move the {contrast.names[0]} effect by {format_number(shift, 2)}, so the intervals reach further that "
+            "way."
         )
     if contrast.threshold is not None:
         yield f"share_above is the change in the share of patients whose outcome is above {contrast.threshold:.10g}."
@@ -77,7 +78,8 @@ def cautions(
     if sparse := [quantile_name(q) for q in quantiles if min(q, 1 - q) * rows < _ROWS_BEYOND]:
         yield f"Fewer than two rows lie beyond {listing(sparse)}, so do not rely on those intervals."
     if np.unique(target, return_counts=True)[1].max() > max(_TIED * len(target), 2):
-        yield "The outcome is heavily tied, so its quantiles move in steps. Prefer the mean or a threshold."
+        first = contrast.names[0]
+        yield f"The outcome is heavily tied, so its quantiles move in steps. Prefer the {first} or a threshold."
     for label, own in groups.items():
         if own and (absent := [name for name in units if name not in own]):
             yield f"The subgroup {label!r} leaves out sources with too few of its rows: {listing(absent)}."

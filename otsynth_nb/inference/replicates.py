@@ -94,7 +94,7 @@ class Analysis:
 
     def effects(self, outcomes: Array, rows: Selection) -> Array:
         """The synthetic outcomes against these rows' target controls."""
-        return self.contrast(outcomes[:, None], self.sources.target_control[target_rows(rows), -1:])[0]
+        return self.contrast(outcomes[:, None], self.sources.target_outcomes(target_rows(rows))[:, None])[0]
 
     def outcomes(self, rows: Selection, seed: int, half: bool) -> Outcomes:
         """The procedure's result on these rows."""

@@ -76,7 +76,7 @@ def interval_rounding(table: pd.DataFrame) -> Rounding:
 
 def by_unit(table: pd.DataFrame) -> dict[str, pd.DataFrame]:
     """The rows in the `outcome`'s units and those that are a `share`, where there are any."""
-    shares = np.asarray(table.index.get_level_values(-1) == "share_above") & ("effect" in table.index.names)
+    shares = table.index.get_level_values(-1).isin(["share_above", "survival"]) & ("effect" in table.index.names)
     return {unit: rows for unit, rows in (("outcome", table[~shares]), ("share", table[shares])) if len(rows)}
 
 

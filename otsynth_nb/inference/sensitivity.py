@@ -91,13 +91,16 @@ class Sensitivity(Result):
 
 # %% ../../nbs/inference/sensitivity.ipynb #b5520b63
 def _notes(effects: Effects, tipping: pd.DataFrame, unit: str, spread: float) -> tuple[str, ...]:
-    sign, significance = tipping.loc["mean", ["sign", "significance"]]
+    sign, significance = tipping.iloc[0][["sign", "significance"]]
+    name, timed = tipping.index[0], effects.horizon is not None
+    scale = "curve_gap times the horizon" if timed else "raw_w1"
     onset = f"from {roughly(significance)}" if significance else "already"
     return (
         f"Epsilon is the 1-Wasserstein distance between the synthetic and the true treated outcomes, in {unit}.",
-        f"The mean effect could be zero if epsilon reached {roughly(sign)}; "
+        *["For times to an event, that is the area between the two survival curves during follow-up."] * timed,
+        f"The {name} effect could be zero if epsilon reached {roughly(sign)}; "
         f"its confidence interval includes zero {onset}.",
-        "For a scale, run backtest on sites that have both arms: its raw_w1 is this distance in the outcome's units. "
+        f"For a scale, run backtest on sites that have both arms: its {scale} is this distance in the outcome's units. "
         f"One standard deviation of the target's controls is {roughly(spread)} units.",
         *["The arms are not balanced, and these bounds do not allow for that."] * (not effects.balanced),
     )
@@ -127,12 +130,12 @@ def sensitivity(
     scale, unit = (spread, "standard deviations") if standardised else (1.0, "units")
     unit += f" of {effects.outcome}"
 
-    levels = {"mean": None} | {quantile_name(level): level for level in effects.quantiles}
+    levels = {effects.table.index[0]: None} | {quantile_name(level): level for level in effects.quantiles}
     rows = {name: (effects.table.loc[name], _prices(effects.synthetic, level)) for name, level in levels.items()}
     tipping = (
         pd.DataFrame([_tipping_points(*row) for row in rows.values()], pd.Index(list(rows), name="effect")) / scale
     )
-    reach = max(1.25 * tipping.loc["mean", "sign"], 0.25 * spread / scale) or 1.0
+    reach = max(1.25 * tipping["sign"].iloc[0], 0.25 * spread / scale) or 1.0
     grid = pd.Index(reach * np.linspace(0, 1, 41) ** 2 if given is None else given, name="epsilon")
     bounds = {name: _bounds(*row, grid.to_numpy() * scale).set_axis(grid) for name, row in rows.items()}
     notes = _notes(effects, tipping, unit, spread)

@@ -180,7 +180,9 @@ class OTSynth(Pooling, MapSynthesizer):
             self.__dict__.update(_pooled_attributes(self.members_))
 
     def _refuses_censoring(self) -> str | None:
-        return "OTSynth.paper()" if self.recipe == "paper" else "OTSynth with gamma below 1" if self.gamma != 1 else None
+        return (
+            "OTSynth.paper()" if self.recipe == "paper" else "OTSynth with gamma below 1" if self.gamma != 1 else None
+        )
 
     def _copy_for(self, anchors: Sequence[Hashable]) -> Self:
         own = {name: weight for name, weight in (self.anchor_weights or {}).items() if name in anchors}

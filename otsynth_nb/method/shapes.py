@@ -96,7 +96,7 @@ def _supports_are_whole(fitted: Any, codec: Codec) -> bool:
     if type(fitted := getattr(fitted, "map", fitted)).__name__ != "CalibratedMap":
         return True
     ranges = {codec.positions[each.name][0]: each.observed for each in codec.columns if isinstance(each, Numeric)}
-    for place, column in enumerate(fitted.columns, fitted.n_direct):
+    for place, column in enumerate(fitted.columns[: -1 if codec.event else None], fitted.n_direct):
         values, ends = column.support.values, np.array(ranges.get(place, column.support.limits))
         if len(values) and (np.isfinite(ends) & ((ends < values[0]) | (ends > values[-1]))).any():
             return False

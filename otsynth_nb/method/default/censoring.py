@@ -4,38 +4,100 @@
 __all__ = []
 
 # %% ../../../nbs/method/default/censoring.ipynb #40281a5d
-import numpy as np
+from collections.abc import Sequence
+from dataclasses import dataclass, field
 
-from ...data.completion import seen, with_tail
+import numpy as np
+from scipy.special import expit, log_expit, logit
+
+from ...data.completion import positive
 from ...data.follow_up import FollowUp
-from ...data.samples import Array, Samples
-from .scale import Scale, Zone
+from ...data.samples import Array
+from .scale import Curve, Scale
+from .support import Support
+from ..pooling.curves import bulk, midpoints, moment_variances, polynomials
+from ..pooling.hierarchy import Priors
 
 # %% ../../../nbs/method/default/censoring.ipynb #436b0b89
-def inflations(samples: Samples) -> list[float]:
-    """The factor on each of the three samples' variances. Half an event is added, so that it is finite."""
-    return [(len(each.times) + 0.5) / (seen(each).sum() + 0.5) for each in samples.follow_up or ()] or [1.0] * 3
-
-# %% ../../../nbs/method/default/censoring.ipynb #508622da
-def with_tails(samples: Samples, shape: float) -> Samples:
-    """The samples, with this Weibull shape beyond their follow-up."""
-    pairs = zip(samples._three, samples.follow_up or (), strict=True)
-    return samples._holding([np.c_[rows[:, :-1], with_tail(rows[:, -1], own.limit, shape)] for rows, own in pairs])
+_LEAST_EVENTS = 0.5  # a sample with no event counts as having half of one, the usual correction
 
 
-_HEADROOM = 1e3  # times the longest time: the scale is logarithmic as far as any prediction goes
+def _greenwood(followed: Array, size: int) -> Array:
+    """`followed` is G on the slices up to the limit."""
+    levels, count = midpoints(size), len(followed)
+    pull = 1 / levels
+    pull[count:] = pull[count - 1]
+    later = np.cumsum((pull[:, None] * polynomials(size))[::-1], axis=0)[::-1]
+    return 1 / (followed * (1 - levels[:count]) ** 2) @ later[:count] ** 2
 
 
-def time_scale(samples: list[Array], unit: float | None = None) -> Scale:
-    """The logarithm, as a working scale. Every sample then has one unit, whatever `unit` says."""
-    width = _HEADROOM * max(float(times.max()) for times in samples)
-    return Scale((Zone(0.0, 1, width),), unit=width)
+def inflation(sample: FollowUp, size: int) -> Array:
+    """The factor by which censoring multiplies the variance of each L-moment."""
+    times, _, at_risk, survival = sample.steps
+    inside, n = np.searchsorted(times, sample.limit, "right"), len(sample.times)
+    count = max(round(size * max(1 - survival[inside - 1], _LEAST_EVENTS / n)), 1)
+    places = np.minimum(np.searchsorted(1 - survival, midpoints(size)[:count]), inside - 1)
+    return _greenwood(at_risk[places] / np.r_[1, survival][places] / n, size) / _greenwood(np.ones(size), size)
 
-# %% ../../../nbs/method/default/censoring.ipynb #6e1d40bb
-_FEWEST_EVENTS = 10  # fewer can lie on a coarse grid by chance
+# %% ../../../nbs/method/default/censoring.ipynb #12ed39dd
+@dataclass(frozen=True, eq=False)
+class TimeScale(Scale):
+    """Between times and the scale of their pooled distribution."""
 
+    times: Array = field(default_factory=lambda: np.ones(1))  # of the events, and then the end of follow-up
+    levels: Array = field(default_factory=lambda: np.zeros(2))  # the distribution function: first zero, then at each
 
-def event_times(sample: FollowUp) -> Array:
-    """The positive times that show a sample's grid."""
-    positive = sample.times > 0
-    return sample.times[positive & sample.events if (positive & sample.events).sum() >= _FEWEST_EVENTS else positive]
+    @property
+    def limits(self) -> Array:
+        return np.array([0.0, np.inf])
+
+    @property
+    def support(self) -> Support:
+        """Events fall on times at which some were seen."""
+        return Support(self.times, 0.0, 0.0, self.limits)
+
+    def _level(self, times: Array, side: str) -> Array:
+        beyond = 1 - (1 - self.levels[-1]) ** np.maximum(times / self.times[-1], 1)
+        found = self.levels[np.searchsorted(self.times, times, "left" if side == "before" else "right")]
+        return np.clip(np.where(times > self.times[-1], beyond, found), 1e-12, 1 - 1e-12)
+
+    def opened(self, values: Array) -> Array:
+        return logit((self._level(values, "before") + self._level(values, "after")) / 2)
+
+    def curve(
+        self, outcomes: Array, size: int, weights: Array | None = None, observed: FollowUp | None = None
+    ) -> Curve:
+        n = len(outcomes) if weights is None else weights.sum() ** 2 / (weights**2).sum()
+        (times, places), levels = np.unique(outcomes, return_inverse=True), midpoints(size)
+        mass = np.bincount(places, weights) / (len(outcomes) if weights is None else weights.sum())
+        tops = np.cumsum(mass)
+        at = np.minimum(np.searchsorted(tops, levels), len(tops) - 1)
+        low, high = self._level(times[at], "before"), self._level(times[at], "after")
+        values = logit(high - (high - low) * (tops[at] - levels) / mass[at])
+        if observed is not None and (beyond := times[at] > observed.limit).any():
+            share = np.clip(mass[times <= observed.limit].sum(), _LEAST_EVENTS / n, 1 - 0.5 / size)
+            edge = max(self._level(np.array(observed.limit), "after"), self.levels[1] / 2)
+            values[beyond] = logit(np.maximum(levels[beyond], share)) + logit(edge) - logit(share) + 1e-9
+        return Curve(values, moment_variances(bulk(values)), n, 1.0 if observed is None else inflation(observed, size))
+
+    def restored(self, curve: Array) -> Array:
+        places = np.searchsorted(self.levels[1:], expit(curve) - 1e-12)
+        beyond = self.times[-1] * np.maximum(log_expit(-curve) / np.log1p(-self.levels[-1]), 1 + 1e-6)
+        return np.where(places < len(self.times), self.times[np.minimum(places, len(self.times) - 1)], beyond)
+
+# %% ../../../nbs/method/default/censoring.ipynb #60d97591
+def time_scale(samples: Sequence[FollowUp]) -> TimeScale:
+    """The scale of samples that share a clock."""
+    parts = [(positive(each.times), each.until(each.limit)) for each in samples]
+    pooled = FollowUp(
+        np.concatenate([np.maximum(own.times, times.min()) for times, own in parts]),
+        np.concatenate([own.events for _, own in parts]),
+    )
+    (times, events, _, survival), n = pooled.steps, len(pooled.times)
+    kept = (events > 0) | (times == times[-1])
+    levels = np.maximum(1 - survival[kept], _LEAST_EVENTS / n) * n / (n + 0.5)
+    return TimeScale(times=times[kept], levels=np.r_[0, levels])
+
+# %% ../../../nbs/method/default/censoring.ipynb #cbfccbac
+TIME_PRIORS = Priors(effect=0.4, effect_spread=0.8)  # wide enough that a few hundred patients are hardly shrunk
+TIME_LEVEL = 2.0  # the multiple on how far sites differ in level

@@ -10,9 +10,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...data.completion import weibull_shape
 from ...data.samples import Array, Samples
-from .censoring import event_times, time_scale, with_tails
+from .censoring import time_scale
 from .scale import Scale, find_scale, log_normal_odds
 from .support import _OFF_GRID, Support, find_support
 from .units import same_units
@@ -27,7 +26,6 @@ class Frame(NamedTuple):
     support: Support
     may_leave: tuple[bool, bool]  # whether a discrete outcome may go below, and above, the values seen
     size: int  # of every curve
-    tail: float | None = None  # the Weibull shape beyond follow-up, if any time is censored
 
     def outcomes(self, curve: Array) -> Array:
         """A working curve as sorted outcomes that can occur."""
@@ -65,16 +63,13 @@ def _bounds(first: Samples, controls: list[Array]) -> tuple[float | None, float 
                 found[end] = limit
     return found[0], found[1]
 
-# %% ../../../nbs/method/default/frame.ipynb #35e9b0e6
+# %% ../../../nbs/method/default/frame.ipynb #c479e207
 def _censored_frame(sources: Sequence[Samples], same: Array, size: int) -> Frame:
-    followed = [samples.follow_up or () for samples in sources]
-    tail = weibull_shape([followed[0][2], *(arm for own in followed for arm in own[:2])])
-    bent, alike = [with_tails(samples, tail) for samples in sources], np.flatnonzero(same > 0.5)
-    scale = time_scale([bent[0].target_control[:, -1], *(arm[:, -1] for i in alike for arm in bent[i]._three[:2])])
-    seen = [event_times(arm) for i in alike for arm in followed[i][:2]]
-    return Frame(same, scale, _support(event_times(followed[0][2]), seen, scale), (True, True), size, tail)
+    same, followed = np.where(same > 0.5, same, 0.0), [samples.follow_up or () for samples in sources]
+    scale = time_scale([followed[0][2], *(arm for i in np.flatnonzero(same) for arm in followed[i][:2])])
+    return Frame(same, scale, scale.support, (True, True), size)
 
-# %% ../../../nbs/method/default/frame.ipynb #909b5467
+# %% ../../../nbs/method/default/frame.ipynb #059cd54b
 def find_frame(sources: Sequence[Samples]) -> Frame:
     """The frame of an analysis."""
     same, target = np.array([same_units(samples) for samples in sources]), sources[0].target_control[:, -1]

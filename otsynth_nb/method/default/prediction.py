@@ -9,10 +9,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ...data.follow_up import FollowUp
 from ...data.samples import Array, Rows, Samples
 from ..calibration import join_knots, knot_levels, knots_at, tie_places
 from .adjustment import adjust
-from .censoring import inflations, time_scale, with_tails
+from .censoring import TIME_LEVEL, TIME_PRIORS, TimeScale, time_scale
 from .frame import Frame, find_frame
 from .scale import Curve, Scale, find_scale
 from ..pooling.curves import bulk, moments, polynomials
@@ -36,7 +37,8 @@ def _noise(curves: Sequence[Curve]) -> Array:
     """The sampling variance of every L-moment of each sample, steadied by the others."""
     variances, n = np.array([curve.variances for curve in curves]), np.array([[curve.n] for curve in curves])
     average = np.average(variances, axis=0, weights=n[:, 0])
-    return (n * variances + _PRIOR_ROWS * average) / (n + _PRIOR_ROWS) / n * [[c.inflation] for c in curves]
+    inflation = np.array([curve.inflation * np.ones(len(average)) for curve in curves])
+    return inflation * (n * variances + _PRIOR_ROWS * average) / (n + _PRIOR_ROWS) / n
 
 
 def _even(values: Array, noise: Array, part: Part) -> tuple[Array, Array]:
@@ -64,7 +66,7 @@ def _mapped_effect(
     return second - first, stretch
 
 
-def _shares(control: Curve, treated: Curve, target: Curve, same: float) -> tuple[float, float]:
+def _shares(control: Curve, treated: Curve, target: Curve, same: float, timed: bool = False) -> tuple[float, float]:
     """How much of the change of scale to keep, and how much of the change of shape."""
     spreads = np.array([[_spread(control)], [_spread(target)]])
     if not spreads.all():
@@ -76,6 +78,7 @@ def _shares(control: Curve, treated: Curve, target: Curve, same: float) -> tuple
     values, noise = moments(bulk(np.array([curve.values for curve in pair]))), _noise(pair)
     values[:, 1] = np.log(spreads[:, 0])
     effect = float(2 * (treated.values - control.values).mean() / (spreads[0, 0] + _spread(treated)))
+    effect *= not timed  # only an effect can erase a site's difference
     foreign = max(1 - 2 * same, 0)
     scale, shape = (
         believed_share(
@@ -94,22 +97,14 @@ class Source(NamedTuple):
     weights: list[Array]  # for case mix, in each of the three samples
     raw: tuple[Array, Array] | None = None  # the map's uncalibrated outcomes for both arms, if they use covariates
     marginal: float = 1.0  # the weight in those of the outcome alone
-    fitted_on: tuple[Array, Array] | None = None  # with censoring, the completed times that gave `raw`
+    completed: tuple[Array, Array] | None = None  # the times that gave `raw`, once a resample has completed them anew
 
     def take(self, *rows: Rows) -> "Source":
         """The given rows of each of the three samples."""
-        raw, times = (pair and (pair[0][rows[0]], pair[1][rows[1]]) for pair in (self.raw, self._fitted_on()))
+        times = self.completed or (self.samples.source_control[:, -1], self.samples.source_treated[:, -1])
+        raw, taken = (self.raw and pair and (pair[0][rows[0]], pair[1][rows[1]]) for pair in (self.raw, times))
         weights = [w[own] for w, own in zip(self.weights, rows, strict=True)]
-        return Source(self.samples.take(*rows), weights, raw, self.marginal, times)
-
-    def bent(self, tail: float | None) -> "Source":
-        """With the given shape beyond follow-up."""
-        return self if tail is None else self._replace(samples=with_tails(self.samples, tail), fitted_on=self._fitted_on())
-
-    def _fitted_on(self) -> tuple[Array, Array] | None:
-        if self.fitted_on or not self.raw or not self.samples.follow_up:
-            return self.fitted_on
-        return self.samples.source_control[:, -1], self.samples.source_treated[:, -1]
+        return Source(self.samples.take(*rows), weights, raw, self.marginal, taken)
 
 
 class Carried(NamedTuple):
@@ -128,29 +123,39 @@ def _full_image(arms: list[Curve], target: Curve, scale: Scale) -> Array:
     return scale.curve(scale.restored(image), len(image)).values
 
 
-def _carried(source: Source, same: float, frame: Frame, target: Curve) -> Carried:
-    samples, scale, size = source.samples, frame.scale, len(target.values)
+def _observed(samples: Samples, place: int) -> FollowUp | None:
+    return samples.follow_up[place] if samples.follow_up else None
+
+
+def _own_scale(samples: Samples, same: float, scale: Scale) -> Scale:
+    """For a source that probably has other units than the target."""
+    if isinstance(scale, TimeScale) and samples.follow_up:
+        return time_scale(samples.follow_up[:2])
+    return find_scale([samples.source_control[:, -1], samples.source_treated[:, -1]], unit=scale.unit if same else None)
+
+
+def _carried(source: Source, same: float, scale: Scale, target: Curve) -> Carried:
+    samples, size, timed = source.samples, len(target.values), isinstance(scale, TimeScale)
     outcomes = [rows[:, -1] for rows in (samples.source_control, samples.source_treated, samples.target_control)]
-    find = find_scale if frame.tail is None else time_scale
-    own = scale if same > 0.5 else find(outcomes[:2], unit=scale.unit if same else None)
-    arms = [own.curve(y, size, weights) for y, weights in zip(outcomes[:2], source.weights, strict=False)]
-    arms = [arm._replace(inflation=factor) for arm, factor in zip(arms, inflations(samples), strict=False)]
+    own = scale if same > 0.5 else _own_scale(samples, same, scale)
+    arms = [own.curve(outcomes[i], size, source.weights[i], _observed(samples, i)) for i in (0, 1)]
     found = adjust(samples, [*map(own.opened, outcomes[:2]), scale.opened(outcomes[2])], source.weights)
     unit = np.sqrt(np.mean([arm.variances[0] if own.binary else arm.values.var() for arm in arms]))
     unit *= source.marginal  # a map that uses the covariates would carry their imbalance differently
     control, treated = (arm._replace(values=arm.values + unit * by) for arm, by in zip(arms, found, strict=False))
 
-    shares = (1 - source.marginal * (1 - share) for share in _shares(control, treated, target, same))
+    shares = (1 - source.marginal * (1 - share) for share in _shares(control, treated, target, same, timed))
     effect, stretch = _mapped_effect(control, treated, target, *shares)
     whole, by_covariates = _mapped_effect(control, treated, target, 1, 1)[0], np.zeros(size)
     if source.raw is not None:
         raw = [Scale().curve(y, size, weights) for y, weights in zip(source.raw, source.weights, strict=False)]
-        plain = [own.curve(y, size, weights) for y, weights in zip(source.fitted_on or (), source.weights, strict=False)]
-        by_covariates = _full_image(raw, target, scale) - _full_image(plain or arms, target, scale)
+        if timed:  # both images must treat the tails alike
+            arms = [own.curve((source.completed or outcomes)[i], size, source.weights[i]) for i in (0, 1)]
+        by_covariates = _full_image(raw, target, scale) - _full_image(arms, target, scale)
     level = target.values + same * (control.values + unit * found.both - target.values)
     control, treated = (
         arm._replace(values=y, variances=arm.variances * stretch**2)
-        for y, arm in zip((level, level + effect + by_covariates), arms, strict=True)
+        for y, arm in zip((level, level + effect + by_covariates), (control, treated), strict=True)
     )
     return Carried(control, treated, whole + by_covariates, by_covariates, source.marginal * found.explained)
 
@@ -158,7 +163,7 @@ def _carried(source: Source, same: float, frame: Frame, target: Curve) -> Carrie
 _LEAST_CHANCE = 0.01  # caps the shared term at 100 standard deviations, which is as good as infinite
 
 
-def _weights(sources: list[Carried], target: Curve, same: Array) -> tuple[Array, float]:
+def _weights(sources: list[Carried], target: Curve, same: Array, timed: bool = False) -> tuple[Array, float]:
     """The weight of every sample in each of the three parts, and the carry of the mean."""
     curves = [*(source.control for source in sources), *(source.treated for source in sources), target]
     variance, k = (
@@ -177,7 +182,10 @@ def _weights(sources: list[Carried], target: Curve, same: Array) -> tuple[Array,
         if part is LOCATION:
             shared += explained / (1 / own[:k] + 1 / own[k:-1])
             own[:-1] *= 1 - np.tile(explained, 2)
-        draws = prior_draws(part.site, part.effect, effect, own[-1], k)
+        if timed:
+            draws = prior_draws(TIME_LEVEL if part is LOCATION else part.site, part.effect, 0, own[-1], k, TIME_PRIORS)
+        else:
+            draws = prior_draws(part.site, part.effect, effect, own[-1], k)
         draws = draws._replace(carry=1 + same.max() * (draws.carry - 1))  # across units there is no level to carry
         found.append(posterior(Summaries(summaries, own, shared), draws))
     return np.array([weights for weights, _ in found]), found[0][1]
@@ -205,11 +213,12 @@ class Prediction(NamedTuple):
 def predict(sources: Sequence[Source], frame: Frame | None = None) -> Prediction:
     """Pool the sources into one prediction for the target."""
     frame = frame or find_frame([source.samples for source in sources])
-    sources = [source.bent(frame.tail) for source in sources]
-    target = frame.scale.curve(sources[0].samples.target_control[:, -1], frame.size)
-    target = target._replace(inflation=inflations(sources[0].samples)[2])
-    carried = [_carried(source, same, frame, target) for source, same in zip(sources, frame.same_units, strict=True)]
-    weights, carry = _weights(carried, target, frame.same_units)
+    first = sources[0].samples
+    target = frame.scale.curve(first.target_control[:, -1], frame.size, None, _observed(first, 2))
+    carried = [
+        _carried(source, same, frame.scale, target) for source, same in zip(sources, frame.same_units, strict=True)
+    ]
+    weights, carry = _weights(carried, target, frame.same_units, isinstance(frame.scale, TimeScale))
     control, treated = np.array([(each.control.values, each.treated.values) for each in carried]).swapaxes(0, 1)
     curve, own = _combined(np.vstack([control, treated, target.values]), weights), target.values + treated - control
     shares = np.maximum(weights[0, len(sources) : -1], 1e-12)

@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import expit, ndtr, ndtri
 
+from ...data.follow_up import FollowUp
 from ...data.samples import Array
 from .support import find_support
 from ..pooling.curves import bulk, midpoints, moment_variances, quantile_curve
@@ -37,7 +38,7 @@ class Curve(NamedTuple):
     values: Array
     variances: Array
     n: float
-    inflation: float = 1.0  # of the variances, by censoring
+    inflation: Array | float = 1.0  # of the variances, by censoring
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,8 +64,10 @@ class Scale:
         ends = {zone.side: zone.limit for zone in self.zones}
         return np.array([max(self.piles[0], ends.get(1, -np.inf)), min(self.piles[1], ends.get(-1, np.inf))])
 
-    def curve(self, outcomes: Array, size: int, weights: Array | None = None) -> Curve:
-        """One sample on the working scale."""
+    def curve(
+        self, outcomes: Array, size: int, weights: Array | None = None, observed: FollowUp | None = None
+    ) -> Curve:
+        """One sample on the working scale. Only a scale of censored times reads what was `observed`."""
         n = len(outcomes) if weights is None else weights.sum() ** 2 / (weights**2).sum()
         latent = np.zeros(size) if self.binary else quantile_curve(self.opened(outcomes), size, weights)
         seen = bulk(latent)

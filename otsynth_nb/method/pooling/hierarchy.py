@@ -89,10 +89,20 @@ class Unknowns(NamedTuple):
     carry: Array
 
 
-def prior_draws(site_multiple: float, effect_multiple: float, effect: float, noise: float, n_sources: int) -> Unknowns:
-    """The priors of one summary. `effect` is the observed mean effect, and `noise` the target's sampling variance."""
-    zeroth, first, second, third = _normals()
-    site, size = _site_variances(site_multiple, zeroth), PRIORS.effect * np.exp(PRIORS.effect_spread * first)
+def prior_draws(
+    site_multiple: float,
+    effect_multiple: float,
+    effect: float,
+    noise: float,
+    n_sources: int,
+    sizes: Priors | None = None,
+) -> Unknowns:
+    """The priors of one summary. `effect` is the observed mean effect, and `noise` the target's sampling variance.
+
+    `sizes` gives another prior for the size of the effect.
+    """
+    (zeroth, first, second, third), sizes = _normals(), sizes or PRIORS
+    site, size = _site_variances(site_multiple, zeroth), sizes.effect * np.exp(sizes.effect_spread * first)
     variation = np.hypot(PRIORS.variation, PRIORS.relative_variation * size) * np.exp(PRIORS.variation_spread * second)
     carry = _carry(effect, site, site_multiple, noise) + PRIORS.carry_spread * np.sqrt(1 - 1 / n_sources) * third
     draws = site, (effect_multiple * size) ** 2, (1 - 1 / n_sources) * (effect_multiple * variation) ** 2, carry

@@ -9,8 +9,9 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy import stats
-from scipy.optimize import minimize_scalar
+from scipy.optimize import brentq, minimize_scalar
 
+from ...data.follow_up import FollowUp
 from ...data.samples import Array, Samples, Scaler
 
 # %% ../../../nbs/method/pooling/random_effects.ipynb #890a53bb
@@ -32,7 +33,32 @@ def log_risk_ratio(control: Array, treated: Array) -> tuple[float, float]:
         events, rows = events + 0.5, rows + 1
     return float(np.diff(np.log(events / rows))[0]), float((1 / events - 1 / rows).sum())
 
-# %% ../../../nbs/method/pooling/random_effects.ipynb #41bfed13
+# %% ../../../nbs/method/pooling/random_effects.ipynb #be022fd4
+_LARGEST_LOG_RATIO = 30.0  # no sample within the size limits can show more
+
+
+def log_hazard_ratio(control: FollowUp, treated: FollowUp) -> tuple[float, float]:
+    """The log ratio of the treated arm's hazard to the controls', and its variance."""
+    arms = control, treated
+    times = np.sort(np.concatenate([arm.times[arm.events] for arm in arms]))
+    times = times[times <= min(arm.times.max() for arm in arms)]
+    first, after = np.searchsorted(times, times), np.searchsorted(times, times, "right")
+    ordered = [np.sort(arm.times[arm.events]) for arm in arms]
+    events = np.array([own.searchsorted(times, "right") - own.searchsorted(times) for own in ordered])
+    at_risk = np.array([arm.at_risk(times) for arm in arms]) - events * (np.arange(len(times)) - first) / (
+        after - first
+    )
+    seen = (events / (after - first)).sum(axis=1)
+    if seen.min() == 0:
+        at_risk, seen = np.c_[at_risk, [len(arm.times) for arm in arms]], seen + 0.5
+
+    def chances(log_ratio: float) -> Array:
+        return at_risk[1] / (at_risk[0] * np.exp(-log_ratio) + at_risk[1])
+
+    found = brentq(lambda value: chances(value).sum() - seen[1], -_LARGEST_LOG_RATIO, _LARGEST_LOG_RATIO)
+    return found, float(1 / (chances(found) @ (1 - chances(found))))
+
+# %% ../../../nbs/method/pooling/random_effects.ipynb #75340206
 class MetaResult(NamedTuple):
     """The pooled effect, its standard error, the variance between sources, and weights that add up to 1."""
 
@@ -61,6 +87,9 @@ def meta_analyse(effects: Array, variances: Array) -> MetaResult:
 
 
 def source_weights(sources: Sequence[Samples]) -> Array:
-    """Each source's weight, from its standardised mean difference."""
+    """Each source's weight, from its standardised mean difference, or with censoring its hazard ratio."""
+    if any(each.censored for each in sources):
+        pairs = [log_hazard_ratio(*each.follow_up[:2]) for each in sources if each.follow_up]
+        return meta_analyse(*np.transpose(pairs)).weights
     pairs = [standardised_difference(each.source_control[:, -1], each.source_treated[:, -1]) for each in sources]
     return meta_analyse(*np.transpose(pairs)).weights
