@@ -1547,6 +1547,8 @@ d = { 'settings': {'branch': 'main', 'doc_baseurl': '', 'doc_host': '', 'git_url
                                                                                                     'otsynth_nb/inference/sensitivity.py')},
             'otsynth_nb.inference.survival': { 'otsynth_nb.inference.survival.Window': ( 'inference/survival.html#window',
                                                                                          'otsynth_nb/inference/survival.py'),
+                                               'otsynth_nb.inference.survival.Window.whole': ( 'inference/survival.html#window.whole',
+                                                                                               'otsynth_nb/inference/survival.py'),
                                                'otsynth_nb.inference.survival.find_window': ( 'inference/survival.html#find_window',
                                                                                               'otsynth_nb/inference/survival.py'),
                                                'otsynth_nb.inference.survival.from_curves': ( 'inference/survival.html#from_curves',

@@ -156,9 +156,10 @@ def test_a_method_that_cannot_handle_censoring_refuses(method):
         method.fit(Sites(*frames(), **ROLES))
 
 
-def test_the_hazard_ratio_needs_an_event_column():
-    with pytest.raises(ValueError, match="event="):
-        baselines.HazardRatio().fit(Sites(*frames(columns=["time"]), outcome="time"))
+def test_without_an_event_column_the_hazard_ratio_sees_every_event():
+    given = frames(ends=[np.inf] * 3)
+    plain = baselines.HazardRatio().fit(Sites(*(frame[["time"]] for frame in given), outcome="time"))
+    assert plain.synthesize()["time"].equals(baselines.HazardRatio().fit(Sites(*given, **ROLES)).synthesize()["time"])
 
 
 @pytest.mark.parametrize("source", ["s1", None])

@@ -58,6 +58,4 @@ class HazardRatio(Pooling):
 
 
 def _follow_up(samples: Samples) -> tuple[FollowUp, ...]:
-    if samples.follow_up is None:
-        raise ValueError("HazardRatio needs times to an event. Name the event column, as in Sites(..., event='died').")
-    return samples.follow_up
+    return samples.follow_up or tuple(FollowUp(rows[:, -1], np.ones(len(rows), bool)) for rows in samples._three)

@@ -9,6 +9,7 @@ from numbers import Real
 
 import numpy as np
 
+from .completion import positive
 from .follow_up import FollowUp
 from .samples import Samples
 
@@ -19,7 +20,7 @@ _OTHER_CLOCK = 3.0  # the least ratio between two common units of time is that o
 
 def _last_above(sample: FollowUp, level: float) -> float:
     times, _, _, survival = sample.steps
-    return float(np.r_[times[survival < level - 1e-9], np.inf][0])
+    return float(np.r_[positive(times)[survival < level - 1e-9], np.inf][0])
 
 
 def _variance(sample: FollowUp, time: float) -> float:

@@ -148,7 +148,10 @@ def _few_events(analysis: Analysis, rows: Selection, level: float) -> Array:
     target = part.target_control[:, -1]
     samples = [contrast._restricted(y) for y in (*arms, target)]
     varied = [y[y != np.median(y)] - np.median(y) for y in (samples[2], np.r_[samples[2], samples[0], samples[1]])]
-    size = next((float(np.abs(gaps).mean()) for gaps in varied if len(gaps)), (contrast.horizon or 2) / 2)
+    size = next(
+        (float(np.abs(gaps).mean()) for gaps in varied if len(gaps)),
+        1.0 if contrast.horizon is None else float(samples[2].mean()) / 2,
+    )
     share = unseen_events([*arms, target], level)
     if (
         contrast.horizon is not None
@@ -291,7 +294,8 @@ def estimate_effects(
     if threshold is not None and threshold > limit:
         raise ValueError(f"threshold={threshold:.10g} is beyond {time_text(limit)}, where follow-up ends; lower it.")
     levels = reached(np.union1d(_CURVE, asked), limit, synthetic, controls)
-    contrast, kept = Contrast(outcome, levels, threshold, horizon=horizon), np.intersect1d(asked, levels)
+    until = np.inf if window and window.whole else horizon
+    contrast, kept = Contrast(outcome, levels, threshold, horizon=until), np.intersect1d(asked, levels)
     first, *others = replace(contrast, quantiles=kept).names
     shown, balance = [first, *sorted(others, key=lambda name: name != "survival")], pooled_balance(sites, units)
     if not balance["balanced"].all():

@@ -32,6 +32,11 @@ class Window(NamedTuple):
     limit: float
     horizon: float
 
+    @property
+    def whole(self) -> bool:
+        """Whether nothing is censored and the horizon cuts nothing off, so that it must not in a half-sample either."""
+        return self.limit == np.inf and self.horizon >= max(self.synthetic.times.max(), self.controls.times.max())
+
 
 def find_window(
     sources: Sources, synthetic: FollowUp | None, groups: dict[str, Selection], horizon: float | None
