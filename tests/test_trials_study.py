@@ -2,6 +2,7 @@
 
 import importlib
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
@@ -56,6 +57,9 @@ def test_a_run_scores_every_case_and_resumes(study, table, tmp_path, monkeypatch
     found = scores.query("method == 'NoEffect' and target == '02'")["w1"].tolist()
     assert found == pytest.approx([wasserstein_distance(control, hidden) / hidden.std(ddof=0)] * 3, abs=1e-4)
     assert len(scores) == 9 * len(study.METHODS) and len(pd.read_csv(tmp_path / "trials_priors.csv.gz")) == 2
+    maps = pd.read_csv(tmp_path / "trials_maps.csv.gz", index_col="mode")
+    assert (maps["marginal"] + maps["linear or curved"]).to_dict() == {"one": 6, "all": 3 * 2}
+    assert not maps[["network", "trained a network"]].any(axis=None)
 
     kept = {path: path.stat().st_mtime_ns for path in (tmp_path / "store").rglob("*.csv")}
     study.score_trial("made_up", "one", study.METHODS, tmp_path / "store")
@@ -67,6 +71,21 @@ def test_every_variant_but_the_shipped_one_moves_the_score_and_is_undone(study):
     scores = {row["variant"]: row["w1"] for row in study.score_case(case, study.METHODS["OTSynth"])}
     assert [name for name in study.VARIANTS if scores[name] == scores["none"]] == ["site x1, effect x1, reach x1"]
     assert hierarchy.PRIORS is priors and hierarchy._normals().shape[1] == hierarchy.N_DRAWS
+
+
+def test_a_map_counts_under_its_richest_kind_with_any_weight(study):
+    def member(covariates, outcome):
+        blocks = {"covariates": pd.Series(covariates), "outcome": pd.Series(outcome)}
+        return SimpleNamespace(candidates_=pd.concat(blocks, names=["block", "candidate"]).to_frame("weight"))
+
+    plain = {"marginal": 1, "linear": 0}
+    members = [
+        member(plain, plain | {"network": 0}),
+        member({"marginal": 0.5, "curved": 0.5}, plain),
+        member(plain, {"marginal": 0.9, "network": 0.1}),
+    ]
+    counts = study.map_counts(SimpleNamespace(members_=dict(enumerate(members))))
+    assert counts == {"marginal": 1, "linear or curved": 1, "network": 1, "trained a network": 2}
 
 
 def test_missing_files_are_named(study, tmp_path, monkeypatch):
