@@ -9,32 +9,33 @@ import os
 import re
 import shutil
 import sys
-from concurrent.futures import ProcessPoolExecutor
+from concurrent.futures import BrokenExecutor, ThreadPoolExecutor
 from functools import partial
 from pathlib import Path
 
 import nbformat
-from docs.notebooks import executed, for_readers
+from docs.notebooks import PROCESSES, NotebookError, executed, folded, for_readers
 from docs.reference import write_reference
-from nbclient.exceptions import CellExecutionError, CellTimeoutError
 from sphinx.cmd.build import build_main
 from tqdm import tqdm
 
 ROOT = Path(__file__).resolve().parents[1]
+# What a newcomer reads, in order. The README lists the same pages.
+FIRST_READING = "guides/quickstart theory/problem theory/assumptions theory/hierarchy guides/effects studies/trials"
 # For each folder of nbs/: its title, and its notebooks in reading order. What is not listed follows, by name.
 BOOK = {
-    "guides": ("Guides", "quickstart star several_sources own_data effects comparing_methods"),
-    "theory": ("Theory", "problem assumptions transport criterion guarantees relatives hierarchy departures"),
+    "guides": ("More guides", "own_data star several_sources survival comparing_methods"),
+    "theory": ("More theory", "relatives transport criterion guarantees censoring departures"),
     "studies": (
-        "Studies",
-        "trials simulation many_sites pdx accuracy baselines coverage trial_intervals diagnostics speed",
+        "More studies",
+        "trial_intervals survival pdx simulation many_sites accuracy baselines coverage diagnostics speed",
     ),
 }
 SOURCE = {
     "data": (
         "Data",
-        "samples columns annotations odd_values summary_rows patients near_misses splitting encoding codec_learning "
-        "inspection screening combining sources sites synthesizer",
+        "follow_up completion samples columns annotations odd_values summary_rows patients near_misses splitting "
+        "events encoding codec_learning inspection screening combining horizon sources sites synthesizer",
     ),
     "files": ("Reading files", "text cells grid damage workbooks labelled reading"),
     "datasets": ("Data sets", "hospital scenarios many_sites"),
@@ -46,22 +47,23 @@ SOURCE = {
     ),
     "method/default": (
         "The default recipe",
-        "selection simple_maps network comparison support fitted_map block_coupling case_mix units scale frame "
-        "adjustment prediction treated_arm",
+        "selection simple_maps network comparison support fitted_map block_coupling case_mix units scale censoring "
+        "frame adjustment prediction treated_arm",
     ),
     "method/pooling": ("Pooling sources", "curves random_effects pooled hierarchy"),
     "baselines": (
         "Baselines",
-        "package no_effect source_treated meta_analysis mean_shift changes_in_changes twfe matching gensynth cyclegan",
+        "package no_effect source_treated meta_analysis hazard_ratio mean_shift changes_in_changes twfe matching "
+        "gensynth cyclegan",
     ),
     "evaluation": (
         "Evaluation",
-        "distances common_scale metrics scoring sources keys store runner probes result_table backtest",
+        "distances common_scale curve_metrics metrics scoring sources keys store runner probes result_table backtest",
     ),
     "inference": (
         "Inference",
         "model results contrasts resampling selections replicates intervals heterogeneity populations balance notes "
-        "effects sensitivity",
+        "survival effects sensitivity",
     ),
     "diagnostics": ("Diagnostics", "check data_checks fit_checks source_checks leave_one_out diagnose"),
     "reporting": (
@@ -71,6 +73,8 @@ SOURCE = {
     "cli": ("The command line", "main options commands outputs"),
     "legacy": ("Earlier releases", "aliases"),
 }
+# These take longer to import than most notebooks take to run, so each notebook's process is forked from one with them.
+PRELOADED = "sphinx.cmd.build nbformat execnb.shell torch ot seaborn sklearn.ensemble sklearn.decomposition"
 LINK = re.compile(r"(?<=\])\((?![a-z]+:|#)([^()\s#]+)[^()]*\)|<img [^>]*src=\"(?![a-z]+:)([^\"]+)\"")
 
 
@@ -93,21 +97,23 @@ def toctree(pages: list[str], *options: str) -> str:
 
 
 def write_navigation(stage: Path, order: dict[str, list[Path]]) -> None:
-    """The front page, which is the README, and a contents page for each subpackage."""
-    front, source = (ROOT / "README.md").read_text(encoding="utf-8"), []
+    """The front page, which is the README, and behind it the contents of the source and of each subpackage."""
+    first, source = [f"nbs/{page}" for page in FIRST_READING.split()], []
+    front = (ROOT / "README.md").read_text(encoding="utf-8") + toctree(first, ":hidden:", ":caption: Start here")
     for folder, paths in order.items():
         pages = [path.relative_to(ROOT).with_suffix("").as_posix() for path in paths]
         title = (BOOK | SOURCE).get(folder, (folder.capitalize(),))[0]
         if folder in BOOK:
-            front += toctree(pages, ":hidden:", f":caption: {title}")
+            front += toctree([page for page in pages if page not in first], ":hidden:", f":caption: {title}")
         elif folder:
             source.append(f"nbs/{folder}/contents")
             text = f"# {title}\n\nThe notebooks of `nbs/{folder}`, in reading order.\n" + toctree(pages, ":maxdepth: 1")
             (stage / f"{source[-1]}.md").write_text(text, encoding="utf-8")
         else:
             source += pages
-    front += toctree(["reference/index"], ":hidden:", ":caption: Look up")
-    front += toctree([*source, "CONTRIBUTING"], ":hidden:", ":caption: The source, explained")
+    text = "# The source, explained\n\nEach notebook defines one module, with its mathematics and its tests.\n"
+    (stage / "nbs" / "contents.md").write_text(text + toctree(source, ":maxdepth: 1"), encoding="utf-8")
+    front += toctree(["reference/index", "nbs/contents", "CONTRIBUTING"], ":hidden:", ":caption: Look up")
     (stage / "index.md").write_text(front, encoding="utf-8")
 
 
@@ -125,7 +131,7 @@ def stage_notebook(path: Path, stage: Path, cache: Path | None, inputs: str) -> 
     """Write the page of one notebook. Returns what went wrong, if anything."""
     try:
         notebook = for_readers(executed(path, cache, inputs) if cache else nbformat.read(path, 4))
-    except (CellExecutionError, CellTimeoutError) as error:
+    except (NotebookError, BrokenExecutor) as error:
         return f"{path.relative_to(ROOT)} failed:\n{error}"
     for cell in notebook.cells:
         if cell.cell_type == "markdown":
@@ -133,7 +139,7 @@ def stage_notebook(path: Path, stage: Path, cache: Path | None, inputs: str) -> 
             stage_linked_files(cell.source, path, stage)
     page = stage / path.relative_to(ROOT)
     page.parent.mkdir(parents=True, exist_ok=True)
-    nbformat.write(notebook, page)
+    nbformat.write(folded(notebook, path.parent.name), page)
     return ""
 
 
@@ -148,6 +154,7 @@ def main() -> int:
     parser.add_argument("--jobs", type=int, default=2, help="notebooks run at once (default: 2)")
     options = parser.parse_args()
     os.environ.setdefault("OMP_NUM_THREADS", "1")
+    PROCESSES.set_forkserver_preload(PRELOADED.split())
     work, site = ROOT / "_build" / "docs", ROOT / "_docs"
     stage, cache = work / "pages", None if options.no_execute else work / "outputs"
     for folder in stage, site:
@@ -155,7 +162,7 @@ def main() -> int:
 
     order = reading_order(ROOT / "nbs")
     notebooks = [path for paths in order.values() for path in paths]
-    with ProcessPoolExecutor(options.jobs) as pool:
+    with ThreadPoolExecutor(options.jobs) as pool:
         results = pool.map(partial(stage_notebook, stage=stage, cache=cache, inputs=hash_of_inputs()), notebooks)
         failures = [failure for failure in tqdm(results, "Notebooks", len(notebooks), disable=None) if failure]
     if failures:

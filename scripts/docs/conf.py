@@ -30,4 +30,9 @@ html_css_files = ["site.css"]
 html_copy_source = False
 html_show_copyright = False
 html_context = {"default_mode": "light"}  # the figures have white backgrounds
-html_theme_options = {"use_download_button": False, "home_page_in_toc": True, "navbar_persistent": []}
+html_theme_options = {
+    "use_download_button": False,
+    "home_page_in_toc": True,
+    "navbar_persistent": [],
+    "collapse_navbar": True,  # a page lists its own neighbours, and not every source notebook
+}
