@@ -34,7 +34,7 @@ lab: $(READY)
 	$(BIN)/jupyter lab --allow-root $(LAB_FLAGS) nbs
 
 docs: $(READY)
-	$(BIN)/python scripts/build_docs.py
+	$(BIN)/python scripts/build_docs.py --jobs $(JOBS)
 
 pdx: $(READY)
 	$(BIN)/python scripts/pdx_study.py
