@@ -37,8 +37,8 @@ def _tables(options: Namespace, outputs: list[str]) -> list[pd.DataFrame]:
 
 
 def _roles(options: Namespace) -> dict[str, Any]:
-    roles = {name: getattr(options, name) for name in ("outcome", "quantile_anchors", "direct_anchors", "same_units")}
-    return roles | {"bounds": dict(options.bounds)}
+    names = "outcome", "quantile_anchors", "direct_anchors", "same_units", "event", "event_value"
+    return {name: getattr(options, name) for name in names} | {"bounds": dict(options.bounds)}
 
 
 def _method(name: str, seed: int) -> "Synthesizer":
@@ -57,11 +57,12 @@ def _has(table: pd.DataFrame, name: str) -> bool:
 
 
 def _three_samples(tables: list[pd.DataFrame], options: Namespace) -> list[pd.DataFrame]:
-    check_roles(options.outcome, covariates=options.covariates)
+    check_roles(options.outcome, covariates=options.covariates, event=[*filter(None, [options.event])])
     for name in options.covariates:
         if not any(_has(table, name) for table in tables):
             find_column(tables[0].columns.union(tables[2].columns, sort=False), name, "any of the three files")
-    shared = [*options.direct_anchors, *options.quantile_anchors, options.outcome, *filter(None, [options.cluster])]
+    shared = [*options.direct_anchors, *options.quantile_anchors, options.outcome]
+    shared += filter(None, [options.event, options.cluster])
     source, target = (
         [name for name in options.covariates if any(_has(t, name) for t in site)] for site in (tables[:2], tables[2:])
     )
@@ -82,10 +83,8 @@ def _sites(tables: list[pd.DataFrame], options: Namespace) -> Sites:
 
 # %% ../../nbs/cli/commands.ipynb #7d37d3e8
 def _provenance(options: Namespace) -> dict[str, Any]:
-    given = {
-        name: getattr(options, name)
-        for name in (*DESIGN, "same_units", "heterogeneity", "cluster", "sheet", "encoding", "separator", "decimal")
-    }
+    analysis = "event", "event_value", "horizon", "same_units", "heterogeneity", "cluster"
+    given = {name: getattr(options, name) for name in (*DESIGN, *analysis, "sheet", "encoding", "separator", "decimal")}
     given |= {"missing": ", ".join(options.missing) or None, "seed": options.seed}
     files = ", ".join(Path(file).name for file in options.files)
     return {"data": files} | {name: value for name, value in given.items() if value is not None}
@@ -104,7 +103,7 @@ def run_synthesize(options: Namespace, warned: Callable[[], list[str]]) -> str:
     synthetic = model.synthesize()
     asked = {"level": options.level, "threshold": options.threshold, "by": by, "progress": sys.stderr.isatty()}
     effects = otsynth_nb.estimate_effects(
-        model, **asked, heterogeneity=options.heterogeneity, random_state=options.seed
+        model, **asked, horizon=options.horizon, heterogeneity=options.heterogeneity, random_state=options.seed
     )
     diagnostics = otsynth_nb.diagnose(model, random_state=options.seed)
     report = report_html(model, effects=effects, diagnostics=diagnostics, settings=_provenance(options), notes=warned())
@@ -122,15 +121,18 @@ def run_backtest(options: Namespace, warned: Callable[[], list[str]]) -> str:
     (table,) = _tables(options, ["backtest.csv"])
     design = {name: getattr(options, name) for name in ("site", "arm", "control", "treated", "covariates", "pooled")}
     methods = options.methods and {name: _method(name, options.seed) for name in options.methods}
+    design["horizon"], metric = options.horizon, "w1" if options.event is None else "curve_gap"
     run = {"n_jobs": options.jobs, "random_state": options.seed, "progress": sys.stderr.isatty()}
     scores = otsynth_nb.backtest(
         table, **design, **_roles(options), methods=methods, sources=options.source, targets=options.target, **run
     )
-    if scores["w1"].isna().all():
+    if scores[metric].isna().all():
         raise ValueError(f"No method could be scored. {scores['error'].iloc[0]}")
     written = write_results(Path(options.out), {"backtest.csv": csv_bytes(scores)})
 
-    columns = {"w1": ("w1", "mean"), "noise_w1": ("noise_w1", "mean"), "pairs": ("w1", "count")}
-    summary = scores.groupby("method").agg(**columns).sort_values("w1").to_string(float_format="{:.3f}".format)
+    columns = {name: (name, "mean") for name in (metric, f"noise_{metric}")} | {"pairs": (metric, "count")}
+    summary = scores.groupby("method").agg(**columns).sort_values(metric).to_string(float_format="{:.3f}".format)
     title = f"Mean W1 error in {options.outcome}, in standard deviations (lower is better; noise_w1 is sampling noise)"
+    if options.event is not None:
+        title = "Mean gap from the hidden arm's survival curve (lower is better; noise_curve_gap is sampling noise)"
     return f"{title}\n{summary}\n\n{written}"

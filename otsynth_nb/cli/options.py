@@ -7,6 +7,7 @@ __all__ = ['METHODS', 'DESIGN', 'parse_options']
 import argparse
 import csv
 import math
+import re
 from importlib.metadata import version
 from typing import Any, NoReturn
 
@@ -16,6 +17,7 @@ METHODS = {
     "changes-in-changes": "ChangesInChanges",
     "mean-shift": "MeanShift",
     "meta-analysis": "MetaAnalysis",
+    "hazard-ratio": "HazardRatio",
     "twfe": "TWFE",
     "matching": "Matching",
     "gensynth": "GenSynth",
@@ -44,7 +46,7 @@ def _bound(text: str) -> tuple[str, tuple[float | None, float | None]]:
 
 def _method(text: str) -> str:
     spellings = {key.replace("-", "").lower(): name for flag, name in METHODS.items() for key in (flag, name)}
-    if (name := spellings.get(text.replace("-", "").replace("_", "").lower())) is None:
+    if (name := spellings.get(re.sub("[-_ ]", "", text).lower())) is None:
         raise argparse.ArgumentTypeError(f"unknown method {text!r}; choose from {', '.join(METHODS)}")
     return name
 
@@ -108,6 +110,13 @@ def _add_columns(parser: argparse.ArgumentParser) -> None:
     bounds = "keep synthetic values within these; either end may be left out; may be repeated"
     group.add_argument("--bounds", metavar="COLUMN=LOW:HIGH", type=_bound, action="append", default=[], help=bounds)
 
+    group = parser.add_argument_group("a time to an event, which may be censored")
+    event = "the column that says whether the outcome's time ended in the event: 0/1, true/false or yes/no"
+    group.add_argument("--event", metavar="COLUMN", help=event)
+    group.add_argument("--event-value", metavar="LABEL", help="the value that means the event, for any other coding")
+    horizon = "compare survival up to this time, in the target's units (default: the last that follow-up supports)"
+    group.add_argument("--horizon", metavar="TIME", type=_number(float, 0, math.inf, "a positive time"), help=horizon)
+
 # %% ../../nbs/cli/options.ipynb #d74d4110
 def _add_run(parser: argparse.ArgumentParser) -> Any:
     group = parser.add_argument_group("reading the file (needed only when a message asks)")
@@ -160,7 +169,7 @@ def _add_backtest(parser: argparse.ArgumentParser) -> None:
     design.add_argument("--pooled", action="store_true", help="predict each target from all its sources together")
     _add_columns(parser)
     group = _add_run(parser)
-    methods = f"any of {', '.join(METHODS)} (default: otsynth and five simple rules)"
+    methods = f"any of {', '.join(METHODS)} (default: otsynth and the simple rules)"
     group.add_argument("--methods", metavar="A,B", type=lambda text: list(map(_method, _list(text))), help=methods)
     jobs = _number(int, 0, math.inf, "a whole number, 1 or more")
     group.add_argument("--jobs", metavar="N", type=jobs, default=1, help="how many fits to run at once (default: 1)")
@@ -195,6 +204,10 @@ def parse_options(arguments: list[str] | None) -> argparse.Namespace:
     """The options, checked as far as is possible without the data. Exits after printing help or an error."""
     parser, synthesize = _parsers()
     options = parser.parse_args(arguments)
+    for flag, value in ("--event-value", options.event_value), ("--horizon", options.horizon):
+        if value is not None and options.event is None:
+            parser.prog += f" {options.command}"
+            parser.error(f"{flag} needs --event, the column that says whether each time ended in the event")
     if options.command == "synthesize":
         absent = [f"--{name}" for name in DESIGN if getattr(options, name) is None]
         if len(options.files) not in (1, 3):

@@ -14,11 +14,13 @@ from sklearn.neighbors import NearestNeighbors
 
 from ..data.samples import Array, Rows, Scaler
 from ..data.sites import Sites
+from .censoring import within_follow_up
 from .check import Check, correlation_gaps, distribution_gaps, judge, worst
 from ..inference.balance import _NEGLIGIBLE, ALPHA, balance_table, balance_verdict
 from ..inference.intervals import ENOUGH_EVENTS
 from ..inference.populations import SIGNIFICANT, mix_shift
 from ..inference.resampling import Triple, count_units, sampling_units
+from ..inference.survival import in_log_time
 
 # Effective sizes of the source controls, the source treated and the target controls
 Sizes = tuple[float, float, float]
@@ -35,8 +37,10 @@ def sample_size(sites: Sites, units: Triple) -> Check:
     count, least, unit = min(map(len, units)), ENOUGH_ROWS, "rows"
     if sites.clusters is not None and count_units(units) < _ENOUGH_CLUSTERS:
         count, least, unit = count_units(units), _ENOUGH_CLUSTERS, "clusters"
+    effect, method = ("mean", "MeanShift") if sites.event is None else ("rmst", "HazardRatio")
     advice = (
-        "Collect more, or pool similar sites; until then prefer the mean effect and a simple method such as MeanShift."
+        f"Collect more, or pool similar sites; until then prefer the {effect} effect and a simple method such as "
+        f"{method}."
     )
     if count < least:
         return Check(count, least, False, f"The smallest sample has too few {unit}: {count}. {advice}")
@@ -93,6 +97,7 @@ def _stranded(arms: _Arms, columns: slice, sizes: Sizes, alpha: float) -> tuple[
 # %% ../../nbs/diagnostics/data_checks.ipynb #ee0eab8f
 def outcome_overlap(sites: Sites, sizes: Sizes, rng: np.random.Generator) -> Check:
     """Whether treated outcomes lie among the controls' outcomes."""
+    sites, sizes = within_follow_up(sites, sizes)
     share, limit = _stranded(_standardised_arms(sites, rng), slice(-1, None), sizes, ALPHA)
     finding = f"{share:.0%} of treated rows have a value of {sites.outcome!r} far from any control's"
     trouble = (
@@ -172,7 +177,8 @@ def anchor_agreement(sites: Sites, sizes: Sizes) -> Check:
 # %% ../../nbs/diagnostics/data_checks.ipynb #6eaed975
 def case_mix(sites: Sites, units: Triple) -> Check:
     """Whether the target's patients differ in a way that bears on the effect."""
-    found = mix_shift(sites.samples, units)
+    view, shares = within_follow_up(sites, (1, 1, 1))
+    found = mix_shift(in_log_time(view.samples) if sites.samples.censored else sites.samples, units)
     trouble = (
         "Limited overlap: the target's patients differ from the source's, and the effect depends on how, above all "
         f"through {sites.source_codec.names[found.column]!r}. The map takes that difference for a change of "
@@ -180,7 +186,7 @@ def case_mix(sites: Sites, units: Triple) -> Check:
         f"effect may be off by {found.shift:.2f} standard deviations. Keep both sites to the patients that they share."
     )
     return judge(
-        abs(found.score),
+        abs(found.score) * min(shares[:2]) ** 0.5,
         SIGNIFICANT,
         "No difference between the sites' patients was found that bears on the effect.",
         trouble,

@@ -4,8 +4,8 @@
 __all__ = ['Diagnostics', 'diagnose']
 
 # %% ../../nbs/diagnostics/diagnose.ipynb #1bd3c829
-from collections.abc import Hashable, Mapping
-from dataclasses import dataclass
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import dataclass, replace
 from itertools import repeat
 from textwrap import fill
 
@@ -13,8 +13,11 @@ import numpy as np
 import pandas as pd
 
 from ..data.columns import listing
+from ..data.follow_up import FollowUp
 from ..data.samples import Array
+from ..data.sites import Sites
 from ..data.synthesizer import Synthesizer
+from .censoring import arms_of, follow_up
 from .check import Check
 from .data_checks import ENOUGH_ROWS, check_data, events
 from .fit_checks import check_fit, held_out_controls, not_applicable
@@ -24,6 +27,7 @@ from ..inference.heterogeneity import source_effects
 from ..inference.resampling import Triple, effective_size, fitted_sites, generator
 from ..inference.results import Result, format_number
 from ..inference.selections import Selection, all_units
+from ..inference.survival import hazard_effects
 
 _UNTESTABLE = (
     "No check can test the main assumption, that the treatment works at the target as it did at the source, "
@@ -37,6 +41,11 @@ _TESTED_ELSEWHERE = (
     "patients: a difference in how the treatment is given there, or in something that was not recorded, would pass "
     "unseen."
 )
+_CENSORED = (
+    "Times are compared only as far as follow-up reaches, and the limits allow for the events that were not seen. If "
+    "patients who left early were more or less at risk than those who stayed, every curve is biased, and no check "
+    "would show it."
+)
 
 # %% ../../nbs/diagnostics/diagnose.ipynb #de1609b0
 @dataclass(frozen=True, eq=False, repr=False)
@@ -49,7 +58,8 @@ class Diagnostics(Result):
         For each check: its `value`, the `limit`, whether it `passed`, a `message`, and whether it is `applicable`. A
         check that cannot fail for this method is not applicable, and is not counted.
     held_out : DataFrame
-        The sources' controls at the target, each carried by a fit that had not seen it.
+        The sources' controls at the target, each carried by a fit that had not seen it. With censoring it has the
+        event column too, and its times are censored where that fit's follow-up ends.
     target_control : DataFrame
         What they are compared with.
     notes : tuple of str
@@ -67,6 +77,7 @@ class Diagnostics(Result):
     notes: tuple[str, ...] = (_UNTESTABLE,)
     by_source: pd.DataFrame | None = None
     leave_one_out: pd.DataFrame | None = None
+    _curves: tuple[FollowUp, FollowUp] | None = None  # of `target_control` and `held_out`, if any time is censored
 
     @property
     def passed(self) -> bool:
@@ -78,11 +89,11 @@ class Diagnostics(Result):
         """The count of checks, and what it does not mean."""
         count, failed = int(self._applicable().sum()), int((~self.table["passed"]).sum())
         found = f"{failed} of {count} checks found a problem." if failed else f"None of {count} checks found a problem."
+        reach = "They compare the sources with each other, and cannot see how the treatment works at the target."
         if self.leave_one_out is None:
-            return f"{found} With one source, the checks cannot tell whether the result is right for the target."
-        return (
-            f"{found} They compare the sources with each other, and cannot see how the treatment works at the target."
-        )
+            reach = "With one source, the checks cannot tell whether the result is right for the target."
+        dependent = " Censoring that depends on a patient's risk cannot be seen either." * (self._curves is not None)
+        return f"{found} {reach}{dependent}"
 
     def _applicable(self) -> pd.Series:
         return self.table.get("applicable", pd.Series(True, self.table.index))
@@ -121,7 +132,11 @@ def _one_source(model: Synthesizer, units: Triple, rng: np.random.Generator) -> 
     )
     sizes, held_out = (control, treated, target), held_out_controls(model, units, rng)
     checks = dict(check_data(sites, units, sizes, rng)) | dict(check_fit(model, held_out, sizes, rng))
-    return _table(checks, not_applicable(model)), held_out
+    reasons = not_applicable(model)
+    if samples.censored:  # a share cannot pass a limit of 1
+        shares = checks.keys() & {"outcome_overlap", "collapse"}
+        reasons |= {name: "there are too few events to judge" for name in shares if checks[name].limit >= 1}
+    return _table(checks, reasons), held_out
 
 # %% ../../nbs/diagnostics/diagnose.ipynb #dc240f12
 _MINOR = 0.2  # of the weight: so that among four equal sources or fewer, any one is enough
@@ -143,8 +158,9 @@ def _merged(rows: pd.DataFrame, weights: pd.Series) -> pd.Series:
 
 
 def _together(model: Synthesizer, units: Selection, record: pd.DataFrame, rng: np.random.Generator) -> pd.DataFrame:
-    sites = model.sites_
-    effects = source_effects(sites._arrays, units, np.empty(0), rng)
+    sites, sources = model.sites_, model.sites_._arrays
+    censored = sources.limit < np.inf
+    effects = hazard_effects(sources, units) if censored else source_effects(sources, units, np.empty(0), rng)
     fewest = min(len(sites.source_control), len(sites.source_treated), len(sites.target_control))
     size = f"The smallest sample, with the sources taken together, has {fewest:,} rows"
     enough = fewest >= ENOUGH_ROWS
@@ -160,21 +176,44 @@ def _together(model: Synthesizer, units: Selection, record: pd.DataFrame, rng: n
     return _table(checks, {})
 
 # %% ../../nbs/diagnostics/diagnose.ipynb #0dd4dcb3
+def _enough_outcomes(sites: Sites) -> list[pd.DataFrame]:
+    """The checks that count events over all sources."""
+    if sites._arrays.limit < np.inf:
+        return [_table({"follow_up": follow_up(sites)}, {})]
+    rare = [_table({"events": check}, {})] if (check := events(sites)) else []
+    if sites.event is None:
+        return rare
+    return [*rare, _table({"follow_up": follow_up(sites)}, {"follow_up": "no time is censored"})]
+
+
+def _with_flags(found: Diagnostics, sites: Sites, images: Sequence[Array]) -> Diagnostics:
+    """Each source's held-out times were cut off at their largest, which is therefore no event."""
+    ends = [
+        rows[:, -1].max() if each.censored else np.inf for rows, each in zip(images, sites._arrays.samples, strict=True)
+    ]
+    times = np.concatenate([rows[:, -1] for rows in images])
+    carried = FollowUp(times, times < np.repeat(ends, list(map(len, images))))
+    return replace(
+        found,
+        held_out=sites.target_codec.flagged(found.held_out, carried.times, carried.events),
+        notes=(*found.notes, _CENSORED),
+        _curves=(arms_of(sites)["target_control"][0], carried),
+    )
+
+# %% ../../nbs/diagnostics/diagnose.ipynb #059414ab
 def diagnose(model: Synthesizer, *, random_state: int | np.random.Generator | None = 0) -> Diagnostics:
     """Check a fitted OTSynth or baseline, and its data. If the `Sites` have clusters, the limits allow for them."""
     sites, rng = fitted_sites(model), generator(random_state)
     units, names = all_units(sites), pd.Index(list(sites.sources), name="source", tupleize_cols=False)
     tables, images = zip(*map(_one_source, model._members().values(), units.values(), repeat(rng)), strict=True)
-    held_out = sites.target_codec.decode(sites._arrays.stacked(images))
-    rare = [_table({"events": check}, {})] if (check := events(sites)) else []
-    if len(names) == 1:
-        return Diagnostics(pd.concat([tables[0], *rare]), held_out, sites.target_control.copy(), sites.outcome)
-    by_source, record = pd.concat(tables, keys=names), leave_one_out(model)
-    weights, groups = pd.Series(model._source_weights(), names), by_source.groupby("check", sort=False)
-    merged = pd.DataFrame(
-        {name: _merged(rows.droplevel("check"), weights) for name, rows in groups if name != "sample_size"}
-    ).T
-    table = pd.concat([_together(model, units, record, rng), merged.infer_objects(), *rare]).rename_axis("check")
-    return Diagnostics(
-        table, held_out, sites.target_control.copy(), sites.outcome, (_TESTED_ELSEWHERE,), by_source, record
-    )
+    held_out, rare = sites.target_codec.decode(sites._arrays.stacked(images)), _enough_outcomes(sites)
+    found = Diagnostics(pd.concat([tables[0], *rare]), held_out, sites.target_control.copy(), sites.outcome)
+    if len(names) > 1:
+        by_source, record = pd.concat(tables, keys=names), leave_one_out(model)
+        weights, groups = pd.Series(model._source_weights(), names), by_source.groupby("check", sort=False)
+        merged = pd.DataFrame(
+            {name: _merged(rows.droplevel("check"), weights) for name, rows in groups if name != "sample_size"}
+        ).T
+        table = pd.concat([_together(model, units, record, rng), merged.infer_objects(), *rare]).rename_axis("check")
+        found = replace(found, table=table, notes=(_TESTED_ELSEWHERE,), by_source=by_source, leave_one_out=record)
+    return found if sites._arrays.limit == np.inf else _with_flags(found, sites, images)

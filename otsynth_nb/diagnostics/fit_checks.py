@@ -13,9 +13,11 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
+from ..data.completion import seen
 from ..data.samples import Array, Samples, Scaler
 from ..data.sites import Sites
 from ..data.synthesizer import MapSynthesizer, Synthesizer
+from .censoring import cut, within_follow_up
 from .check import Check, correlation_gaps, distribution_gaps, judge, worst
 from .data_checks import Sizes
 from ..evaluation.distances import wasserstein
@@ -26,12 +28,17 @@ from ..inference.resampling import Triple, seeded_halves, synthesize_again
 # %% ../../nbs/diagnostics/fit_checks.ipynb #c3cd1fdd
 def held_out_controls(model: Synthesizer, units: Triple, rng: np.random.Generator) -> Array:
     """The source's controls at the target, each half carried by a fit to the other."""
-    samples, images = model.sites_.samples, []
+    sources, samples, images = model.sites_._arrays, model.sites_.samples, []
+    own, end = samples.follow_up, sources.limit
+    untreated = replace(samples, source_treated=samples.source_control, follow_up=own and (own[0], own[0], own[2]))
     for rows, seed in islice(seeded_halves(units, rng), 2):
-        placebo = replace(samples.take(*rows), source_treated=np.delete(samples.source_control, rows[0], axis=0))
-        half = model.sites_._arrays.take(dict.fromkeys(model.sites_.sources, rows))
+        placebo = untreated.take(rows[0], np.delete(np.arange(len(samples.source_control)), rows[0]), rows[2])
+        half = sources.take(dict.fromkeys(sources.names, rows))
         images.append(refitted(model, half, seed)._placebo(placebo))
-    return model.target_codec_.snap(np.vstack(images))
+        if placebo.censored:
+            half = replace(half, samples=(placebo,))
+            end = min(end, half.limit, model._follow_up(images[-1][:, -1], half).limit)
+    return cut(model.target_codec_.snap(np.vstack(images)), end)
 
 # %% ../../nbs/diagnostics/fit_checks.ipynb #e75d38d0
 _OUTCOME_SLACK = 0.05  # standard deviations, or a share of rows: a quarter of a small effect
@@ -40,6 +47,7 @@ _SLACK = 0.1  # for a covariate, a correlation or an order: the usual bar for a 
 
 def control_alignment(held_out: Array, sites: Sites, sizes: Sizes) -> Check:
     """Whether held-out source controls have the target controls' outcomes."""
+    sites, sizes = within_follow_up(sites, sizes, held_out[:, -1].max())
     (gap,), (noise,) = distribution_gaps(held_out[:, -1:], sites.samples.target_control[:, -1:], sizes[::2])
     finding = (
         f"{gap:.2f} standard deviations from the target's controls in {sites.outcome!r}; "
@@ -70,6 +78,7 @@ def covariate_alignment(held_out: Array, sites: Sites, sizes: Sizes) -> Check:
 # %% ../../nbs/diagnostics/fit_checks.ipynb #912f690d
 def dependence(held_out: Array, sites: Sites, sizes: Sizes) -> Check:
     """Whether their outcome goes with their covariates as it does among the target's controls."""
+    sites, sizes = within_follow_up(sites, sizes, held_out[:, -1].max())
     gaps, noise = correlation_gaps(held_out, sites.samples.target_control, sizes[::2], outcome_only=True)
     j = int(gaps[:-1].argmax())
     pair = f"{sites.outcome!r} and {sites.target_codec.names[j]!r}"
@@ -133,15 +142,29 @@ def collapse(synthetic: Array, samples: Samples, sizes: Sizes) -> Check:
         trouble,
     )
 
+# %% ../../nbs/diagnostics/fit_checks.ipynb #b42d7ee7
+def _collapse_of_events(images: Array, sites: Sites, sizes: Sizes) -> Check:
+    samples, end = sites.samples, sites._arrays.limit
+    kept = list(map(seen, samples.follow_up or ()))
+    kept[1] &= images[:, -1] <= end
+    kept[2] &= samples.target_control[:, -1] <= end
+    if not all(rows.any() for rows in kept):
+        return Check(0, np.inf, True, "")
+    control, treated, target = (max(size * rows.mean(), 1) for size, rows in zip(sizes, kept, strict=True))
+    events = samples._holding([array[rows] for array, rows in zip(samples._three, kept, strict=True)])
+    found = collapse(images[kept[1]], events, (control, treated, target))
+    return found._replace(message=f"{found.message} Only events within follow-up are counted.")
+
 # %% ../../nbs/diagnostics/fit_checks.ipynb #5cf50272
 def seed_spread(model: Synthesizer, synthetic: Array, sizes: Sizes, rng: np.random.Generator) -> Check:
     """Whether other seeds give the same synthetic outcomes."""
-    samples = model.sites_.samples
+    samples, end = model.sites_.samples, model.sites_._arrays.limit
+    view, sizes = within_follow_up(model.sites_, sizes)
     others = [
         model.target_codec_.snap(synthesize_again(model, samples, int(seed))) for seed in rng.integers(2**31, size=2)
     ]
-    scaler = Scaler.fit(samples.target_control[:, -1:])
-    outcomes = [scaler.standardise(rows[:, -1:]) for rows in (synthetic, *others)]
+    scaler = Scaler.fit(view.samples.target_control[:, -1:])
+    outcomes = [scaler.standardise(cut(rows[:, -1:], end)) for rows in (synthetic, *others)]
     spread = max(wasserstein(*pair)[0] for pair in combinations(outcomes, 2))
     finding = f"the synthetic outcomes of three seeds are up to {spread:.2f} standard deviations apart"
     trouble = (
@@ -189,6 +212,10 @@ def not_applicable(model: FittedModel) -> dict[str, str]:
         reasons |= dict.fromkeys(
             ["control_alignment", "covariate_alignment"], "this map matches each column by construction"
         )
+    if model.sites_._arrays.limit < np.inf and not isinstance(model, MapSynthesizer):
+        reasons |= dict.fromkeys(
+            ["control_alignment", "covariate_alignment", "dependence"], "this method starts from the target's controls"
+        )
     if model._keeps_order():
         reasons["anchor_order"] = "this map keeps the anchors' order by construction"
     if training is not None and training.converged and training.history.empty:
@@ -211,7 +238,8 @@ def check_fit(
         images = model.target_codec_.snap(model._transform(samples.source_treated))  # one for each row, in order
         if samples.n_anchors:
             yield "anchor_order", anchor_order(images, sites, rng)
-        yield "collapse", collapse(images, samples, sizes)
+        found = _collapse_of_events(images, sites, sizes) if samples.censored else collapse(images, samples, sizes)
+        yield "collapse", found
     if "random_state" in model.get_params():
         yield "seed_spread", seed_spread(model, synthetic, sizes, rng)
     if model._training() is not None:

@@ -9,12 +9,15 @@ import pandas as pd
 from scipy import stats
 
 from ..baselines.changes_in_changes import ChangesInChanges
+from ..baselines.hazard_ratio import HazardRatio
 from ..baselines.meta_analysis import MetaAnalysis
 from ..baselines.source_treated import SourceTreated
 from ..data.encoding import Codec
 from ..data.samples import Array, Samples, Scaler
 from ..data.sources import Sources
+from ..data.synthesizer import Synthesizer
 from .check import Check, judge
+from ..evaluation.curve_metrics import curve_noise, curve_scores, last_common_time
 from ..inference.balance import ALPHA
 from ..inference.model import FittedModel, refitted
 from ..method.default.prediction import Source, predict
@@ -28,7 +31,8 @@ def _others(sources: Sources, left_out: int) -> Sources:
         stated = each.same_units, target.same_units
         same = True if all(stated) else False if stated == (False, False) else None
         arms = each.source_control, each.source_treated, target.source_control
-        samples.append(Samples(arms[0][:, -1:], arms[1][:, -1:], arms[2][:, -1:], same_units=same))
+        own = each.follow_up and target.follow_up and (*each.follow_up[:2], target.follow_up[0])
+        samples.append(Samples(arms[0][:, -1:], arms[1][:, -1:], arms[2][:, -1:], same_units=same, follow_up=own))
     return Sources(tuple(kept), tuple(samples), (Codec((), ()),) * len(kept))
 
 
@@ -46,14 +50,30 @@ def _noise(outcomes: Array) -> float:
     levels = np.arange(1, len(outcomes)) / len(outcomes)
     return float(np.sqrt(2 / np.pi * levels * (1 - levels) / len(outcomes)) @ np.diff(np.sort(outcomes)))
 
-# %% ../../nbs/diagnostics/leave_one_out.ipynb #5a331b11
+# %% ../../nbs/diagnostics/leave_one_out.ipynb #31a68950
+def _curve_gaps(model: Synthesizer, others: Sources, hidden: Samples, default: bool) -> list[float]:
+    control, treated, _ = hidden.follow_up or ()
+    curves = [model._follow_up(_outcomes(model, others, default), others), control]
+    curves += [rule._follow_up(_outcomes(rule, others), others) for rule in (HazardRatio(), SourceTreated())]
+    end = min(others.limit, last_common_time(control, treated))
+    return [
+        *(curve_scores(curve, treated, end)["curve_gap"] for curve in curves),
+        curve_noise(treated, end, 0)["curve_gap"],
+    ]
+
+# %% ../../nbs/diagnostics/leave_one_out.ipynb #86bfe7c2
 RIVALS = ["no effect", "meta-analysis", "sources' treated"]
+_CURVE_RIVALS = ["no effect", "hazard ratio", "sources' treated"]
 
 
-def leave_one_out(model: FittedModel) -> pd.DataFrame:
-    """For each source, the standardised W1 error of the method and of three simple rules."""
+def leave_one_out(model: Synthesizer) -> pd.DataFrame:
+    """For each source, the standardised W1 error, or the curve gap, of the method and of three simple rules."""
     sources, rows = model.sites_._arrays, []
     default = model._resampler(sources) is not None
+    names = pd.Index(sources.names, name="source", tupleize_cols=False)
+    if sources.limit < np.inf:
+        gaps = [_curve_gaps(model, _others(sources, i), each, default) for i, each in enumerate(sources.samples)]
+        return pd.DataFrame(gaps, names, ["this method", *_CURVE_RIVALS, "noise"])
     for i, samples in enumerate(sources.samples):
         others, control, hidden = _others(sources, i), samples.source_control[:, -1], samples.source_treated[:, -1]
         guesses = (
@@ -63,24 +83,25 @@ def leave_one_out(model: FittedModel) -> pd.DataFrame:
         )
         spread = Scaler.fit(hidden[:, None]).spread[0] or Scaler.fit(np.r_[control, hidden][:, None]).spread[0] or 1.0
         rows.append(np.r_[[stats.wasserstein_distance(guess, hidden) for guess in guesses], _noise(hidden)] / spread)
-    return pd.DataFrame(
-        rows, pd.Index(sources.names, name="source", tupleize_cols=False), ["this method", *RIVALS, "noise"]
-    )
+    return pd.DataFrame(rows, names, ["this method", *RIVALS, "noise"])
 
 # %% ../../nbs/diagnostics/leave_one_out.ipynb #4a294ca7
 _MARGIN = 0.05  # standard deviations: a smaller loss to a rival would not change anyone's choice
 _FAR = 0.15  # beyond twice the noise: most of a small effect
+_GAP_PER_SD = 1 / 3  # about how far a survival curve moves, on average, for one standard deviation in the log hazard
 
 
 def predicts_sources(record: pd.DataFrame) -> Check:
     """Whether the method predicts the sources from each other."""
-    means, gaps = record.mean(), record[RIVALS].rsub(record["this method"], axis=0)
-    limits = means[RIVALS] + _MARGIN + stats.norm.isf(ALPHA) * gaps.sem()
-    far = 2 * means["noise"] + _FAR
+    rivals, timed = record.columns[1:-1], "hazard ratio" in record
+    scale, unit = (_GAP_PER_SD, "in survival") if timed else (1, "standard deviations")
+    means, gaps = record.mean(), record[rivals].rsub(record["this method"], axis=0)
+    limits = means[rivals] + scale * _MARGIN + stats.norm.isf(ALPHA) * gaps.sem()
+    far, shown = 2 * means["noise"] + scale * _FAR, means.map(lambda mean: f"{mean:.{2 + timed}f}")
+    ratio = f", the pooled hazard ratio {shown['hazard ratio']}" if timed else ""
     finding = (
-        f"each source's treated arm, predicted from the others, is off by {means['this method']:.2f} standard "
-        "deviations on "
-        f"average; assuming no effect gives {means['no effect']:.2f}, and sampling noise alone {means['noise']:.2f}"
+        f"each source's treated arm, predicted from the others, is off by {shown['this method']} {unit} on average; "
+        f"assuming no effect gives {shown['no effect']}{ratio}, and sampling noise alone {shown['noise']}"
     )
     advice = (
         "Expect no better at the target." if far < limits.min() else f"The rule {limits.idxmin()!r} does better here."

@@ -9,12 +9,15 @@ import pandas as pd
 from scipy import stats
 
 from ..data.columns import label_key
+from ..data.follow_up import FollowUp
 from ..data.samples import Array, Scaler
 from ..data.sites import Sites
+from .censoring import arms_of
 from .check import Check, judge
 from ..inference.balance import ALPHA
 from ..inference.heterogeneity import SourceEffects
-from ..method.pooling.random_effects import meta_analyse
+from ..inference.survival import _LOG_SPREAD
+from ..method.pooling.random_effects import log_hazard_ratio, meta_analyse
 
 # %% ../../nbs/diagnostics/source_checks.ipynb #5f615b15
 _SLIGHT = 0.1  # standard deviations: half of what is called a small effect
@@ -50,6 +53,17 @@ def source_outlier(effects: SourceEffects, names: list[object]) -> Check:
 _TYPICAL, _TYPICAL_SITES = 0.2, 3  # the hierarchical model's prior for a site's difference, worth three sites
 
 
+def _one_scale(sites: Sites) -> bool:
+    return all(part.samples.same_units is not False for part in sites.sources.values())
+
+
+def _hazards(sites: Sites) -> Array:
+    """Each site's standardised log hazard among its controls, and the variance of that. The target comes last."""
+    controls, _, target = arms_of(sites).values()
+    pooled = FollowUp(*(np.concatenate([getattr(each, part) for each in controls]) for part in ("times", "events")))
+    return np.array([log_hazard_ratio(pooled, each) for each in controls + target]) / [_LOG_SPREAD, _LOG_SPREAD**2]
+
+
 def _profiles(sites: Sites) -> tuple[list[str], Array, Array]:
     """Names, then summaries and their variances as sites by summaries. The target comes last."""
     parts = list(sites.sources.values())
@@ -61,7 +75,7 @@ def _profiles(sites: Sites) -> tuple[list[str], Array, Array]:
             f"the share with {name} = {x}": [f[name].map(label_key) == label_key(x) for f in frames] for x in levels
         }
         columns |= {} if len(levels) else {f"the mean of {name!r}": [frame[name] for frame in frames]}
-    if all(part.samples.same_units is not False for part in parts):
+    if _one_scale(sites) and sites._arrays.limit == np.inf:
         outcomes = [frame[sites.outcome].astype(float) for frame in frames]
         columns[f"the mean of {sites.outcome!r}"] = outcomes
         columns[f"the spread of {sites.outcome!r}"] = [(y - y.mean()).abs() for y in outcomes]
@@ -79,11 +93,16 @@ def _profiles(sites: Sites) -> tuple[list[str], Array, Array]:
 def target_typical(sites: Sites) -> Check | None:
     """Whether the target's controls could be another source's. None if there is nothing to compare."""
     names, values, noise = _profiles(sites)
+    if _one_scale(sites) and sites._arrays.limit < np.inf:
+        level, variance = _hazards(sites).T
+        values = np.c_[values, level] if names else level[:, None]
+        noise = np.c_[noise.repeat(len(names), axis=1), variance] if names else variance[:, None]
+        names = [*names, "the hazard of the event"]
     if not names:
         return None
     k = len(values) - 1
     freedom = k - 1 + _TYPICAL_SITES
-    between = (k * values[:-1].var(axis=0) + _TYPICAL_SITES * (_TYPICAL**2 + noise[:-1].mean())) / freedom
+    between = (k * values[:-1].var(axis=0) + _TYPICAL_SITES * (_TYPICAL**2 + noise[:-1].mean(axis=0))) / freedom
     scores = np.abs(values[-1] - values[:-1].mean(axis=0)) / np.sqrt(between * (1 + 1 / k) + noise[-1])
     finding = f"{names[scores.argmax()]} among its controls is {scores.max():.1f} standard errors from the sources'"
     trouble = (

@@ -4,11 +4,15 @@
 __all__ = ['plot_forest']
 
 # %% ../../nbs/reporting/forest.ipynb #5737a207
+from typing import TYPE_CHECKING, cast
+
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
+from ..data.horizon import check_horizon, reach, time_text
+from ..data.samples import Array
 from ..data.synthesizer import Synthesizer
 from ..inference.contrasts import Contrast
 from ..inference.effects import Effects, _interval, estimate_effects
@@ -18,6 +22,9 @@ from ..inference.resampling import fitted_sites
 from ..inference.results import Rounding, by_unit, interval_rounding
 from ..inference.selections import all_units, everyone
 from .style import BLUE, GREY, ORANGE, canvas, finish, plain
+
+if TYPE_CHECKING:
+    from otsynth_nb.method.estimator import OTSynth
 
 # %% ../../nbs/reporting/forest.ipynb #26675871
 _DRAWS = 100  # for each source, which give its standard error to 7%
@@ -29,38 +36,56 @@ def shrinks(model: FittedModel) -> bool:
     return model._resampler(model.sites_._arrays) is not None
 
 
+def _unshrunk(model: FittedModel, contrast: Contrast) -> Array:
+    """The default recipe's effects from each source, as sources by effects."""
+    sources = model.sites_._arrays
+    if contrast.horizon is None or (found := cast("OTSynth", model)._prediction(sources)) is None:
+        return model._source_effects()[:, None]
+    return np.vstack([contrast(found.frame.outcomes(own)[:, None], sources.target_control) for own in found.own])
+
+
 def own_estimates(model: FittedModel, effects: Effects) -> pd.DataFrame:
     """For each source: its `estimate` of the mean effect, the `lower` and `upper` limits, and its `weight`."""
     sites, rng, shrunk = model.sites_, np.random.default_rng(0), shrinks(model)
-    analysis, units = Analysis.of(model, Contrast(sites.target_codec.columns[-1], np.empty(0)), False), all_units(sites)
+    contrast = Contrast(sites.target_codec.columns[-1], np.empty(0), horizon=effects.horizon)
+    analysis, units = Analysis.of(model, contrast, False), all_units(sites)
+    unshrunk = dict(zip(units, _unshrunk(model, contrast), strict=True)) if shrunk else {}
 
     def alone(name: object, member: FittedModel) -> pd.DataFrame:
         rows = everyone({name: units[name]})
         draws = draw_effects(analysis, rows, units, None, _DRAWS // 2 if len(units) > _MANY else _DRAWS, rng)
         own = (
-            model._source_effects()[[list(units).index(name)]]
+            unshrunk[name]
             if shrunk
             else analysis.effects(member._synthesize_sources(member.sites_._arrays)[:, -1], rows)
         )
         marginal = own + draws.marginal - draws.estimate
         draws = draws._replace(estimate=own, unshrunk=own, marginal=marginal, values=draws.unshrunk_values)
-        return _interval(analysis, draws, rows, units, effects.level).frame(["mean"])
+        return _interval(analysis, draws, rows, units, effects.level).frame(contrast.names).head(1)
 
     members = model._members()
-    rows = [alone(*each) for each in members.items()] if shrunk or len(members) > 1 else [effects.table.loc[["mean"]]]
+    rows = [alone(*each) for each in members.items()] if shrunk or len(members) > 1 else [effects.table.head(1)]
     names = pd.Index(list(members), name="source", tupleize_cols=False)
-    return pd.concat(rows).set_axis(names).assign(weight=model._source_weights())
+    table = pd.concat(rows).set_axis(names).assign(weight=model._source_weights())
+    if effects.horizon is None:
+        return table
+    return table.assign(short=[reach(samples) < effects.horizon for samples in sites._arrays.samples])
 
 # %% ../../nbs/reporting/forest.ipynb #caaebe1e
-def effects_of(model: Synthesizer, effects: Effects | None) -> Effects:
+def effects_of(model: Synthesizer, effects: Effects | None, horizon: float | None = None) -> Effects:
     """The effects that were given for `model`, or else its own with seed 0."""
     controls = fitted_sites(model)._arrays.target_control[:, -1]
     if effects is None:
-        return estimate_effects(model, random_state=0)
+        return estimate_effects(model, horizon=horizon, random_state=0)
     if not isinstance(effects, Effects):
         raise ValueError(f"effects must be the result of estimate_effects(model), not {type(effects).__name__}.")
-    if not np.array_equal(effects.controls, controls):
+    timed = effects.horizon is not None
+    controls = np.minimum(controls, effects.controls.max()) if timed else controls  # as follow-up cut them off
+    if timed != (model.sites_.event is not None) or not np.array_equal(effects.controls, controls):
         raise ValueError("These effects are for other data than the model's; pass estimate_effects(model).")
+    check_horizon(horizon)
+    if horizon is not None and not np.isclose(horizon, effects.horizon or 0, rtol=1e-9, atol=0):
+        raise ValueError(f"These effects are not at horizon={horizon}; give it to estimate_effects, or leave one out.")
     return effects
 
 
@@ -69,10 +94,10 @@ def effect_rounding(effects: Effects) -> Rounding:
     return interval_rounding(by_unit(effects.table)["outcome"])
 
 
-def both_intervals(effects: Effects) -> pd.DataFrame:
-    """The mean effect with its `confidence` interval, and with its `prediction` interval."""
+def both_intervals(effects: Effects, name: str | None = None) -> pd.DataFrame:
+    """An effect (by default the first) with its `confidence` interval, and with its `prediction` interval."""
     tables = effects.table, effects.prediction.reindex_like(effects.table)
-    return pd.DataFrame([table.loc["mean"] for table in tables], ["confidence", "prediction"])
+    return pd.DataFrame([table.loc[name or table.index[0]] for table in tables], ["confidence", "prediction"])
 
 # %% ../../nbs/reporting/forest.ipynb #cc6728b2
 def forest_height(n_sources: int) -> float:
@@ -96,7 +121,9 @@ def draw_forest(own: pd.DataFrame, effects: Effects, ax: Axes) -> Axes:
     ax.axvline(0, color=GREY, linewidth=0.8)
     ax.axvline(estimate, color=BLUE, linewidth=0.8, linestyle=":")
     ax.hlines(places[:k], own["lower"], own["upper"], color=GREY, linewidth=1.2)
-    ax.scatter(own["estimate"], places[:k], 4 + 56 * own["weight"] / own["weight"].max(), color=GREY, marker="s")
+    short, sizes = own.get("short", pd.Series(False, own.index)), 4 + 56 * own["weight"] / own["weight"].max()
+    fills = [(1, 1, 1) if each else GREY for each in short]
+    ax.scatter(own["estimate"], places[:k], sizes, facecolors=fills, edgecolors=GREY, marker="s", zorder=2)
     ax.fill([lower, estimate, upper, estimate], places[k] + np.array([0, -0.35, 0, 0.35]), color=BLUE)
     ax.hlines(places[-1], *pooled.loc["prediction", ["lower", "upper"]], color=ORANGE, linewidth=5)
     names = [*(plain(name, 20) for name in own.index), "Pooled" if k > 1 else "At the target", "Prediction"]
@@ -110,7 +137,10 @@ def draw_forest(own: pd.DataFrame, effects: Effects, ax: Axes) -> Axes:
     )
     for side in ax, right:
         side.tick_params(axis="y", length=0)
-    finish(ax, f"effect on the mean of\n{plain(effects.outcome, 30)}", "")
+    label = f"effect on the mean of\n{plain(effects.outcome, 30)}"
+    if effects.horizon is not None:
+        label = f"effect on the restricted mean of\n{plain(effects.outcome, 20)}, up to {time_text(effects.horizon)}"
+    finish(ax, label + "\n□ extrapolated: follow-up ends earlier" * bool(short.any()), "")
     ax.spines["left"].set_visible(False)
     right.spines["right"].set_visible(False)
     return ax
@@ -120,7 +150,8 @@ def plot_forest(model: Synthesizer, effects: Effects | None = None, ax: Axes | N
     """Each source's own estimate of the mean effect, with its interval and weight, above the pooled estimate.
 
     The pooled estimate has its confidence and prediction intervals from `effects`, which is
-    `estimate_effects(model, random_state=0)` unless given.
+    `estimate_effects(model, random_state=0)` unless given. For a time to an event, every row is the `rmst` at
+    the horizon of `effects`.
     """
     effects = effects_of(model, effects)
     own = own_estimates(model, effects)

@@ -8,11 +8,15 @@ from collections.abc import Iterator
 from importlib.metadata import version
 from inspect import signature
 
+import numpy as np
+
+from ..data.horizon import time_text
 from ..data.sites import Sites
+from ..diagnostics.censoring import arms_of
 from ..inference.effects import Effects
 from ..inference.model import FittedModel
 from .forest import shrinks
-from .wording import Names, series, two_values
+from .wording import Names, quoted, series, two_values
 
 # %% ../../nbs/reporting/methods.ipynb #4795735c
 _ROLES = {
@@ -62,6 +66,8 @@ _METHODS = {
     "CycleGAN": "a CycleGAN, which was trained on the controls and applied to a source's treated participants",
     "GenSynth": "generalised synthetic control, which matches a source's participants to the target's controls and "
     "carries their outcomes across with a two-factor model",
+    "HazardRatio": "the hazard ratio of a Cox model at the source sites, applied to the survival curve of the target's "
+    "controls",
     "Matching": "matching, which gives each of the target's controls the regression-adjusted outcome of the nearest "
     "treated participant at a source",
     "MeanShift": "a shift in means, which adds the difference between the target's and a source's control means to "
@@ -86,6 +92,8 @@ def _pooling(model: FittedModel, name: str) -> Iterator[str]:
     elif name == "MetaAnalysis":
         measure = "log risk ratio" if len(two_values(model.sites_)) == 2 else "standardised mean difference"
         yield f"The effect was measured as a {measure}{', and pooled with random effects (REML)' * several}."
+    elif name == "HazardRatio":
+        yield from ["The sources' log hazard ratios were pooled with random effects (REML)."] * several
     elif several and name != "NoEffect":
         yield (
             "Each source was fitted separately, and the quantile functions of their results were averaged with "
@@ -107,14 +115,35 @@ def _method(model: FittedModel) -> Iterator[str]:
     yield f"We used otsynth_nb {version('otsynth_nb')}{given} its default settings."
 
 # %% ../../nbs/reporting/methods.ipynb #4b2cbce3
+def interval_notes(effects: Effects) -> list[str]:
+    """The notes on how the two intervals were made."""
+    return [note for note in effects.notes if note.startswith(("The first intervals", "The prediction intervals"))]
+
+
+def _follow_up(sites: Sites, horizon: float) -> Iterator[str]:
+    control, treated, target = (sum(each.events.sum() for each in parts) for parts in arms_of(sites).values())
+    yield (
+        f"The outcome was the time to an event, recorded in {quoted(sites.event)}. It was seen in {target:,} of the "
+        f"target's controls, and in {control:,} controls and {treated:,} treated participants at the source."
+    )
+    if (limit := sites._arrays.limit) < np.inf:
+        yield (
+            "The other times were right-censored. We took censoring to be independent of the risk of the event within "
+            "each sample, and used each sample's Kaplan-Meier curve. Follow-up supported predictions up to "
+            f"{time_text(limit)}."
+        )
+    yield f"We report the restricted mean survival time and the survival at a horizon of {time_text(horizon)}."
+
+
 def methods_paragraph(model: FittedModel, effects: Effects) -> str:
     """The data, the method and the intervals, in one paragraph."""
     sentences = [
         *_samples(model.sites_),
+        *([] if effects.horizon is None else _follow_up(model.sites_, effects.horizon)),
         *_method(model),
         "Effects are differences between the predicted treated outcomes and those of the target's controls.",
         *["Each subgroup was analysed on its own rows."] * (effects.subgroups is not None),
         f"We give {100 * effects.level:g}% confidence intervals and prediction intervals.",
-        *(note.replace("The first intervals", "The confidence intervals") for note in effects.notes[:2]),
+        *(note.replace("The first intervals", "The confidence intervals") for note in interval_notes(effects)),
     ]
     return " ".join(sentences)

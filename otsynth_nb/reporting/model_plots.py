@@ -14,6 +14,7 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
 from ..data.columns import listing
+from ..data.completion import seen
 from ..data.encoding import Categorical
 from ..data.samples import Array, Rows
 from ..data.sites import Sites
@@ -44,7 +45,7 @@ def _numbers(codec: Any, rows: Array, name: Hashable) -> tuple[Array, list[str]]
     labels = [plain(level) for level in column.levels] if isinstance(column, Categorical) else []
     return column.collapse(rows[:, codec.positions[name]]), labels
 
-# %% ../../nbs/reporting/model_plots.ipynb #f7116222
+# %% ../../nbs/reporting/model_plots.ipynb #4ccd3bf9
 def plot_anchor_map(
     model: Synthesizer, anchor: Hashable | None = None, ax: Axes | None = None, *, source: Any = None
 ) -> Axes:
@@ -55,9 +56,15 @@ def plot_anchor_map(
     member = model._member(source)
     sites = member.sites_
     name, samples, ax = _shared_column(sites, anchor), sites.samples, canvas(ax)
-    shown = np.random.default_rng(0).permutation(len(samples.source_control))[:_MOST_POINTS]
+    follow_up = samples.follow_up if name == sites.outcome and samples.censored else None
+    shown = np.random.default_rng(0).permutation(len(samples.source_control))
+    shown = (shown[seen(follow_up[0])[shown]] if follow_up else shown)[:_MOST_POINTS]
+    if not len(shown):
+        raise ValueError("The source's controls have no event within follow-up to map; use plot_survival.")
     before, source_labels = _numbers(sites.source_codec, samples.source_control, name)
     images, target_labels = _numbers(sites.target_codec, member._transform(samples.source_control[shown]), name)
+    if follow_up:
+        shown, images = shown[images <= sites._arrays.limit], images[images <= sites._arrays.limit]
     sns.scatterplot(x=before[shown], y=images, color=BLUE, s=14, alpha=0.6, linewidth=0, label="source controls", ax=ax)
     ends, label = np.unique(before)[[[0, -1], [0, -1]]], "no change"
     if name not in sites.direct_anchors:
@@ -66,6 +73,8 @@ def plot_anchor_map(
             np.array([np.quantile(values, np.linspace(0, 1, 501)) for values in (before, target)]),
             "equal quantiles",
         )
+    if follow_up:
+        ends = ends[:, (ends[0] <= follow_up[0].limit) & (ends[1] <= sites._arrays.limit)]
     ax.plot(*ends, color=GREY, linestyle="--", linewidth=1, label=label)
     for axis, labels in (ax.xaxis, source_labels), (ax.yaxis, target_labels):
         if labels:
@@ -95,10 +104,10 @@ def plot_coupling(
     """Which ranks of source and target controls the plan pairs, on the outcome or on an anchor."""
     member = _otsynth(model, source, "coupling")
     plan, sites = member.coupling_.tocoo(), fitted_sites(member)
-    name, n_cells = (
-        _shared_column(sites, sites.outcome if column is None else column),
-        min(20, int(np.sqrt(min(plan.shape) / 2))),
-    )
+    name = _shared_column(sites, sites.outcome if column is None and not sites.samples.censored else column)
+    if name == sites.outcome and sites.samples.censored:
+        raise ValueError(f"{name!r} has censored times, whose ranks are unknown; draw an anchor, or use plot_survival.")
+    n_cells = min(20, int(np.sqrt(min(plan.shape) / 2)))
     across = _cells(_numbers(sites.source_codec, sites.samples.source_control, name)[0], n_cells)
     up = _cells(_numbers(sites.target_codec, sites.samples.target_control, name)[0], n_cells)
     mass = np.zeros((n_cells, n_cells))

@@ -105,7 +105,7 @@ _TEMPLATE = """<!doctype html>
 {% for value in row %}
 <td class="{{ kinds[loop.index0] }}">{{ value | cell }}</td>{% endfor %}</tr>
 {% endfor %}</tbody></table></div>
-{% else %}<div class="figures">{% for picture in block %}<figure>
+{% elif block %}<div class="figures">{% for picture in block %}<figure>
 <img src="data:image/png;base64,{{ picture.data }}" alt="{{ picture.caption }}">
 <figcaption>{{ picture.caption }}</figcaption></figure>{% endfor %}</div>
 {% endif %}{% endfor %}</section>

@@ -2,13 +2,14 @@
 
 # %% auto #0
 __all__ = ['plot_anchor_map', 'plot_control_alignment', 'plot_coupling', 'plot_densities', 'plot_ecdfs', 'plot_forest',
-           'plot_loss_history', 'plot_method_comparison', 'plot_quantile_effects', 'plot_sensitivity']
+           'plot_loss_history', 'plot_method_comparison', 'plot_quantile_effects', 'plot_sensitivity', 'plot_survival']
 
 # %% ../../nbs/reporting/plots.ipynb #ec047162
 from .forest import plot_forest  # noqa: F401
 from .model_plots import plot_anchor_map, plot_coupling, plot_loss_history  # noqa: F401
 from .result_plots import plot_method_comparison, plot_quantile_effects, plot_sensitivity  # noqa: F401
 from .sample_plots import plot_control_alignment, plot_densities, plot_ecdfs  # noqa: F401
+from .survival_plot import plot_survival  # noqa: F401
 
 _all_ = [
     "plot_anchor_map",
@@ -21,4 +22,5 @@ _all_ = [
     "plot_method_comparison",
     "plot_quantile_effects",
     "plot_sensitivity",
+    "plot_survival",
 ]

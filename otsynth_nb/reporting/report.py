@@ -17,30 +17,46 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ..data.completion import seen
 from ..data.encoding import Numeric
+from ..data.follow_up import FollowUp
+from ..data.horizon import time_text
 from ..data.sites import Sites
 from ..data.synthesizer import MapSynthesizer, Synthesizer
+from ..diagnostics.censoring import arms_of
 from ..diagnostics.diagnose import Diagnostics, diagnose
-from ..diagnostics.leave_one_out import RIVALS
+from ..inference.contrasts import quantile_name
 from ..inference.effects import Effects
 from ..inference.resampling import fitted_sites
 from ..inference.results import Rounding, as_text, by_unit, interval_rounding
 from ..inference.sensitivity import sensitivity
+from ..inference.survival import _LOG_SPREAD
 from . import plots
 from .forest import draw_forest, effect_rounding, effects_of, forest_height, own_estimates, shrinks
-from .methods import column_roles, methods_paragraph, roles_differ
+from .methods import column_roles, interval_notes, methods_paragraph, roles_differ
 from .page import Block, Bullets, _draw_at, draw, render
+from .survival_plot import target_curves
 from .wording import Names, answer, context, quoted, two_values
 from .writing import write_together
 
 # %% ../../nbs/reporting/report.ipynb #208d9e0f
-def _summary(sites: Sites, effects: Effects, diagnostics: Diagnostics, notes: Sequence[str]) -> list[Block]:
+def _curves(model: Synthesizer, horizon: float) -> list[Block]:
+    caption = (
+        "Kaplan-Meier curves at the target. The restricted mean is the area under a curve up to the horizon. Ticks "
+        "mark censored times. The synthetic numbers at risk count rows, not patients, so they do not show precision."
+    )
+    return [[_draw_at(4.2, partial(plots.plot_survival, horizon=horizon), caption, model)]]
+
+
+def _summary(model: Synthesizer, effects: Effects, diagnostics: Diagnostics, notes: Sequence[str]) -> list[Block]:
+    sites = model.sites_
     failed = list(diagnostics.table.loc[~diagnostics.table["passed"], "message"])
     return [
         answer(sites, effects),
         context(sites, effects),
         f"{diagnostics.summary} No treated patient of the target was used.",
         Bullets([*failed, *[f"See Data for warnings about the input ({len(notes)})."] * bool(notes)], alert=True),
+        *([] if effects.horizon is None else _curves(model, effects.horizon)),
     ]
 
 # %% ../../nbs/reporting/report.ipynb #2aa3d4b8
@@ -49,28 +65,42 @@ def _forest(model: Synthesizer, effects: Effects, own: pd.DataFrame) -> list[Blo
         "Forest plot. Each square is a source's own estimate, with its confidence interval; larger squares have more "
         "weight. The diamond is the result with its confidence interval, and the bar is its prediction interval."
     )
+    if "short" in own and own["short"].any():
+        caption += " An open square's source was not followed up to the horizon, so its own estimate is extrapolated."
+    unit = "of the outcome"
+    if model.sites_._arrays.limit < np.inf:
+        unit = f"({effects.heterogeneity * _LOG_SPREAD:.2f} in the log hazard ratio)"
     grounds = "estimated from the sources and a prior" if len(own) > 1 else "assumed, since one source cannot show it"
     shrunk = " The result is shrunk as far as the evidence is weak, and the sources' own estimates are not."
     return [
         f"What each source alone says about the target, in the target's units.{shrunk * shrinks(model)} The effect's "
-        f"variation between sites, {effects.heterogeneity:.2f} standard deviations of the outcome, is {grounds}.",
+        f"variation between sites, {effects.heterogeneity:.2f} standard deviations {unit}, is {grounds}.",
         [_draw_at(forest_height(len(own)), draw_forest, caption, own, effects)],
     ]
+
+
+def _errors(record: pd.DataFrame) -> tuple[Rounding, str, str]:
+    """How to write the errors in leaving one source out, what they are, and their unit."""
+    if "hazard ratio" in record:
+        return Rounding(3), "the mean gap from the hidden arm's survival curve during follow-up", "as a share"
+    return Rounding(2), "the Wasserstein distance from the hidden arm", "in standard deviations"
 
 
 def _left_out(model: Synthesizer, record: pd.DataFrame | None) -> list[Block]:
     if record is None:
         return ["This test predicts each source from the others, so it cannot be run with one source."]
-    means, wins = record.mean(), record[RIVALS].gt(record["this method"] + 1e-9, axis=0).sum()
-    better = [rule for rule in RIVALS if round(means[rule], 2) < round(means["this method"], 2)]
+    rivals, (write, error, unit) = record.columns[1:-1], _errors(record)
+    means, wins = record.mean(), record[rivals].gt(record["this method"] + 1e-9, axis=0).sum()
+    shown = means.map(round, ndigits=write.decimals)
+    better = [rule for rule in rivals if shown[rule] < shown["this method"]]
     verdict = f"{quoted(means[better].idxmin())} did better than" if better else "no simple rule beat"
     stand_in = " Changes-in-changes stands in for the trained map." * (model._slow_fit and not shrinks(model))
     closer = wins.map(lambda count: f"{count} of {len(record)}").reindex(means.index, fill_value="–")
-    table = pd.DataFrame({"mean error": means.map(Rounding(2)), "sources where this method was closer": closer})
+    table = pd.DataFrame({"mean error": means.map(write), "sources where this method was closer": closer})
     return [
         "Each source's treated arm was hidden in turn, and predicted from the other sources on the outcome alone."
-        f"{stand_in} On average, {verdict} this method. The error is the Wasserstein distance from the hidden arm, in "
-        "standard deviations; lower is better. Noise is the error that sampling alone would give a perfect prediction.",
+        f"{stand_in} On average, {verdict} this method. The error is {error}, {unit}; "
+        "lower is better. Noise is the error that sampling alone would give a perfect prediction.",
         table.rename_axis("prediction").reset_index(),
     ]
 
@@ -85,10 +115,13 @@ def _with_interval(table: pd.DataFrame, write: Rounding) -> pd.DataFrame:
 
 def _each_source(effects: Effects, diagnostics: Diagnostics, own: pd.DataFrame) -> list[Block]:
     estimates = _with_interval(own, effect_rounding(effects)).assign(weight=own["weight"].map("{:.1%}".format))
+    if "short" in own:
+        estimates["extrapolated"] = own["short"]
     blocks: list[Block] = ["The figures in the forest plot.", estimates.reset_index()]
     if diagnostics.leave_one_out is not None:
-        errors = diagnostics.leave_one_out.map(Rounding(2)).reset_index()
-        blocks += ["The error in predicting each source from the others, in standard deviations.", errors]
+        write, _, unit = _errors(diagnostics.leave_one_out)
+        errors = diagnostics.leave_one_out.map(write).reset_index()
+        blocks += [f"The error in predicting each source from the others, {unit}.", errors]
     return blocks
 
 # %% ../../nbs/reporting/report.ipynb #af167f00
@@ -108,17 +141,26 @@ def _effect_tables(effects: Effects, binary: bool) -> list[Block]:
 
 def _effects(model: Synthesizer, effects: Effects, binary: bool) -> list[Block]:
     curve = "The effect at each quantile of the outcome. The band covers the whole curve at once."
-    pictures = [draw(plots.plot_densities, "The outcome at the target, without and with the treatment.", model)]
+    densities, pictures = "The outcome at the target, without and with the treatment.", []
+    if effects.horizon is None:
+        pictures.append(draw(plots.plot_densities, densities, model))
+    if not binary and len(effects.curve) > 1:
+        pictures.append(draw(plots.plot_quantile_effects, curve, effects))
     quantiles = " q50 is the change in the median, q10 in the tenth percentile." * (not binary)
+    if effects.horizon is not None:
+        quantiles = " The row survival is a share."
+        for level in effects.quantiles[-1:]:
+            name = quantile_name(level)
+            quantiles += f" {name} is the change in the time by which {100 * level:g}% have had the event."
     return [
         "Each effect is the synthetic treated sample less the target's controls, in the units of "
         f"{quoted(effects.outcome)}.{quantiles} Intervals are at {100 * effects.level:g}%.",
         *_effect_tables(effects, binary),
-        pictures if binary else [*pictures, draw(plots.plot_quantile_effects, curve, effects)],
-        Bullets(effects.notes[2:]),  # the first two are in the methods paragraph
+        pictures,
+        Bullets([note for note in effects.notes if note not in interval_notes(effects)]),  # those are under Methods
     ]
 
-# %% ../../nbs/reporting/report.ipynb #e410368b
+# %% ../../nbs/reporting/report.ipynb #ef122254
 def _diagnostics(model: Synthesizer, diagnostics: Diagnostics, own: pd.DataFrame) -> list[Block]:
     checks, applicable = diagnostics.table, diagnostics._applicable()
     ranks = checks["passed"].astype(int).where(applicable, 2)
@@ -126,11 +168,13 @@ def _diagnostics(model: Synthesizer, diagnostics: Diagnostics, own: pd.DataFrame
     table.insert(0, "verdict", ranks.map({0: "FAILED", 1: "passed", 2: "not applicable"}))
     table = table.assign(finding=checks["message"]).iloc[ranks.argsort(kind="stable")]
     alignment = "Source controls, carried by a fit that had not seen them, should land on the target's controls."
-    pictures = [draw(plots.plot_control_alignment, alignment, diagnostics)]
-    if isinstance(model, MapSynthesizer) and not two_values(model.sites_):
-        source = own["weight"].idxmax() if len(own) > 1 else None
+    mapped, source = isinstance(model, MapSynthesizer), own["weight"].idxmax() if len(own) > 1 else None
+    pictures = [draw(plots.plot_control_alignment, alignment, diagnostics)] if mapped or not diagnostics._curves else []
+    follow_up = model._member(source).sites_.samples.follow_up
+    if mapped and not two_values(model.sites_) and (follow_up is None or seen(follow_up[0]).any()):
         which = f" Each source has its own map; {quoted(source)} has the most weight." * (len(own) > 1)
-        caption = f"Where the map sends each source control's outcome.{which}"
+        only = ", if its event was seen" * bool(follow_up)
+        caption = f"Where the map sends each source control's outcome{only}.{which}"
         pictures.append(draw(partial(plots.plot_anchor_map, source=source), caption, model, diagnostics.outcome))
     return [
         " ".join([diagnostics.summary, *["Checks that do not apply are not counted."] * (not applicable.all())]),
@@ -149,13 +193,17 @@ _ASSUMPTIONS = (
     "Overlap: treated patients lie where there are controls. Elsewhere the map is extrapolated.",
     "Comparable arms, as in a randomised trial. Otherwise the contrast with the controls is not a causal effect.",
 )
+_INDEPENDENT_CENSORING = (
+    "Independent censoring: within each sample, patients whose follow-up ended early had the same risk as those who "
+    "stayed. The data cannot show this. Nothing is claimed about times after the horizon."
+)
 
 
 def _sensitivity(effects: Effects, binary: bool) -> list[Block]:
     result = sensitivity(effects)
     tipping = as_text(result.tipping.loc[["mean"]] if binary else result.tipping, effect_rounding(effects))
     headings = {"sign": "ε to put the sign in doubt", "significance": "ε to lose significance"}
-    caption = "Possible mean effects, if the synthetic outcomes are off by ε."
+    caption = f"Possible {result.tipping.index[0]} effects, if the synthetic outcomes are off by ε."
     return [
         "If the main assumption fails, the synthetic outcomes are off by some distance ε (epsilon). How far off could "
         "they be before the conclusion changes?",
@@ -177,6 +225,34 @@ def _samples(samples: Mapping[Any, pd.Series], heading: str) -> pd.DataFrame:
     return labels.join(table.map(Rounding.of(table, margins[margins > 0].min())))
 
 
+def _events(samples: Mapping[str, FollowUp], heading: str) -> pd.DataFrame:
+    """The median is Kaplan-Meier's, where follow-up reaches it."""
+    rows = []
+    for each in samples.values():
+        times, _, _, survival = each.steps
+        median = np.r_[times[(survival <= 0.5 + 1e-9) & (times <= each.limit)], np.nan][0]
+        rows.append((len(each.times), int(each.events.sum()), int((~each.events).sum()), median, times[-1]))
+    table = pd.DataFrame(rows, pd.Index(list(samples), name=heading), ["rows", "events", "censored", "median", "last"])
+    times = table[["median", "last"]]
+    return table.iloc[:, :3].map("{:,}".format).join(times.map(Rounding.of(times))).reset_index()
+
+
+def _follow_up(model: Synthesizer) -> list[Block]:
+    sites, arms = model.sites_, arms_of(model.sites_)
+    at_sources = {
+        f"{name}: {arm}" if len(sites.sources) > 1 else arm: arms[sample][place]
+        for place, name in enumerate(sites.sources)
+        for arm, sample in (("controls", "source_control"), ("treated", "source_treated"))
+    }
+    limit = sites._arrays.limit
+    return [
+        "Events in each sample, with the median time to the event (a dash if follow-up does not reach it) and the last "
+        "time recorded." + (f" Follow-up supports horizons up to {time_text(limit)}." if limit < np.inf else ""),
+        _events(target_curves(model, None), "at the target"),
+        _events(at_sources, "at the source"),
+    ]
+
+
 def _outcomes(sites: Sites, effects: Effects) -> list[Block]:
     """The target and the sources may differ in units, so each has a table."""
     at_target = {"controls": pd.Series(effects.controls), "synthetic treated": pd.Series(effects.synthetic)}
@@ -193,6 +269,8 @@ def _roles(sites: Sites) -> list[Block]:
         return {role: ", ".join(map(str, names)) or "none" for role, names in column_roles(part).items()}
 
     labelled = sites._labels | {"outcome": sites.outcome}
+    if coding := sites.target_codec.event:
+        labelled["event"] = f"{coding.name} = {coding.yes}"
     if not roles_differ(sites):
         return [_pairs(labelled | listed(sites), "role", "name")]
     each = [{"source": str(name)} | listed(part) for name, part in sites.sources.items()]
@@ -213,7 +291,7 @@ def _data(model: Synthesizer, sites: Sites, effects: Effects, notes: Sequence[st
     return [
         Bullets(notes, alert=True),
         *_roles(sites),
-        *_outcomes(sites, effects),
+        *(_outcomes(sites, effects) if sites.event is None else _follow_up(model)),
         "Synthetic values outside the range of the target's controls (a few are expected from sampling alone):"
         + " none." * outside.empty,
         Bullets([_beyond(column) for _, column in outside.iterrows()]),
@@ -247,29 +325,31 @@ def report_html(
     diagnostics: Diagnostics | None = None,
     settings: Mapping[str, Any] | None = None,
     notes: Sequence[str] = (),
+    horizon: float | None = None,
 ) -> str:
     """The report on a fitted method, as one self-contained HTML page.
 
     `effects` and `diagnostics` are computed with seed 0 unless given. `settings` adds rows to the table of settings,
-    and `notes` adds to the warnings that were given while the data were read and checked.
+    and `notes` adds to the warnings that were given while the data were read and checked. For a time to an event,
+    the whole page is at `horizon`, or at that of `effects`; the default is the last time that follow-up supports.
     """
     sites = fitted_sites(model)
     # The command line repeats these warnings, with its flags in place of their keywords.
     notes = list({" ".join(re.sub("`|--", "", note).split()): note for note in (*sites._warnings, *notes)}.values())
-    effects = effects_of(model, effects)
+    effects = effects_of(model, effects, horizon)
     diagnostics = diagnose(model, random_state=0) if diagnostics is None else diagnostics
     own, names, binary = own_estimates(model, effects), Names.of(sites), bool(two_values(sites))
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing from")  # the caption and the tables still name the column
         warnings.filterwarnings("ignore", "Matplotlib currently does not support")  # the same, for whole scripts
         sections: dict[str, list[Block]] = {
-            "Summary": _summary(sites, effects, diagnostics, notes),
+            "Summary": _summary(model, effects, diagnostics, notes),
             "Sources": _forest(model, effects, own),
             "Leaving one site out": _left_out(model, diagnostics.leave_one_out),
             "Methods": [methods_paragraph(model, effects)],
             "Effects": _effects(model, effects, binary),
             "Diagnostics": _diagnostics(model, diagnostics, own),
-            "Assumptions": [Bullets(_ASSUMPTIONS)],
+            "Assumptions": [Bullets([*_ASSUMPTIONS, *[_INDEPENDENT_CENSORING] * (sites._arrays.limit < np.inf)])],
             "Sensitivity": _sensitivity(effects, binary),
             "Source by source": _each_source(effects, diagnostics, own),
             "Data": _data(model, sites, effects, notes),

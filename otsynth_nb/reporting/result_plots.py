@@ -34,13 +34,16 @@ def plot_quantile_effects(effects: Effects, ax: Axes | None = None) -> Axes:
     """The effect at each quantile, with pointwise intervals, the simultaneous band and prediction intervals."""
     if not isinstance(effects, Effects):
         raise ValueError(f"plot_quantile_effects needs the result of estimate_effects, not {type(effects).__name__}.")
+    if len(effects.curve) < 2:
+        raise ValueError("Follow-up reaches too few quantiles in both arms to draw their effects; use plot_survival.")
     ax, level = canvas(ax), f"{100 * effects.level:g}%"
     band, intervals = (
         ("band_lower", "band_upper", f"{level} simultaneous band"),
         ("lower", "upper", f"{level} pointwise"),
     )
     _ribbons(ax, effects.curve, band, intervals)
-    ax.axhline(effects.table["estimate"]["mean"], color=ORANGE, linestyle="--", label="mean effect")
+    if effects.horizon is None:
+        ax.axhline(effects.table["estimate"]["mean"], color=ORANGE, linestyle="--", label="mean effect")
     if effects.quantiles and len(effects.prediction):
         ends = effects.prediction.loc[list(map(quantile_name, effects.quantiles))]
         ax.vlines(effects.quantiles, ends["lower"], ends["upper"], color=GREY, label=f"{level} prediction")
@@ -48,10 +51,11 @@ def plot_quantile_effects(effects: Effects, ax: Axes | None = None) -> Axes:
     return finish(ax, f"quantile of {plain(effects.outcome)}", f"effect on {plain(effects.outcome, 30)}", on_top=True)
 
 # %% ../../nbs/reporting/result_plots.ipynb #f87c1a91
-def plot_sensitivity(result: Sensitivity, effect: str = "mean", ax: Axes | None = None) -> Axes:
-    """The bounds on one effect against epsilon, and the tipping points that lie in range."""
+def plot_sensitivity(result: Sensitivity, effect: str | None = None, ax: Axes | None = None) -> Axes:
+    """The bounds on one effect (by default `mean`, or `rmst`) against epsilon, and the tipping points in range."""
     if not isinstance(result, Sensitivity):
         raise ValueError(f"plot_sensitivity needs the result of sensitivity, not {type(result).__name__}.")
+    effect = result.tipping.index[0] if effect is None else effect
     if effect not in result.tipping.index:
         raise ValueError(f"There are no bounds for {effect!r}; choose one of {listing(result.tipping.index)}.")
     table = result.table.loc[effect]
@@ -77,12 +81,16 @@ def plot_sensitivity(result: Sensitivity, effect: str = "mean", ax: Axes | None 
     )
 
 # %% ../../nbs/reporting/result_plots.ipynb #d951dc08
-def plot_method_comparison(scores: pd.DataFrame, metric: str = "w1", ax: Axes | None = None) -> Axes:
-    """One metric for each method, from the table of `backtest` or the `scores` of a Monte Carlo study."""
+def plot_method_comparison(scores: pd.DataFrame, metric: str | None = None, ax: Axes | None = None) -> Axes:
+    """One metric for each method, from the table of `backtest` or the `scores` of a Monte Carlo study.
+
+    The default metric is `w1`, or `curve_gap` for a time to an event.
+    """
     scores = as_pandas(scores)
     if not isinstance(scores, pd.DataFrame) or "method" not in [*scores.columns, *scores.index.names]:
         raise ValueError("scores must be a table with a 'method' column, such as the result of backtest.")
     scores = scores.reset_index(drop="method" in scores.columns)
+    metric = ("curve_gap" if "curve_gap" in scores else "w1") if metric is None else metric
     if metric not in (metrics := scores.select_dtypes("number").columns):
         raise ValueError(f"scores has no metric {metric!r}; choose one of {listing(metrics)}.")
     methods, ax = scores["method"].astype(str), canvas(ax)

@@ -12,17 +12,12 @@ import seaborn as sns
 from matplotlib.axes import Axes
 
 from ..data.columns import as_frame, as_numbers, find_column, is_numeric
+from ..data.follow_up import FollowUp
 from ..data.synthesizer import Synthesizer
 from ..diagnostics.diagnose import Diagnostics
 from ..inference.resampling import fitted_sites
-from .style import BLUE, GREY, ORANGE, canvas, finish, plain
-
-_LOOKS = {
-    "target controls": (GREY, "--"),
-    "synthetic treated": (BLUE, "-"),
-    "held-out source controls, mapped": (BLUE, "-"),
-    "observed treated": (ORANGE, ":"),
-}
+from .style import _LOOKS, canvas, finish, plain
+from .survival_plot import draw_curves, target_curves
 
 # %% ../../nbs/reporting/sample_plots.ipynb #79841bd2
 def _columns(frames: dict[str, pd.DataFrame], column: Hashable) -> dict[str, pd.Series]:
@@ -41,7 +36,10 @@ def _at_target(
     model: Synthesizer, oracle: pd.DataFrame | None, column: Hashable | None
 ) -> tuple[dict[str, pd.Series], str]:
     sites = fitted_sites(model)
-    synthetic = sites.target_codec.decode(model._synthesize_sources(sites._arrays))
+    rows, observed = model._observed(sites._arrays)
+    synthetic = sites.target_codec.decode(rows)
+    if observed is not None:
+        synthetic = sites.target_codec.flagged(synthetic, observed.times, observed.events)
     frames = {"target controls": sites.target_control, "synthetic treated": synthetic}
     column = sites.outcome if column is None else column
     return _columns(frames if oracle is None else frames | {"observed treated": oracle}, column), plain(column)
@@ -114,10 +112,30 @@ def _draw_ecdfs(samples: dict[str, pd.Series], name: str, ax: Axes) -> Axes:
     return finish(ax, name, "share at or below")
 
 # %% ../../nbs/reporting/sample_plots.ipynb #d791eaeb
+def _is_time(table: pd.DataFrame, outcome: Hashable, column: Hashable | None) -> bool:
+    """Whether `column` is the outcome of a table with censored times. Its event column cannot be drawn alone."""
+    name = outcome if column is None else table.columns[find_column(table.columns, column, "the target's controls")]
+    if name == table.attrs["event"]:
+        raise ValueError(f"The share with {name!r} depends on how long each sample was followed; use plot_survival.")
+    return name == outcome
+
+
+def _draws_censored(model: Synthesizer, column: Hashable | None) -> bool:
+    sites = fitted_sites(model)
+    return sites._arrays.limit < np.inf and _is_time(sites.target_control, sites.outcome, column)
+
+
+def _draw_risks(curves: dict[str, FollowUp], outcome: Hashable, ax: Axes) -> Axes:
+    draw_curves(curves, ax, rising=True)
+    return finish(ax, plain(outcome), "share with the event (Kaplan-Meier)")
+
+# %% ../../nbs/reporting/sample_plots.ipynb #d0e22a6d
 def plot_densities(
     model: Synthesizer, oracle: pd.DataFrame | None = None, column: Hashable | None = None, ax: Axes | None = None
 ) -> Axes:
     """Densities of the target's controls, the synthetic treated sample and, if given, the observed one."""
+    if _draws_censored(model, column):
+        raise ValueError(f"{model.sites_.outcome!r} has censored times, which a density would hide; use plot_survival.")
     return _draw_densities(*_at_target(model, oracle, column), canvas(ax))
 
 
@@ -125,6 +143,8 @@ def plot_ecdfs(
     model: Synthesizer, oracle: pd.DataFrame | None = None, column: Hashable | None = None, ax: Axes | None = None
 ) -> Axes:
     """The same samples as distribution functions. The horizontal gap at each height is a quantile effect."""
+    if _draws_censored(model, column):
+        return _draw_risks(target_curves(model, oracle), model.sites_.outcome, canvas(ax))
     return _draw_ecdfs(*_at_target(model, oracle, column), canvas(ax))
 
 # %% ../../nbs/reporting/sample_plots.ipynb #eb80cd2f
@@ -136,4 +156,6 @@ def plot_control_alignment(diagnostics: Diagnostics, column: Hashable | None = N
         )
     column = diagnostics.outcome if column is None else column
     frames = {"target controls": diagnostics.target_control, "held-out source controls, mapped": diagnostics.held_out}
+    if diagnostics._curves and _is_time(diagnostics.target_control, diagnostics.outcome, column):
+        return _draw_risks(dict(zip(frames, diagnostics._curves, strict=True)), column, canvas(ax))
     return _draw_ecdfs(_columns(frames, column), plain(column), canvas(ax))

@@ -13,6 +13,12 @@ COLOURS = sns.color_palette("colorblind")
 BLUE, ORANGE, GREEN, RED = COLOURS[:4]
 GREY = (0.35, 0.35, 0.35)
 DASHES = ("-", "--", ":", "-.")
+_LOOKS = {
+    "target controls": (GREY, "--"),
+    "synthetic treated": (BLUE, "-"),
+    "held-out source controls, mapped": (BLUE, "-"),
+    "observed treated": (ORANGE, ":"),
+}
 
 # %% ../../nbs/reporting/style.ipynb #9ae454fa
 def _shortened(name: object, most: int) -> str:

@@ -11,9 +11,11 @@ from typing import NamedTuple
 import numpy as np
 
 from ..data.columns import label_key
+from ..data.horizon import time_text
 from ..data.sites import Sites
+from ..diagnostics.censoring import arms_of
 from ..inference.effects import Effects
-from ..inference.results import Rounding
+from ..inference.results import Rounding, by_unit, interval_rounding
 from .forest import both_intervals, effect_rounding
 from .style import _shortened
 
@@ -70,27 +72,45 @@ def two_values(sites: Sites) -> list[float]:
     """The outcome's values if it is binary at every site, and otherwise none."""
     frames = sites.source_control, sites.source_treated, sites.target_control
     values = np.unique(np.concatenate([frame[sites.outcome].to_numpy(float) for frame in frames]))
-    return values.tolist() if len(values) <= 2 else []
+    return values.tolist() if len(values) <= 2 and sites.event is None else []
 
 # %% ../../nbs/reporting/wording.ipynb #aae34c69
 def _is_share(sites: Sites) -> bool:
     return bool(values := two_values(sites)) and set(values) <= {0, 1}
 
 
+def _points(effects: Effects) -> Rounding:
+    return Rounding(interval_rounding(by_unit(effects.table)["share"]).decimals - 2)
+
+
+def _survival(effects: Effects) -> str:
+    ends = (100 * both_intervals(effects, "survival")).map(_points(effects))
+    confidence, prediction = ends["lower"] + " to " + ends["upper"]
+    return (
+        f" The share without the event at the horizon changes by {ends['estimate'].iloc[0]} percentage points "
+        f"(confidence interval {confidence}, prediction interval {prediction})."
+    )
+
+
 def answer(sites: Sites, effects: Effects) -> str:
     """The estimate, and both its intervals."""
     names, write, level = Names.of(sites), effect_rounding(effects), f"{100 * effects.level:g}%"
-    ends, estimate = both_intervals(effects).map(write), effects.table.loc["mean", "estimate"]
+    ends, estimate = both_intervals(effects).map(write), effects.table["estimate"].iloc[0]
     change = f"the mean of {names.outcome} by {write(estimate)}"
     if _is_share(sites):
         points = Rounding(write.decimals - 2)(100 * estimate)
         change = f"the share with {names.outcome} by {write(estimate)} ({points} percentage points)"
+    if effects.horizon is not None:
+        change = (
+            f"the mean time without the event ({quoted(sites.event)}), up to a horizon of {time_text(effects.horizon)} "
+            f"in {names.outcome}, by {write(estimate)}"
+        )
     confidence, prediction = ends["lower"] + " to " + ends["upper"]
     return (
         f"At {names.target}, {names.treated} is estimated to change {change} compared with {names.control}, based on "
         f"{names.sources}. The {level} confidence interval, {confidence}, allows for sampling error alone; the {level} "
         f"prediction interval, {prediction}, also allows for the effect to differ between sites, and is the one to "
-        "plan on."
+        f"plan on.{'' if effects.horizon is None else _survival(effects)}"
     )
 
 
@@ -103,6 +123,15 @@ def context(sites: Sites, effects: Effects) -> str:
         zero = "Both intervals reach zero, so the treatment may have no effect there."
     elif prediction:
         zero = "The prediction interval reaches zero, so the treatment may have no effect there."
+    margin = np.diff(ends.loc["confidence", ["lower", "upper"]]) / 2
+    if effects.horizon is not None:
+        (controls,) = arms_of(sites)["target_control"]
+        mean, share = controls.restricted_mean(effects.horizon), 100 * float(controls.survival(effects.horizon))
+        return (
+            f"Among the target's controls that restricted mean is {Rounding.of(mean, margin)(mean)}, and "
+            f"{_points(effects)(share)}% are without the event at the horizon. For the restricted mean, "
+            f"{zero[0].lower()}{zero[1:]}"
+        )
     mean = effects.controls.mean()
-    start = Rounding.of(mean, np.diff(ends.loc["confidence", ["lower", "upper"]]) / 2)(mean)
+    start = Rounding.of(mean, margin)(mean)
     return f"Among the target's controls the {'share' if _is_share(sites) else 'mean'} is {start}. {zero}"

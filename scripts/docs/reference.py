@@ -22,8 +22,8 @@ OTHER_NAMES = {
     "plots": (
         "Plots and the report",
         {
-            "reporting.plots": "plot_densities plot_ecdfs plot_control_alignment plot_anchor_map plot_coupling "
-            "plot_loss_history plot_forest plot_quantile_effects plot_sensitivity plot_method_comparison",
+            "reporting.plots": "plot_densities plot_ecdfs plot_survival plot_control_alignment plot_anchor_map "
+            "plot_coupling plot_loss_history plot_forest plot_quantile_effects plot_sensitivity plot_method_comparison",
             "reporting.report": "report_html",
             "cli.main": "main",
         },
