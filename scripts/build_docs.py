@@ -65,10 +65,10 @@ SOURCE = {
         "model results contrasts resampling selections replicates intervals heterogeneity populations balance notes "
         "survival effects sensitivity",
     ),
-    "diagnostics": ("Diagnostics", "check data_checks fit_checks source_checks leave_one_out diagnose"),
+    "diagnostics": ("Diagnostics", "check censoring data_checks fit_checks source_checks leave_one_out diagnose"),
     "reporting": (
         "Reporting",
-        "plots style sample_plots model_plots result_plots forest page wording methods writing report",
+        "plots style survival_plot sample_plots model_plots result_plots forest page wording methods writing report",
     ),
     "cli": ("The command line", "main options commands outputs"),
     "legacy": ("Earlier releases", "aliases"),

@@ -6,6 +6,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import pytest
+from test_censoring import frames
 
 from otsynth_nb import OTSynth, Sites, diagnose, estimate_effects, sensitivity
 from otsynth_nb.baselines import MeanShift, MetaAnalysis, NoEffect
@@ -18,14 +19,14 @@ SCORES = pd.DataFrame({"method": [r"$\bad$", "b", "b", "b"], "w1": [3, 1, 2, np.
 @pytest.fixture(scope="module")
 def model():
     rng = np.random.default_rng(0)
-    frames = [
+    samples = [
         pd.DataFrame(
             {"ward": rng.choice(["a", r"$\b$", "c"], n), ANCHOR: rng.normal(size=n), OUTCOME: rng.normal(size=n)}
         )
         for n in (40, 35, 45)
     ]
     return OTSynth(random_state=0).fit(
-        Sites(*frames, outcome=OUTCOME, direct_anchors=["ward"], quantile_anchors=[ANCHOR])
+        Sites(*samples, outcome=OUTCOME, direct_anchors=["ward"], quantile_anchors=[ANCHOR])
     )
 
 
@@ -54,8 +55,9 @@ def test_every_plot_draws_on_the_given_axes_and_changes_no_setting(model, effect
         (plots.plot_quantile_effects, effects),
         (plots.plot_sensitivity, sensitivity(effects), "q50"),
         (plots.plot_method_comparison, SCORES),
+        (plots.plot_survival, NoEffect().fit(Sites(*frames(), outcome="time", event="died"))),
     ]
-    figure, axes = plt.subplots(3, 4)
+    figure, axes = plt.subplots(4, 4)
     before = dict(plt.rcParams)
     for ax, (plot, *arguments) in zip(axes.flat, calls, strict=False):
         assert plot(*arguments, ax=ax) is ax and ax.get_xlabel()
