@@ -15,6 +15,14 @@ from ..data.samples import Array
 _SORT_FROM = 500  # values; from about there, sorting them costs less than it saves in searching the knots
 
 
+def _ascending(values: Array) -> bool:
+    return bool(np.count_nonzero(values[1:] >= values[:-1]) == len(values) - 1)
+
+
+def _repeats(ordered: Array) -> bool:
+    return bool(np.count_nonzero(ordered[1:] == ordered[:-1]))
+
+
 @dataclass(frozen=True, eq=False)
 class MonotoneMap:
     """A non-decreasing, piecewise linear function."""
@@ -25,7 +33,7 @@ class MonotoneMap:
 
     def __call__(self, values: Array, noise: Array | float = 0.5) -> Array:
         values, shares = np.asarray(values), np.asarray(noise)
-        if values.ndim != 1 or len(values) < _SORT_FROM:
+        if values.ndim != 1 or len(values) < _SORT_FROM or _ascending(values):
             return self._images(values, noise)
         order, images = np.argsort(values), np.empty(len(values))
         images[order] = self._images(values[order], shares[order] if shares.size > 1 else noise)
@@ -33,9 +41,9 @@ class MonotoneMap:
 
     def _images(self, values: Array, noise: Array | float) -> Array:
         images = np.interp(values, self.inputs, self.outputs)
-        if (self.inputs[1:] == self.inputs[:-1]).any():
-            first, last = np.searchsorted(self.inputs, values), np.searchsorted(self.inputs, values, "right") - 1
-            place = np.clip(first - 0.5 + noise * (last - first + 1), first, last)
+        if _repeats(self.inputs):
+            first, last = self.inputs.searchsorted(values), self.inputs.searchsorted(values, "right") - 1
+            place = np.minimum(np.maximum(first - 0.5 + noise * (last - first + 1), first), last)
             images = np.where(last > first, np.interp(place, np.arange(len(self.outputs)), self.outputs), images)
         below, above = np.minimum(values - self.inputs[0], 0), np.maximum(values - self.inputs[-1], 0)
         return images + self.slopes[0] * below + self.slopes[1] * above
@@ -48,26 +56,28 @@ _MOST_KNOTS = 2000  # between more knots than this, a smooth map is as good as s
 
 def join_knots(inputs: Array, outputs: Array) -> MonotoneMap:
     """The map through these knots, with straight tails."""
-    reach = min(round(_TAIL_REACH * np.sqrt(len(inputs))), len(inputs) - 1)
+    reach = min(round(_TAIL_REACH * len(inputs) ** 0.5), len(inputs) - 1)
     trim = min(len(inputs) // _KNOTS_PER_TRIM, _MOST_TRIMMED)
     slopes, trims = [], []
     for x, y in (inputs, outputs), (inputs[::-1], outputs[::-1]):
-        end = max(reach, int(np.argmax(x != x[0])))  # reach past a run of ties
+        end = max(reach, int((x != x[0]).argmax()))  # reach past a run of ties
         slopes.append((y[end] - y[0]) / (x[end] - x[0]) if x[end] != x[0] else 0.0)
-        trims.append(trim if np.diff(x[: 2 * trim + 2]).all() and np.diff(y[: 2 * trim + 2]).all() else 0)
+        trims.append(0 if _repeats(x[: 2 * trim + 2]) or _repeats(y[: 2 * trim + 2]) else trim)
     kept = slice(trims[0], len(inputs) - trims[1])
     return MonotoneMap(inputs[kept], outputs[kept], np.array(slopes))
 
 
 def knot_levels(*sizes: float) -> Array:
     """The quantile levels of the knots, for samples of these sizes."""
-    count = int(np.clip(min(sizes) // 2, 2, _MOST_KNOTS))
+    count = int(min(max(min(sizes) // 2, 2), _MOST_KNOTS))
     return (np.arange(count) + 0.5) / count
 
 
 def knots_at(values: Array, levels: Array) -> Array:
     """The sample's quantiles at `levels`."""
-    return np.interp(levels * len(values) - 0.5, np.arange(len(values)), np.sort(values))
+    values = np.asarray(values)
+    ordered = values if _ascending(values) else np.sort(values)
+    return np.interp(levels * len(values) - 0.5, np.arange(len(values), dtype=float), ordered)
 
 # %% ../../nbs/method/calibration.ipynb #805e8289
 def quantile_map(source: Array, target: Array) -> MonotoneMap:
@@ -84,5 +94,5 @@ def normal_scores(values: Array) -> MonotoneMap:
 # %% ../../nbs/method/calibration.ipynb #ea82ba0e
 def tie_places(ordered: Array) -> Array:
     """For each value of a sorted sample, its place from 0 to 1 among its equals."""
-    first, after = np.searchsorted(ordered, ordered), np.searchsorted(ordered, ordered, "right")
+    first, after = ordered.searchsorted(ordered), ordered.searchsorted(ordered, "right")
     return (np.arange(len(ordered)) - first + 0.5) / (after - first)

@@ -4,6 +4,7 @@
 __all__ = []
 
 # %% ../../../nbs/method/default/adjustment.ipynb #6427f5db
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -23,15 +24,17 @@ def sparse_slopes(inputs: Array, outcome: Array) -> tuple[Array, Array]:
     n, width = inputs.shape
     gram, moment, total = inputs.T @ inputs, inputs.T @ outcome, float(outcome @ outcome)
     slopes, chances = np.zeros(width), np.zeros(width)
+    strongest = np.argsort(-np.abs(moment), kind="stable").tolist()
+    columns = [(j, gram[j], float(gram[j, j]), float(moment[j])) for j in strongest]
     for _ in range(_SWEEPS if total else 0):
-        noise = max(
-            (total - 2 * slopes @ moment + slopes @ gram @ slopes) / max(n - 2 - chances.sum(), 1), 1e-6 * total / n
-        )
+        left = total - 2 * slopes @ moment + slopes @ gram @ slopes
+        noise = float(max(left / max(n - 2 - chances.sum(), 1), 1e-6 * total / n))
         penalty = noise / (_SLAB**2 * total / n)
-        for j in np.argsort(-np.abs(moment), kind="stable"):
-            precision, pull = gram[j, j] + penalty, moment[j] - gram[j] @ slopes + gram[j, j] * slopes[j]
-            chances[j] = expit((pull**2 / (precision * noise) + np.log(penalty / precision)) / 2 - np.log(width))
-            slopes[j] = chances[j] * pull / precision
+        for j, row, own, together in columns:
+            precision, pull = own + penalty, together - float(row.dot(slopes)) + own * float(slopes[j])
+            odds = (pull**2 / (precision * noise) + math.log(penalty / precision)) / 2 - math.log(width)
+            chances[j] = chance = 1 / (1 + math.exp(-odds))
+            slopes[j] = chance * pull / precision
     return slopes, chances
 
 # %% ../../../nbs/method/default/adjustment.ipynb #5df63ef5
@@ -68,28 +71,44 @@ class Adjustment(NamedTuple):
     explained: float = 0.0
 
 
+def _covariates(samples: Samples) -> tuple[Array, list[slice]]:
+    """Covariates by rows, on the source's standardised scale, and where each of the three samples lies.
+
+    A covariate that the target lacks is at the source's mean there.
+    """
+    first, second, third = len(samples.source_control), len(samples.source_treated), len(samples.target_control)
+    parts = [slice(first), slice(first, first + second), slice(first + second, None)]
+    inputs = np.empty((samples.source_control.shape[1] - 1, first + second + third))
+    inputs[:, parts[0]], inputs[:, parts[1]] = samples.source_control[:, :-1].T, samples.source_treated[:, :-1].T
+    scaler, k = Scaler.fit(inputs[:, : first + second].T), samples.n_anchors
+    inputs[:k, parts[2]], inputs[k:, parts[2]] = samples.target_control[:, :k].T, scaler.centre[k:, None]
+    for here, there in samples.namesakes:
+        inputs[here, parts[2]] = samples.target_control[:, there]
+    inputs = scaler.standardise(inputs.T).T
+    return inputs.clip(-_MOST_SDS, _MOST_SDS, out=inputs), parts
+
+
 def adjust(samples: Samples, outcomes: list[Array], weights: list[Array]) -> Adjustment:
     """The adjustment of one source. `outcomes` and `weights` hold one array for each of the three samples."""
-    arms = samples.source_control[:, :-1], samples.source_treated[:, :-1]
-    spread = float(np.concatenate([y - y.mean() for y in outcomes[:2]]).std())
-    if not arms[0].shape[1] or not spread:
+    if samples.source_control.shape[1] == 1:
         return Adjustment()
-    scaler = Scaler.fit(np.vstack(arms))
-    pairs = [(j, j) for j in range(samples.n_anchors)] + list(samples.namesakes)
-    here, there = np.array(pairs, dtype=np.intp).reshape(-1, 2).T
-    target = np.tile(scaler.centre, (len(samples.target_control), 1))
-    target[:, here] = samples.target_control[:, there]
-    inputs = [np.clip(scaler.standardise(rows), -_MOST_SDS, _MOST_SDS) for rows in (*arms, target)]
-    centred = np.vstack([x - x.mean(axis=0) for x in inputs[:2]])
-    slopes, _ = sparse_slopes(centred, np.concatenate([y - y.mean() for y in outcomes[:2]]) / spread)
-    if (variance := float((centred @ slopes).var())) < 1e-12:
+    deviations = np.concatenate([y - y.sum() / len(y) for y in outcomes[:2]])
+    if not (spread := math.sqrt(deviations @ deviations / len(deviations))):
         return Adjustment()
-
-    scores = np.array([np.average(x @ slopes, weights=w) for x, w in zip(inputs, weights, strict=True)])
-    means = np.array([np.average(y, weights=w) for y, w in zip(outcomes, weights, strict=True)]) / spread
-    sizes = np.array([w.sum() ** 2 / (w**2).sum() for w in weights])
+    inputs, parts = _covariates(samples)
+    levels = np.array([inputs[:, part] @ w / w.sum() for part, w in zip(parts, weights, strict=True)])
+    for arm in (inputs[:, part] for part in parts[:2]):
+        arm -= arm.sum(axis=1, keepdims=True) / arm.shape[1]
+    centred = inputs[:, : len(deviations)].T
+    slopes, _ = sparse_slopes(centred, deviations / spread)
+    explained = centred @ slopes
+    if (variance := float(explained @ explained) / len(explained)) < 1e-12:
+        return Adjustment()
+    scores = levels @ slopes
+    means = np.array([y @ w / w.sum() for y, w in zip(outcomes, weights, strict=True)]) / spread
+    sizes = np.array([w.sum() ** 2 / (w @ w) for w in weights])
     chance = _by_chance((scores[1] - scores[0]) / variance**0.5, (1 / sizes[:2]).sum())
-    shifts = chance * (np.average(scores[:2], weights=sizes[:2]) - scores[:2])
+    shifts = chance * (scores[:2] @ sizes[:2] / sizes[:2].sum() - scores[:2])
     noise = (1 / sizes[::2]).sum()
     both = _explained(scores[2] - scores[0] - shifts[0], variance * noise, means[2] - means[0] - shifts[0], noise)
     return Adjustment(shifts[0], shifts[1], both, chance * min(variance, _MOST_EXPLAINED))

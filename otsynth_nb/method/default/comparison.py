@@ -9,7 +9,7 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.polynomial.legendre import legvander
 from scipy.special import ndtri
-from scipy.stats import chi2, rankdata
+from scipy.stats import chi2
 from sklearn.tree import ExtraTreeRegressor
 
 from ...data.samples import Array
@@ -25,7 +25,13 @@ _INDEX_WEIGHT = 2  # squared, the index's 3 polynomials have a total variance of
 
 
 def _ranks(values: Array) -> Array:
-    return (rankdata(values, axis=0) - 0.5) / len(values)
+    """Between 0 and 1, down each column. Ties get their middle rank."""
+    ranks = np.empty(values.shape[::-1])
+    for column, own in zip(np.atleast_2d(values.T), np.atleast_2d(ranks), strict=True):
+        order = column.argsort()
+        ordered = column[order]
+        own[order] = ordered.searchsorted(ordered) + ordered.searchsorted(ordered, "right")
+    return ranks.T / (2 * len(values))
 
 
 def _polynomials(values: Array) -> Array:

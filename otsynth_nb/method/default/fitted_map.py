@@ -6,10 +6,11 @@ __all__ = ['RawMap', 'Column', 'CalibratedMap', 'calibrate']
 # %% ../../../nbs/method/default/fitted_map.ipynb #efa8d384
 from collections.abc import Callable
 from dataclasses import dataclass
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from ...data.samples import Array, Rows, Samples
+from ...data.samples import Array, Rows, Samples, Scaler
 from ..calibration import MonotoneMap, quantile_map
 from .case_mix import case_weights
 from .network import Network
@@ -17,6 +18,7 @@ from .prediction import Source, predict
 from .simple_maps import Scorer, with_bends
 from .support import Support, find_support, tie_noise
 from ..pooling.curves import by_rank
+from ..sharing import once
 
 # %% ../../../nbs/method/default/fitted_map.ipynb #28a09ff4
 _BATCH_ROWS = 4096  # their scores, bends and hidden layers then stay in a processor's cache
@@ -56,13 +58,25 @@ class RawMap:
 
     def outcomes(self, rows: Array) -> Array:
         """The last column of the rows' images."""
-        return self.scorer.scaler.standardise(rows)[:, -1] if self.outcome_unit is not None else self(rows)[:, -1]
+        if self.outcome_unit is None:
+            return self(rows)[:, -1].copy()
+        scaler = self.scorer.scaler
+        return Scaler(scaler.centre[-1], scaler.spread[-1]).standardise(rows[:, -1])
 
     def view(self, samples: Samples) -> Source:
         """The source as the prediction needs it."""
-        marginal = self.outcome_unit is not None
-        raw = None if marginal else (self.outcomes(samples.source_control), self.outcomes(samples.source_treated))
-        return Source(samples, case_weights(samples), raw, float(self.matrix[-1, -1]))
+        known = _VIEWS.setdefault(self, WeakKeyDictionary())
+        if samples not in known:
+            marginal = self.outcome_unit is not None
+            raw = None if marginal else (self.outcomes(samples.source_control), self.outcomes(samples.source_treated))
+            known[samples] = case_weights(samples), raw
+        return Source(samples, *known[samples], float(self.matrix[-1, -1]))
+
+
+# The fit, the synthesis, the intervals and the checks all ask for the same view. It is kept beside the map, not in it,
+# so that a map holds no patient's data, and it goes when the map or the samples do.
+_Views = WeakKeyDictionary[Samples, tuple[list[Array], tuple[Array, Array] | None]]
+_VIEWS: WeakKeyDictionary[RawMap, _Views] = WeakKeyDictionary()
 
 # %% ../../../nbs/method/default/fitted_map.ipynb #b8b7f96e
 @dataclass(frozen=True, eq=False)
@@ -134,6 +148,7 @@ def _level_columns(mapped: Array, target: Array, noise: Array) -> list[Column]:
     return columns
 
 
+@once
 def _twins(target: Array, n_direct: int) -> tuple[int, ...]:
     """Columns that are copies at the target stay copies. Binary columns can agree by chance, so they do not count."""
     keys = [
@@ -143,17 +158,24 @@ def _twins(target: Array, n_direct: int) -> tuple[int, ...]:
     return tuple(last[key] for key in keys)
 
 
+@once
+def _described(target: Array) -> tuple[Array, Support]:
+    return np.sort(target), find_support(target)
+
+
+def _column(mapped: Array, target: Array) -> Column:
+    ordered, support = _described(target)
+    return Column(quantile_map(mapped, ordered), support)
+
+
 def calibrate(raw: RawMap, samples: Samples) -> CalibratedMap:
     """Add the second stage, so that the mapped source controls have the target controls' marginals."""
     mapped, target, d = raw(samples.source_control), samples.target_control, samples.n_direct
-    columns = {
-        j: Column(quantile_map(mapped[:, j], target[:, j]), find_support(target[:, j]))
-        for j in range(d, target.shape[1] - 1)
-    }
+    columns = {j: _column(mapped[:, j], target[:, j]) for j in range(d, target.shape[1] - 1)}
     for levels in samples.target_categories:
         noise = tie_noise(raw.scorer.scaler.standardise(samples.source_control), target.shape[1], spread=True)
         columns.update(zip(levels, _level_columns(mapped[:, levels], target[:, levels], noise[:, levels]), strict=True))
-    outcome = Column(quantile_map(mapped[:, -1], target[:, -1]), find_support(target[:, -1]))
+    outcome = _column(mapped[:, -1], target[:, -1])
     return CalibratedMap(
         raw,
         d,

@@ -14,7 +14,8 @@ from scipy.sparse import coo_array
 from tqdm import tqdm
 
 from ...data.progress import shows_progress
-from ...data.samples import Array, Samples
+from ...data.samples import Array, Samples, Scaler
+from ..calibration import MonotoneMap
 from .block_coupling import block_coupling
 from .case_mix import case_weights, repeated_rows, thinned_rows
 from otsynth_nb.method.default.comparison import (
@@ -42,6 +43,7 @@ from otsynth_nb.method.default.simple_maps import (
     with_bends,
 )
 from ..fit import Fit
+from ..sharing import once, sharing
 
 if TYPE_CHECKING:
     import torch
@@ -84,6 +86,16 @@ def _points(scores: Array) -> Array:
 
 def _pooled(rows: Array, rng: np.random.Generator) -> Array:
     return rows if len(rows) <= _POOL_ROWS else rows[rng.choice(len(rows), _POOL_ROWS, replace=False)]
+
+
+@once
+def _scores(rows: Array, columns: tuple[MonotoneMap, ...], scaler: Scaler) -> Array:
+    return Scorer(columns, scaler)(rows)
+
+
+def _target_scores(rows: Array, scorer: Scorer, rng: np.random.Generator) -> Array:
+    """Sources share these if they have the same columns and scorer, which a direct anchor rules out."""
+    return _scores(rows, scorer.columns, scorer.scaler) if len(rows) <= _POOL_ROWS else scorer(_pooled(rows, rng))
 
 
 def _folds(pool: _Pool, rng: np.random.Generator) -> list[_Pool]:
@@ -268,6 +280,7 @@ def _coupling(
     return block_coupling(source, target, rng, anchor_weights)
 
 
+@sharing()
 def fit_default(
     samples: Samples,
     *,
@@ -280,7 +293,7 @@ def fit_default(
     scorer, target_scorer = fit_scorers(samples)
     mix = case_weights(samples)[0]
     thinned = samples.source_control[thinned_rows(mix, rng)]
-    pool = scorer(_pooled(thinned, rng)), target_scorer(_pooled(samples.target_control, rng))
+    pool = scorer(_pooled(thinned, rng)), _target_scores(samples.target_control, target_scorer, rng)
     k, n, has_covariates = samples.n_anchors, min(map(len, pool)), min(scores.shape[1] for scores in pool) > 2
     trust = _trust(n if has_covariates else 1)
     weights = np.ones(k) if anchor_weights is None else anchor_weights

@@ -6,11 +6,13 @@ __all__ = ['Scorer', 'fit_scorers', 'with_bends', 'carried', 'ridge', 'linear_co
 
 # %% ../../../nbs/method/default/simple_maps.ipynb #e40328b6
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from ...data.samples import Array, Samples, Scaler
 from ..calibration import MonotoneMap, normal_scores
+from ..sharing import once
 
 # %% ../../../nbs/method/default/simple_maps.ipynb #6a409d46
 @dataclass(frozen=True, eq=False)
@@ -29,8 +31,8 @@ def fit_scorers(samples: Samples) -> tuple[Scorer, Scorer]:
     """The source's scorer and the target's. A direct anchor is scored in one way at both sites."""
     both, d = (samples.source_control, samples.target_control), samples.n_direct
     shared = [normal_scores(column) for column in np.vstack([rows[:, :d] for rows in both]).T]
-    source, target = (Scorer((*shared, *map(normal_scores, rows[:, d:].T)), Scaler.fit(rows)) for rows in both)
-    return source, target
+    source = Scorer((*shared, *map(normal_scores, both[0][:, d:].T)), Scaler.fit(both[0]))
+    return source, Scorer((*shared, *map(once(normal_scores), both[1][:, d:].T)), once(Scaler.fit)(both[1]))
 
 # %% ../../../nbs/method/default/simple_maps.ipynb #ea3b14a9
 _PAIRED_ANCHORS = 12  # 66 products; their number grows with the square, and 40 anchors would give 780
@@ -96,13 +98,29 @@ _BY_ANCHORS = 0.1  # a tenth of a name, so it decides where names do not
 _BY_POSITION = 0.01  # a tenth of that, to break the ties that remain
 
 
-def _conditional_map(source: Array, target: Array, k: int, names: Array) -> Array:
-    """The map of the formula, given the first `k` columns; `names` pairs the columns after those."""
-    (slopes, left), (slopes_t, left_t) = (ridge(scores[:, :k], scores[:, k:-1]) for scores in (source, target))
-    (root, whiten), (root_t, whiten_t) = _roots(left[:, :-1]), _roots(left_t[:, :-1])
-    prognostic, prognostic_t = (
-        w @ e[:, :-1].T @ e[:, -1] / (len(e) * (e[:, -1].std() or 1)) for w, e in ((whiten, left), (whiten_t, left_t))
-    )
+class _Site(NamedTuple):
+    """What the formula needs of one site's controls."""
+
+    slopes: Array
+    root: Array
+    whiten: Array
+    prognostic: Array
+    means: Array  # of the constant and the bends, if they are used, and of the scores
+
+
+@once
+def _site(scores: Array, n_anchors: int, curved: bool) -> _Site:
+    columns = with_bends(scores, n_anchors) if curved else scores
+    k = columns.shape[1] - scores.shape[1] + n_anchors
+    slopes, left = ridge(columns[:, :k], columns[:, k:-1])
+    root, whiten = _roots(left[:, :-1])
+    prognostic = whiten @ left[:, :-1].T @ left[:, -1] / (len(left) * (left[:, -1].std() or 1))
+    return _Site(slopes, root, whiten, prognostic, columns.mean(axis=0))
+
+
+def _conditional_map(source: _Site, target: _Site, names: Array) -> Array:
+    """The map of the formula; `names` pairs the covariates after the anchors."""
+    (slopes, root, whiten, prognostic, _), (slopes_t, root_t, _, prognostic_t, _) = source, target
     likeness = names + _BY_ANCHORS * slopes[:, :-1].T @ slopes_t[:, :-1] + _BY_POSITION * np.eye(*names.shape)
     likeness = root @ likeness @ root_t
     u, _, v = np.linalg.svd(_BY_PROGNOSIS * np.outer(prognostic, prognostic_t) + likeness, full_matrices=False)
@@ -113,15 +131,16 @@ def _conditional_map(source: Array, target: Array, k: int, names: Array) -> Arra
 def linear_covariates(source: Array, target: Array, samples: Samples) -> Array:
     """The matrix of the linear candidate, from the two control samples' scores."""
     k = samples.n_anchors
-    return _padded(_conditional_map(source, target, k, _namesakes(source, target, samples)[k:-2]), source, k)
+    sites = _site(source, k, False), _site(target, k, False)
+    return _padded(_conditional_map(*sites, _namesakes(source, target, samples)[k:-2]), source, k)
 
 
 def curved_covariates(source: Array, target: Array, samples: Samples) -> Array:
     """The matrix of the curved candidate."""
     k, names = samples.n_anchors, _namesakes(source, target, samples)
-    bent, bent_t = with_bends(source, k), with_bends(target, k)
-    matrix = _conditional_map(bent, bent_t, bent.shape[1] - source.shape[1] + k, names[k:-2])
-    matrix[0] = target[:, k:-2].mean(axis=0) - bent.mean(axis=0) @ matrix  # bends, unlike scores, are not centred
+    here, there = _site(source, k, True), _site(target, k, True)
+    matrix = _conditional_map(here, there, names[k:-2])
+    matrix[0] = target[:, k:-2].mean(axis=0) - here.means @ matrix  # bends, unlike scores, are not centred
     return matrix
 
 
@@ -138,11 +157,18 @@ def marginal_outcome(source: Array, target: Array, samples: Samples) -> Array:
     return _padded(np.ones((1, 1)), source, samples.n_anchors)
 
 
+@once
+def _outcome_given(scores: Array, n_anchors: int) -> tuple[Array, float]:
+    """The slopes of the outcome's score on the anchors, and the spread that they leave."""
+    slopes, left = ridge(scores[:, :n_anchors], scores[:, -2])
+    return slopes, float(left.std())
+
+
 def linear_outcome(source: Array, target: Array, samples: Samples) -> Array:
     """The column of coefficients that keeps the outcome's rank among patients with the same anchors."""
     k = samples.n_anchors
-    (slopes, left), (slopes_t, left_t) = (ridge(scores[:, :k], scores[:, -2]) for scores in (source, target))
-    stretch = left_t.std() / (left.std() or 1)
+    (slopes, left), (slopes_t, left_t) = (_outcome_given(scores, k) for scores in (source, target))
+    stretch = left_t / (left or 1)
     return _padded(
         np.r_[slopes_t - stretch * slopes, np.zeros(source.shape[1] - k - 2), stretch, 0][:, None], source, k
     )

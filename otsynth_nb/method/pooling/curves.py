@@ -31,16 +31,24 @@ def even_noise(size: int) -> Array:
     return (0.5 + np.arange(size) * (5**0.5 - 1) / 2) % 1
 
 
+def _running(values: Array) -> Array:
+    """Zero, and then the cumulative sums."""
+    sums = np.zeros(len(values) + 1)
+    np.add.accumulate(values, out=sums[1:])
+    return sums
+
+
 def quantile_curve(values: Array, size: int, weights: Array | None = None) -> Array:
     """The mean of each of `size` slices of equal weight."""
     order = np.argsort(values)
     ordered, mass = values[order], np.ones(len(values)) if weights is None else weights[order]
-    edges = np.r_[0, np.cumsum(mass)]
-    cuts, centre = np.linspace(0, edges[-1], size + 1), ordered[len(ordered) // 2]
-    totals = np.interp(cuts, edges, np.r_[0, np.cumsum(mass * (ordered - centre))])
-    slack = 1e-9 * cuts[1]
-    first, last = np.searchsorted(edges, cuts[:-1] + slack) - 1, np.searchsorted(edges, cuts[1:] - slack) - 1
-    return np.clip(centre + np.diff(totals) / cuts[1], ordered[first], ordered[last])  # so that ties stay exact
+    edges, centre = _running(mass), ordered[len(ordered) // 2]
+    width = edges[-1] / size
+    cuts, slack = np.arange(size + 1) * width, 1e-9 * width
+    cuts[-1] = edges[-1]
+    totals = np.interp(cuts, edges, _running(mass * (ordered - centre)))
+    lowest, highest = (ordered[edges.searchsorted(ends) - 1] for ends in (cuts[:-1] + slack, cuts[1:] - slack))
+    return np.minimum(np.maximum(centre + (totals[1:] - totals[:-1]) / width, lowest), highest)  # ties stay exact
 
 # %% ../../../nbs/method/pooling/curves.ipynb #0e9d4926
 def sliced(curve: Array, size: int) -> Array:
@@ -65,7 +73,7 @@ TAIL = 0.05  # of the rows at each end; a normal sample loses little, and a heav
 def polynomials(size: int) -> Array:
     """The scaled Legendre polynomials on the grid, as slices by degrees."""
     basis = np.linalg.qr(legvander(2 * midpoints(size) - 1, N_MOMENTS - 1))[0]
-    return basis * np.sign(basis[-1]) * np.sqrt(size)
+    return np.asfortranarray(basis * np.sign(basis[-1]) * np.sqrt(size))
 
 
 def bulk(curves: Array) -> Array:
@@ -82,4 +90,6 @@ def moments(curves: Array) -> Array:
 
 def moment_variances(curve: Array) -> Array:
     """The sampling variance of each L-moment, times the number of rows."""
-    return np.cumsum(np.diff(curve, prepend=curve[0])[:, None] * polynomials(len(curve)), axis=0).var(axis=0)
+    size = len(curve)
+    sums = np.add.accumulate(polynomials(size)[1:].T * (curve[1:] - curve[:-1]), axis=1)  # a leading zero is left out
+    return np.vecdot(sums, sums) / size - (sums.sum(axis=1) / size) ** 2
