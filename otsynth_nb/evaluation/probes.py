@@ -11,7 +11,8 @@ from typing import Any
 import pandas as pd
 from sklearn.base import clone
 
-from .scoring import _Case, _check_methods, _one_thread, _scores, _synthetic
+from .scoring import _Case, _check_methods, _scores, _synthetic
+from ..method.workers import one_thread
 
 # %% ../../nbs/evaluation/probes.ipynb #f7705622
 _REPEATS = 2
@@ -35,7 +36,7 @@ _STEPWISE = ("tail_error", "ks", "hellinger", "js", "kl", "spearman_error")
 
 def _figures(method: Any, design: Callable[..., Sequence[Any]]) -> dict[str, float]:
     (method, schedule), fitted = _shortened(method), list[Any]()
-    with _one_thread(), warnings.catch_warnings(action="ignore", category=UserWarning):
+    with one_thread(), warnings.catch_warnings(action="ignore", category=UserWarning):
         case = _Case(*design(random_state=0))
         scores = _scores(_synthetic(method, case, 0, fitted), case)
     if schedule:

@@ -4,26 +4,21 @@
 __all__ = ['TRUE_MAP']
 
 # %% ../../nbs/evaluation/scoring.ipynb #edaeefc2
-import sys
 import time
 import warnings
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from contextlib import ExitStack, contextmanager
-from functools import lru_cache
-from threading import RLock
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import pandas as pd
-from joblib import delayed, parallel_config
+from joblib import delayed
 from sklearn.base import clone
-from threadpoolctl import ThreadpoolController
 from tqdm import tqdm
 
 from ..data.progress import shows_progress
 from ..data.sites import Sites
 from .metrics import _survival_scores, evaluate
 from .store import Record
-from ..method.workers import results
+from ..method.workers import one_thread, results
 
 TRUE_MAP = "true map"
 
@@ -114,25 +109,6 @@ def _score(method: Any, cases: Sequence[_Case], seed: int | None) -> list[Record
     return records
 
 # %% ../../nbs/evaluation/scoring.ipynb #0cbbcdc1
-@lru_cache(maxsize=1)
-def _thread_pools(modules_loaded: int) -> ThreadpoolController:
-    """Finding the pools is slow, so it is done again only after an import."""
-    return ThreadpoolController()
-
-
-@contextmanager
-def _one_thread() -> Iterator[None]:
-    with ExitStack() as stack:
-        if torch := sys.modules.get("torch"):
-            stack.callback(torch.set_num_threads, torch.get_num_threads())
-            torch.set_num_threads(1)
-        stack.enter_context(_thread_pools(len(sys.modules)).limit(limits=1))
-        yield
-
-# %% ../../nbs/evaluation/scoring.ipynb #8c5ebd1d
-_ONE_FIT_AT_A_TIME = RLock()
-
-
 class _Task(NamedTuple):
     """One fit. `labels` names each case for the caller."""
 
@@ -142,7 +118,7 @@ class _Task(NamedTuple):
     seed: int | None
 
     def run(self) -> list[tuple[Any, Record]]:
-        with _ONE_FIT_AT_A_TIME, _one_thread(), parallel_config("sequential"):
+        with one_thread():
             return list(zip(self.labels, _score(self.method, self.cases, self.seed), strict=True))
 
 # %% ../../nbs/evaluation/scoring.ipynb #b9de6184

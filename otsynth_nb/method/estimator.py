@@ -5,7 +5,7 @@ __all__ = ['OTSynth']
 
 # %% ../../nbs/method/estimator.ipynb #f9096a9e
 import os
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Hashable, Iterator, Mapping, Sequence
 from dataclasses import fields, replace
 from typing import TYPE_CHECKING, Any, Self, TypeGuard
 
@@ -23,8 +23,8 @@ from .default.prediction import Prediction, predict
 from .default.selection import fit_default
 from .default.treated_arm import TreatedColumn, resampler, synthetic_rows, with_prediction
 from .default.units import describe_units
-from .fit import Fit
-from .pooling.pooled import Pooling
+from .fit import Fit, OnDemand
+from .pooling.pooled import Pooling, fit_members
 from .published.settings import PaperSettings
 from otsynth_nb.method.settings_checks import (
     anchor_weight_array,
@@ -36,6 +36,7 @@ from otsynth_nb.method.settings_checks import (
 )
 from .storage import load_state, save_state
 from .synthesis import GeneralSynthesis
+from .workers import check_jobs
 
 # %% ../../nbs/method/estimator.ipynb #5ebe5e22
 def _predicts(fitted: object) -> TypeGuard[CalibratedMap]:
@@ -60,7 +61,7 @@ def _pooled_attributes(members: Mapping[Any, "OTSynth"]) -> dict[str, Any]:
 
 def _fitted(model: "OTSynth") -> dict[str, Any]:
     """The fitted attributes, with each member as a dict of its own."""
-    fitted = {name: value for name, value in vars(model).items() if name.endswith("_")}
+    fitted = {name: getattr(model, name) for name in list(vars(model)) if name.endswith("_")}
     if "members_" in fitted:
         own = {name: _fitted(member) for name, member in model.members_.items()}
         fitted["members_"] = {name: {k: v for k, v in each.items() if k != "sites_"} for name, each in own.items()}
@@ -85,6 +86,8 @@ class OTSynth(Pooling, MapSynthesizer):
         Where torch trains the networks.
     progress : bool
         Whether a long fit shows a progress bar.
+    n_jobs : int, optional
+        Workers that share the sources, as in joblib. The result does not depend on them, or on joblib's back end.
     random_state : int, numpy.random.Generator or None
         The same seed gives the same fit.
     factorized, width, pretrain_steps, rounds, round_steps, learning_rate, round_learning_rate
@@ -103,7 +106,7 @@ class OTSynth(Pooling, MapSynthesizer):
     map_ : callable
         From encoded source rows to encoded target rows. `transform` applies it to a table.
     coupling_ : scipy.sparse.coo_array
-        The transport plan, source controls by target controls.
+        The transport plan, source controls by target controls. The default recipe solves it when it is first read.
     loss_history_ : DataFrame
         One row for each gradient step; empty if the samples were too small to train a network.
     converged_ : bool
@@ -115,6 +118,7 @@ class OTSynth(Pooling, MapSynthesizer):
     """
 
     _slow_fit = True
+    coupling_ = OnDemand()
 
     def __init__(
         self,
@@ -125,6 +129,7 @@ class OTSynth(Pooling, MapSynthesizer):
         gamma: float = 1.0,
         device: str = "cpu",
         progress: bool = True,
+        n_jobs: int | None = None,
         random_state: int | np.random.Generator | None = None,
         factorized: bool | None = None,
         width: int | None = None,
@@ -139,7 +144,7 @@ class OTSynth(Pooling, MapSynthesizer):
         coupling_loss: str | None = None,
     ) -> None:
         self.recipe, self.anchor_weights, self.kappa, self.gamma = recipe, anchor_weights, kappa, gamma
-        self.device, self.progress, self.random_state = device, progress, random_state
+        self.device, self.progress, self.n_jobs, self.random_state = device, progress, n_jobs, random_state
         self.factorized, self.width = factorized, width
         self.pretrain_steps, self.rounds, self.round_steps = pretrain_steps, rounds, round_steps
         self.learning_rate, self.round_learning_rate = learning_rate, round_learning_rate
@@ -169,10 +174,11 @@ class OTSynth(Pooling, MapSynthesizer):
             self.choice_ += " " + describe_units(samples.same_units, prediction.frame.same_units[0])
         if self.gamma < 1:
             self.map_ = replace(GeneralSynthesis.fit(fit, samples, self.kappa, self.gamma, weights), map=self.map_)
-        self.coupling_, self.loss_history_, self.converged_ = fit.coupling, fit.history, fit.converged
+        self.coupling_, self.loss_history_, self.converged_ = vars(fit)["coupling"], fit.history, fit.converged
         self.candidates_ = fit.candidates
 
     def _fit_sources(self, sources: Sources) -> None:
+        check_jobs(self.n_jobs)
         if len(sources.names) > 1:
             check_anchor_names(self.anchor_weights, [name for each in sources.samples for name in each.anchor_names])
         super()._fit_sources(sources)
@@ -183,6 +189,9 @@ class OTSynth(Pooling, MapSynthesizer):
         return (
             "OTSynth.paper()" if self.recipe == "paper" else "OTSynth with gamma below 1" if self.gamma != 1 else None
         )
+
+    def _fitted_members(self, members: Sequence[Self], sources: Sequence[Samples]) -> Iterator[Self]:
+        return fit_members(members, sources, self.n_jobs)
 
     def _copy_for(self, anchors: Sequence[Hashable]) -> Self:
         own = {name: weight for name, weight in (self.anchor_weights or {}).items() if name in anchors}

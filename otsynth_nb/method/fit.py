@@ -6,13 +6,34 @@ __all__ = ['Fit']
 # %% ../../nbs/method/fit.ipynb #a2fe736d
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 import pandas as pd
 from scipy.sparse import coo_array
 
 from ..data.samples import Array
 
-# %% ../../nbs/method/fit.ipynb #1aba6ea5
+# %% ../../nbs/method/fit.ipynb #68e38065
+class OnDemand:
+    """An attribute that may be given a function in place of a coupling. The first reading calls it."""
+
+    def __set_name__(self, owner: type, name: str) -> None:
+        self.name = name
+
+    def __get__(self, holder: object, owner: type | None = None) -> coo_array:
+        if holder is None or self.name not in vars(holder):
+            raise AttributeError(self.name)
+        if callable(held := vars(holder)[self.name]):
+            held = vars(holder)[self.name] = held()
+        return held
+
+    def __set__(self, holder: object, value: coo_array | Callable[[], coo_array]) -> None:
+        vars(holder)[self.name] = value
+
+    def __delete__(self, holder: object) -> None:
+        del vars(holder)[self.name]
+
+# %% ../../nbs/method/fit.ipynb #301fff8e
 @dataclass(frozen=True, eq=False)
 class Fit:
     """A fitted map and how it was reached."""
@@ -30,3 +51,6 @@ class Fit:
     candidates: pd.DataFrame
     # Which map was chosen and why, in a sentence or two
     choice: str
+
+    if not TYPE_CHECKING:  # to a reader it is always a coupling
+        coupling = OnDemand()

@@ -4,15 +4,15 @@
 __all__ = []
 
 # %% ../../../nbs/method/default/prediction.ipynb #1ff22282
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from ...data.follow_up import FollowUp
 from ...data.samples import Array, Rows, Samples
-from ..calibration import join_knots, knot_levels, knots_at, tie_places
-from .adjustment import adjust
+from ..calibration import _repeats, join_knots, knot_levels, knots_at, tie_places
+from .adjustment import Adjustment, adjust
 from .censoring import TIME_LEVEL, TIME_PRIORS, TimeScale, time_scale
 from .frame import Frame, find_frame
 from .scale import Curve, Scale, find_scale
@@ -36,48 +36,63 @@ _PRIOR_ROWS = 30  # a variance from fewer rows than this is no better than the o
 def _noise(curves: Sequence[Curve]) -> Array:
     """The sampling variance of every L-moment of each sample, steadied by the others."""
     variances, n = np.array([curve.variances for curve in curves]), np.array([[curve.n] for curve in curves])
-    average = np.average(variances, axis=0, weights=n[:, 0])
-    inflation = np.array([curve.inflation * np.ones(len(average)) for curve in curves])
-    return inflation * (n * variances + _PRIOR_ROWS * average) / (n + _PRIOR_ROWS) / n
+    noise = (n * variances + _PRIOR_ROWS * (n.T @ variances) / n.sum()) / (n + _PRIOR_ROWS) / n
+    for own, curve in zip(noise, curves, strict=True):
+        own *= curve.inflation
+    return noise
 
 
 def _even(values: Array, noise: Array, part: Part) -> tuple[Array, Array]:
     """A part's L-moments, rescaled to be equally noisy, and that noise for each sample."""
     noise = noise[:, part.moments] + 1e-12
-    return values[:, part.moments] * np.sqrt(noise.mean() / noise.mean(axis=0)), noise.mean(axis=1)
+    each = noise.sum(axis=1) / noise.shape[1]
+    return values[:, part.moments] * np.sqrt(each.sum() / noise.sum(axis=0)), each
 
 # %% ../../../nbs/method/default/prediction.ipynb #e994edd1
-def _spread(curve: Curve) -> float:
-    return float(moments(middle)[1]) if np.ptp(middle := bulk(curve.values)) else 0.0
+class _Measured(NamedTuple):
+    """A curve, with the mean, the spread and all the L-moments of its bulk."""
+
+    curve: Curve
+    centre: float
+    spread: float
+    moments: Array
 
 
-def _mapped_effect(
-    control: Curve, treated: Curve, target: Curve, scale_share: float, shape_share: float
-) -> tuple[Array, float]:
-    """The difference between the arms after a partial map, and the factor by which that map stretches."""
-    before, after = _spread(control), _spread(target)
+def _measured(curve: Curve) -> _Measured:
+    middle = bulk(curve.values)
+    found = moments(middle)
+    return _Measured(curve, float(found[0]), float(found[1]) if middle.min() < middle.max() else 0.0, found)
+
+
+def _mapper(control: _Measured, treated: Array, target: _Measured) -> Callable[[float, float], tuple[Array, float]]:
+    """From shares of the changes in scale and shape, to the arms' difference after that map, and its stretch."""
+    before, after, size = control.spread, target.spread, len(treated)
     if not before or not after:
-        return (treated.values - control.values) * (1 - scale_share), 1 - scale_share
-    levels, stretch = knot_levels(control.n, target.n), (after / before) ** scale_share
-    inputs, outputs = knots_at(control.values, levels), knots_at(target.values, levels)
-    straight, bent = (inputs - bulk(control.values).mean()) / before, (outputs - bulk(target.values).mean()) / after
-    carry = join_knots(inputs, before * stretch * (straight + shape_share * (bent - straight)))
-    first, second = (carry(arm.values, tie_places(arm.values)) for arm in (control, treated))
-    return second - first, stretch
+        return lambda scale_share, _: ((treated - control.curve.values) * (1 - scale_share), 1 - scale_share)
+    levels = knot_levels(control.curve.n, target.curve.n)
+    inputs, outputs = knots_at(control.curve.values, levels), knots_at(target.curve.values, levels)
+    straight, bent = (inputs - control.centre) / before, (outputs - target.centre) / after
+    arms = np.concatenate([control.curve.values, treated])
+    places = np.concatenate([tie_places(control.curve.values), tie_places(treated)]) if _repeats(inputs) else 0.5
+
+    def effect(scale_share: float, shape_share: float) -> tuple[Array, float]:
+        stretch = (after / before) ** scale_share
+        carry = join_knots(inputs, before * stretch * (straight + shape_share * (bent - straight)))
+        images = carry._images(arms, places)  # each arm is in order already
+        return images[size:] - images[:size], stretch
+
+    return effect
 
 
-def _shares(control: Curve, treated: Curve, target: Curve, same: float, timed: bool = False) -> tuple[float, float]:
+def _shares(control: _Measured, treated: Curve, target: _Measured, same: float, timed: bool) -> tuple[float, float]:
     """How much of the change of scale to keep, and how much of the change of shape."""
-    spreads = np.array([[_spread(control)], [_spread(target)]])
-    if not spreads.all():
+    if not control.spread or not target.spread:
         return 1 - same, 0.0
-    pair = [
-        c._replace(values=c.values / s, variances=c.variances / s**2)
-        for c, s in zip((control, target), spreads[:, 0], strict=True)
-    ]
-    values, noise = moments(bulk(np.array([curve.values for curve in pair]))), _noise(pair)
-    values[:, 1] = np.log(spreads[:, 0])
-    effect = float(2 * (treated.values - control.values).mean() / (spreads[0, 0] + _spread(treated)))
+    noise = _noise([each.curve._replace(variances=each.curve.variances / each.spread**2) for each in (control, target)])
+    values = np.array([each.moments / each.spread for each in (control, target)])
+    values[:, 1] = np.log([control.spread, target.spread])
+    gap = float((treated.values - control.curve.values).sum()) / len(treated.values)
+    effect = 2 * gap / (control.spread + _measured(treated).spread)
     effect *= not timed  # only an effect can erase a site's difference
     foreign = max(1 - 2 * same, 0)
     scale, shape = (
@@ -117,9 +132,9 @@ class Carried(NamedTuple):
     explained: float  # the share of the outcome's variance that covariates account for
 
 
-def _full_image(arms: list[Curve], target: Curve, scale: Scale) -> Array:
+def _full_image(arms: list[Curve], target: _Measured, scale: Scale) -> Array:
     """The treated arm through the whole quantile map. The round trip gives any pile its usual latent tail."""
-    image = np.sort(target.values + _mapped_effect(arms[0], arms[1], target, 1, 1)[0])
+    image = np.sort(target.curve.values + _mapper(_measured(arms[0]), arms[1].values, target)(1, 1)[0])
     return scale.curve(scale.restored(image), len(image)).values
 
 
@@ -134,25 +149,28 @@ def _own_scale(samples: Samples, same: float, scale: Scale) -> Scale:
     return find_scale([samples.source_control[:, -1], samples.source_treated[:, -1]], unit=scale.unit if same else None)
 
 
-def _carried(source: Source, same: float, scale: Scale, target: Curve) -> Carried:
-    samples, size, timed = source.samples, len(target.values), isinstance(scale, TimeScale)
-    outcomes = [rows[:, -1] for rows in (samples.source_control, samples.source_treated, samples.target_control)]
+def _carried(source: Source, same: float, scale: Scale, target: _Measured, opened: Array) -> Carried:
+    """`opened` holds the target's single outcomes on the working scale."""
+    samples, size, timed = source.samples, len(target.curve.values), isinstance(scale, TimeScale)
+    outcomes = samples.source_control[:, -1], samples.source_treated[:, -1]
     own = scale if same > 0.5 else _own_scale(samples, same, scale)
     arms = [own.curve(outcomes[i], size, source.weights[i], _observed(samples, i)) for i in (0, 1)]
-    found = adjust(samples, [*map(own.opened, outcomes[:2]), scale.opened(outcomes[2])], source.weights)
-    unit = np.sqrt(np.mean([arm.variances[0] if own.binary else arm.values.var() for arm in arms]))
+    has_covariates = samples.source_control.shape[1] > 1
+    found = adjust(samples, [*map(own.opened, outcomes), opened], source.weights) if has_covariates else Adjustment()
+    unit = (sum(arm.variances[0] if own.binary else arm.values.var() for arm in arms) / 2) ** 0.5 if any(found) else 0.0
     unit *= source.marginal  # a map that uses the covariates would carry their imbalance differently
     control, treated = (arm._replace(values=arm.values + unit * by) for arm, by in zip(arms, found, strict=False))
 
-    shares = (1 - source.marginal * (1 - share) for share in _shares(control, treated, target, same, timed))
-    effect, stretch = _mapped_effect(control, treated, target, *shares)
-    whole, by_covariates = _mapped_effect(control, treated, target, 1, 1)[0], np.zeros(size)
+    measured = _measured(control)
+    mapped, shares = _mapper(measured, treated.values, target), _shares(measured, treated, target, same, timed)
+    effect, stretch = mapped(*(1 - source.marginal * (1 - share) for share in shares))
+    whole, by_covariates = mapped(1, 1)[0], np.zeros(size)
     if source.raw is not None:
         raw = [Scale().curve(y, size, weights) for y, weights in zip(source.raw, source.weights, strict=False)]
         if timed:  # both images must treat the tails alike
             arms = [own.curve((source.completed or outcomes)[i], size, source.weights[i]) for i in (0, 1)]
         by_covariates = _full_image(raw, target, scale) - _full_image(arms, target, scale)
-    level = target.values + same * (control.values + unit * found.both - target.values)
+    level = target.curve.values + same * (control.values + unit * found.both - target.curve.values)
     control, treated = (
         arm._replace(values=y, variances=arm.variances * stretch**2)
         for y, arm in zip((level, level + effect + by_covariates), (control, treated), strict=True)
@@ -215,9 +233,8 @@ def predict(sources: Sequence[Source], frame: Frame | None = None) -> Prediction
     frame = frame or find_frame([source.samples for source in sources])
     first = sources[0].samples
     target = frame.scale.curve(first.target_control[:, -1], frame.size, None, _observed(first, 2))
-    carried = [
-        _carried(source, same, frame.scale, target) for source, same in zip(sources, frame.same_units, strict=True)
-    ]
+    shared = frame.scale, _measured(target), frame.scale.opened(first.target_control[:, -1])
+    carried = [_carried(source, same, *shared) for source, same in zip(sources, frame.same_units.tolist(), strict=True)]
     weights, carry = _weights(carried, target, frame.same_units, isinstance(frame.scale, TimeScale))
     control, treated = np.array([(each.control.values, each.treated.values) for each in carried]).swapaxes(0, 1)
     curve, own = _combined(np.vstack([control, treated, target.values]), weights), target.values + treated - control

@@ -5,6 +5,7 @@ __all__ = []
 
 # %% ../../../nbs/method/default/scale.ipynb #53990f47
 from dataclasses import dataclass, replace
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -24,7 +25,7 @@ class Zone(NamedTuple):
     width: float
 
     def opened(self, values: Array) -> Array:
-        depth = np.clip(self.side * (values - self.limit) / self.width, 1e-300, 1)
+        depth = np.minimum(np.maximum(self.side * (values - self.limit) / self.width, 1e-300), 1)
         return np.where(depth < 1, self.limit + self.side * self.width * (1 + np.log(depth)), values)
 
     def closed(self, values: Array) -> Array:
@@ -41,6 +42,11 @@ class Curve(NamedTuple):
     inflation: Array | float = 1.0  # of the variances, by censoring
 
 
+@lru_cache(maxsize=8)
+def _normal_curve(size: int) -> Array:
+    return ndtri(midpoints(size))
+
+
 @dataclass(frozen=True, eq=False)
 class Scale:
     """Between the outcome's own scale and the working one."""
@@ -53,7 +59,7 @@ class Scale:
 
     def opened(self, values: Array) -> Array:
         """Single outcomes on the working scale, with any pile left whole."""
-        values = np.clip(values, *self.piles)
+        values = np.minimum(np.maximum(values, self.piles[0]), self.piles[1])
         for zone in self.zones:
             values = zone.opened(values)
         return values / self.unit
@@ -72,19 +78,20 @@ class Scale:
         latent = np.zeros(size) if self.binary else quantile_curve(self.opened(outcomes), size, weights)
         seen = bulk(latent)
         for side, pile in zip((1, -1), self.piles, strict=True):
-            share = np.average(side * outcomes <= side * pile, weights=weights)
+            piled = side * outcomes <= side * pile
+            share = piled.mean() if weights is None else piled.any() and (weights * piled).sum() / weights.sum()
             if share or self.binary:
-                share = np.clip(share, 0.5 / n, 1 - 0.5 / n)  # half a row, so that an empty pile has an edge
-                depth = ndtri(midpoints(size))[::side] - ndtri(share)
-                latent += side * self.spread * np.minimum(depth, 0)
-                jump = share * np.sqrt(2 * np.pi) * np.exp(ndtri(share) ** 2 / 2)
-                seen -= side * self.spread * jump * np.clip(size * share - np.arange(size), 0, 1)[::side]
+                share = min(max(share, 0.5 / n), 1 - 0.5 / n)  # half a row, so that an empty pile has an edge
+                edge = ndtri(share)
+                latent += side * self.spread * np.minimum(_normal_curve(size)[::side] - edge, 0)
+                jump = share * np.sqrt(2 * np.pi) * np.exp(edge**2 / 2)
+                seen -= side * self.spread * jump * (size * share - np.arange(size)).clip(0, 1)[::side]
         return Curve(latent, moment_variances(seen), n)
 
     def restored(self, curve: Array) -> Array:
         """A working curve on the outcome's own scale."""
         if self.binary:
-            edge = np.interp(0, curve, ndtri(midpoints(len(curve)))) - max(curve[0], 0) - min(curve[-1], 0)
+            edge = np.interp(0, curve, _normal_curve(len(curve))) - max(curve[0], 0) - min(curve[-1], 0)
             above = np.clip(len(curve) * ndtr(-edge) - np.arange(len(curve))[::-1], 0, 1)
             return self.piles[0] * (1 - above) + self.piles[1] * above
         curve = curve * self.unit

@@ -5,7 +5,9 @@ __all__ = ['fit_default']
 
 # %% ../../../nbs/method/default/selection.ipynb #3cf5afb8
 from collections.abc import Callable, Sequence
+from copy import deepcopy
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -316,7 +318,7 @@ def fit_default(
         network = train(networks[:1], [pool], final, "alternation")[0] if network_weights.any() else None
     raw = RawMap(scorer, k, matrix, curved_covariates(*pool, samples), network, network_weights)
     fitted = calibrate(raw, replace(samples, source_control=samples.source_control[repeated_rows(mix)]))
-    coupling = _coupling(fitted, target_scorer, samples, weights, rng)
+    coupling = partial(_coupling, fitted, target_scorer, samples, weights, deepcopy(rng))
     blocks = list(_SIMPLE) if matrix.shape[1] > 1 else ["outcome"]
     history = pd.DataFrame(train.history, columns=None if train.history else ["stage", "round", "step", "loss"])
     choice = " ".join(_explain(block, table.loc[block]) for block in blocks[::-1])

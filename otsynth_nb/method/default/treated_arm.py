@@ -59,7 +59,7 @@ def with_prediction(fitted: CalibratedMap, samples: Samples) -> tuple[Calibrated
     """The controls' map with its outcome replaced by the one-source prediction, and that prediction."""
     view = fitted.raw.view(samples)
     prediction = predict([view])
-    raw = fitted.raw.outcomes(samples.source_treated[repeated_rows(view.weights[1])])
+    raw = (view.raw[1] if view.raw else fitted.raw.outcomes(samples.source_treated))[repeated_rows(view.weights[1])]
     count, scale = min(len(raw), len(prediction.curve)), prediction.frame.scale
     treated = MonotoneMap(
         quantile_curve(raw, count), _rounded(sliced(prediction.curve, count), prediction), np.zeros(2)

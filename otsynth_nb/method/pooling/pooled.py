@@ -4,22 +4,25 @@
 __all__ = []
 
 # %% ../../../nbs/method/pooling/pooled.ipynb #2e825339
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Iterator, Sequence
 from functools import cached_property
-from typing import Self
+from typing import Self, TypeVar
 
 import numpy as np
 import pandas as pd
+from joblib import delayed, effective_n_jobs
 from sklearn.base import clone
 from tqdm import tqdm
 
 from ...data.progress import shows_progress
-from ...data.samples import Array
+from ...data.samples import Array, Samples
 from ...data.sites import Sites
 from ...data.sources import Sources
 from ...data.synthesizer import Synthesizer
 from .curves import MOST_SLICES, by_rank, even_noise, quantile_curve, sliced
 from .random_effects import source_weights
+from ..sharing import sharing
+from ..workers import one_thread, results
 
 # %% ../../../nbs/method/pooling/pooled.ipynb #e941c8e1
 _REPEATS = 2  # rows for each distinct value: a continuous outcome has one
@@ -38,6 +41,26 @@ def barycentre(outcomes: Sequence[Array], weights: Array) -> Array:
         curve = np.sort(values[places.astype(int)])
     return by_rank(list(outcomes), curve)
 
+# %% ../../../nbs/method/pooling/pooled.ipynb #ddb2199f
+_Member = TypeVar("_Member", bound=Synthesizer)
+_BATCHES_PER_WORKER = 4  # sources differ in cost, so one batch each would leave workers idle
+
+
+def _fit_batch(members: Sequence[_Member], sources: Sequence[Samples]) -> Sequence[_Member]:
+    with one_thread(), sharing():
+        for member, samples in zip(members, sources, strict=True):
+            member._fit(samples)
+    return members
+
+
+def fit_members(members: Sequence[_Member], sources: Sequence[Samples], n_jobs: int | None) -> Iterator[_Member]:
+    """Each member, or a copy from a worker, fitted to its source."""
+    workers = effective_n_jobs(n_jobs)
+    size = 1 if workers == 1 else -(-len(members) // (_BATCHES_PER_WORKER * max(workers, 1)))
+    tasks = (delayed(_fit_batch)(members[i : i + size], sources[i : i + size]) for i in range(0, len(members), size))
+    for batch in results(tasks, n_jobs, batch_size=1, max_nbytes=None):
+        yield from batch
+
 # %% ../../../nbs/method/pooling/pooled.ipynb #f017c3b0
 class Pooling(Synthesizer):
     """A method that takes any number of sources. With several, `members_` holds a fitted copy for each."""
@@ -47,13 +70,16 @@ class Pooling(Synthesizer):
             delattr(self, name)  # an earlier fit may have had another number of sources
         if len(sources.names) == 1:
             return self._fit(sources.samples[0])
-        copies = (self._copy_for(samples.anchor_names) for samples in sources.samples)
-        self.members_ = dict(zip(sources.names, copies, strict=True))
+        fitted = self._fitted_members([self._copy_for(each.anchor_names) for each in sources.samples], sources.samples)
         quiet = not shows_progress(self.get_params().get("progress", False))
-        for member, samples in zip(
-            tqdm(self.members_.values(), "Sources", delay=5, leave=False, disable=quiet), sources.samples, strict=True
-        ):
+        with sharing():
+            members = list(tqdm(fitted, "Sources", len(sources.names), delay=5, leave=False, disable=quiet))
+        self.members_ = dict(zip(sources.names, members, strict=True))
+
+    def _fitted_members(self, members: Sequence[Self], sources: Sequence[Samples]) -> Iterator[Self]:
+        for member, samples in zip(members, sources, strict=True):
             member._fit(samples)
+            yield member
 
     def _copy_for(self, anchors: Sequence[Hashable]) -> Self:
         return clone(self)

@@ -22,6 +22,7 @@ from .losses import AlignmentLosses, CouplingLosses, balance_gradients
 from .memory import require_dense_memory
 from .networks import GatedMap, to_numpy, to_torch
 from .settings import PaperSettings
+from ..workers import hold_torch
 
 # %% ../../../nbs/method/published/training.ipynb #25e3b4cd
 _BALANCE_EVERY = 25  # twice a round, which adds 12% to the backward passes
@@ -102,6 +103,7 @@ def fit_paper(
     progress: bool = True,
 ) -> Fit:
     """Learn the map between the two control samples as Appendix B describes."""
+    hold_torch()
     require_dense_memory(len(samples.source_control), len(samples.target_control))
     start = GatedMap.start(samples, settings.factorized, settings.width, rng)
     target = start.target.standardise(samples.target_control)
