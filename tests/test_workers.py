@@ -1,14 +1,19 @@
 """Every joblib back end gives the same result, and torch is imported only for a network."""
 
+import pickle
 import subprocess
 import sys
+from unittest.mock import patch
 
+import numpy as np
 import pandas as pd
 import pytest
 from joblib import parallel_config
 
-from otsynth_nb import backtest, estimate_effects, simulate_hospitals
+from otsynth_nb import OTSynth, backtest, estimate_effects, simulate_hospitals
 from otsynth_nb.baselines import MeanShift
+from otsynth_nb.datasets.many_sites import simulate_many_sites
+from otsynth_nb.method.default import fitted_map
 
 
 @pytest.mark.parametrize("backend", ["multiprocessing", "threading"])
@@ -26,6 +31,55 @@ def test_intervals_and_backtests_do_not_depend_on_the_back_end(backend):
         spread = results(2)
     for found, expected in zip(spread, results(1), strict=True):
         pd.testing.assert_frame_equal(found, expected)
+
+
+def pooled_results(n_jobs, n=30):
+    model = OTSynth(random_state=0, n_jobs=n_jobs).fit(simulate_many_sites(3, n=n, random_state=0)[0])
+    effects = estimate_effects(model, n_resamples=40, n_jobs=n_jobs, random_state=0)
+    coupling = pd.DataFrame(model.members_["S3"].coupling_.toarray())
+    return model.loss_history_, model.synthesize(), model.sources_, effects.prediction, coupling
+
+
+def assert_same(found, expected):
+    for pair in zip(found, expected, strict=True):
+        pd.testing.assert_frame_equal(*pair, rtol=1e-9)
+
+
+@pytest.mark.parametrize("backend", ["loky", "multiprocessing", "threading"])
+def test_pooled_sources_do_not_depend_on_the_back_end(backend):
+    with parallel_config(backend):
+        spread = pooled_results(2)
+    assert_same(spread, pooled_results(1))
+
+
+def test_networks_trained_on_a_dask_cluster_of_processes_give_the_same_result():
+    from dask.distributed import Client, LocalCluster
+
+    cluster = LocalCluster(n_workers=2, threads_per_worker=1, processes=True, host="127.0.0.1", dashboard_address=None)
+    with cluster, Client(cluster), parallel_config("dask"), patch.object(OTSynth, "_fit", side_effect=AssertionError):
+        spread = pooled_results(2, n=220)  # the patch makes any fit in this process fail
+    assert not spread[0].empty
+    assert_same(spread, pooled_results(1, n=220))
+
+
+@pytest.mark.parametrize("n_jobs", [0, 1.5, "two"])
+def test_a_bad_number_of_workers_is_refused(n_jobs):
+    with pytest.raises(ValueError, match="n_jobs must be"):
+        OTSynth(n_jobs=n_jobs).fit(simulate_many_sites(2, n=30, random_state=0)[0])
+
+
+def test_each_column_of_the_target_is_described_once_for_all_sources():
+    sites = simulate_many_sites(6, n=30, random_state=0)[0]
+    with patch.object(fitted_map, "find_support", wraps=fitted_map.find_support) as describe:
+        OTSynth(random_state=0).fit(sites)
+    assert describe.call_count == sites.target_control.shape[1]
+
+
+def test_a_coupling_that_is_not_yet_solved_survives_pickling():
+    model = OTSynth(random_state=0).fit(simulate_hospitals(n=40, random_state=0).sites)
+    copy = pickle.loads(pickle.dumps(model))
+    assert np.array_equal(copy.coupling_.toarray(), model.coupling_.toarray())
+    assert np.allclose(copy.coupling_.sum(axis=0), 1 / 40)
 
 
 def test_a_fit_that_trains_no_network_does_not_import_torch(tmp_path):
