@@ -476,6 +476,8 @@ d = { 'settings': {'branch': 'main', 'doc_baseurl': '', 'doc_host': '', 'git_url
                                                                                    'otsynth_nb/data/odd_values.py'),
                                             'otsynth_nb.data.odd_values._tally': ( 'data/odd_values.html#_tally',
                                                                                    'otsynth_nb/data/odd_values.py'),
+                                            'otsynth_nb.data.odd_values._too_small': ( 'data/odd_values.html#_too_small',
+                                                                                       'otsynth_nb/data/odd_values.py'),
                                             'otsynth_nb.data.odd_values._warn_of_codes': ( 'data/odd_values.html#_warn_of_codes',
                                                                                            'otsynth_nb/data/odd_values.py'),
                                             'otsynth_nb.data.odd_values.blanked': ( 'data/odd_values.html#blanked',

@@ -120,11 +120,25 @@ def test_codes_for_missing(column, code):
         ("rating", 44),
         ("change", 123),
         ("grams", 21000),
+        ("grams", 1.8),
     ],
 )
 def test_typing_errors_are_named(column, slip):
     table = trial().assign(y=COLUMNS[column]).astype({"y": float})
     assert f"'y' of target_control has {slip}, while" in said(put([130], "y", slip, table))
+
+
+def test_a_tail_that_runs_down_to_zero_is_no_typing_error():
+    table = trial().assign(y=np.tile(np.linspace(120, 480, 60), 3))
+    assert said(put([130], "y", 3, table)) == "" and "has 0.3, while" in said(put([130], "y", 0.3, table))
+
+
+@pytest.mark.parametrize("early", [0, 0.01, 2])
+def test_an_early_event_is_no_typing_error(early):
+    table = put([130], "y", early, trial().assign(y=8 * trial()["y"], died=np.resize([0, 1, 0], 180)))
+    assert "typing error" in said(table) and said(table, event="died") == ""
+    assert "has 4340, while" in said(put([131], "y", 4340, table), event="died")
+    assert "'age' of target_control has 0.5," in said(put([131], "age", 0.5, table), event="died")
 
 
 def test_missing_holds_for_new_rows_for_backtests_and_as_any_spelling(tmp_path):

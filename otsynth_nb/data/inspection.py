@@ -36,7 +36,7 @@ def with_gaps(frames: Sequence[pd.DataFrame], missing: Missing) -> tuple[list[pd
     codes = codes_by_column(missing, (name for frame in frames for name in frame), "the three samples")
     return [without_codes(frame, codes) for frame in frames], frames[0].attrs.get(SPLIT, {}) | codes
 
-# %% ../../nbs/data/inspection.ipynb #8e11674b
+# %% ../../nbs/data/inspection.ipynb #b07e3186
 def check_values(frames: Sequence[pd.DataFrame], codec: Codec, where: str) -> None:
     """Report codes for missing and typing errors in the samples of one site."""
     for column in codec.columns:
@@ -46,4 +46,5 @@ def check_values(frames: Sequence[pd.DataFrame], codec: Codec, where: str) -> No
                 as_numbers(frame[column.name], sample)
                 for frame, sample in zip(frames, (where, "source_treated"), strict=False)
             ]
-            warn_of_odd_values(values, np.concatenate(numbers), where if len(frames) == 1 else "the source")
+            timed = codec.event is not None and column is codec.columns[-1]
+            warn_of_odd_values(values, np.concatenate(numbers), where if len(frames) == 1 else "the source", timed)

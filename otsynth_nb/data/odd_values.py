@@ -146,11 +146,12 @@ def _codes(tally: _Tally) -> list[float]:
         found += _end_codes(tally.where(keep), looks[keep], high)
     return sorted(found)
 
-# %% ../../nbs/data/odd_values.ipynb #3fdaef79
+# %% ../../nbs/data/odd_values.ipynb #56437b20
 _MOST_SLIPS, _SLIP_SHARE = 3, 0.2  # more than the larger of these is a second mode of the data
 _FEWEST_VALUES = 8  # distinct values, below which a tail cannot be judged
 _LEAST_RATIO, _LEAST_STEP = 6, 2.5  # to the median and to the next value: tenfold, less room for the value's own spread
 _HIGH_ROOM, _LOW_ROOM = 1.6, 2.5  # tails; small values get more, since many real quantities trail off towards zero
+_LEAST_DROP = 200  # from the next value, where the others run down towards zero
 _UNSEEN = 15  # rows, at which the room doubles: a small sample has not shown its tail yet
 
 
@@ -169,8 +170,19 @@ def _beyond(sizes: _Tally, room: float) -> Array:
     return np.empty(0)
 
 
-def _slips(tally: _Tally) -> list[float]:
-    values, positive = tally.values, tally.where(tally.values > 0)
+def _too_small(tally: _Tally) -> np.ndarray:
+    """Which values stand far below the others."""
+    values, low = tally.values, tally.values <= 0
+    if (~low).sum() < _FEWEST_VALUES or tally.counts[low].sum() > _MOST_SLIPS:
+        return np.zeros(len(values), bool)
+    if not low.any():
+        low = np.isin(1 / values, _beyond(_Tally(1 / values[::-1], tally.counts[::-1]), _LOW_ROOM))
+    rest, nearest = tally.where(~low), values[low].max(initial=0)
+    return low & (2 * rest.values[0] > rest.quantile(0.5) or 0 < _LEAST_DROP * nearest < rest.values[0])
+
+
+def _slips(tally: _Tally, timed: bool = False) -> list[float]:
+    values = tally.values
     for length in range(1, _MOST_SLIPS + 1):
         if len(values) > length and (rest := tally.where(slice(-length))).closed:
             far = values[-length] > _SCALE_STEPS - 1 and values[-length] > _LEAST_RATIO * rest.values[-1]
@@ -178,15 +190,9 @@ def _slips(tally: _Tally) -> list[float]:
                 return values[-length:].tolist()
     sizes, place = np.unique(abs(values), return_inverse=True)
     high = np.isin(abs(values), _beyond(_Tally(sizes, np.bincount(place, tally.counts)).where(sizes > 0), _HIGH_ROOM))
-    low = np.zeros(len(values), bool)
-    if len(positive.values) >= _FEWEST_VALUES and (others := tally.counts[values <= 0].sum()) <= _MOST_SLIPS:
-        if others:
-            low = (values <= 0) & (2 * positive.values[0] > positive.quantile(0.5))
-        else:
-            low = np.isin(1 / values, _beyond(_Tally(1 / values[::-1], tally.counts[::-1]), _LOW_ROOM))
-    return values[high | low].tolist()
+    return values[high if timed else high | _too_small(tally)].tolist()
 
-# %% ../../nbs/data/odd_values.ipynb #de3b37b9
+# %% ../../nbs/data/odd_values.ipynb #5787a2d1
 _NO_ANSWER = re.compile(
     r"refus|declin.* to|missing|unknown|do ?n.?t know|\bdk\b|^n/?a$|no (answer|response|data)|skipped|prefer not"
     r"|not (known|applicable|available|done|asked|answered|assessed|recorded|reported|measured|stated|evaluable)"
@@ -222,10 +228,10 @@ def warn_of_codes(values: pd.Series) -> None:
         _warn_of_codes(values.name, _tally(values.to_numpy(float, na_value=np.nan)), value_labels(values))
 
 
-def warn_of_odd_values(values: pd.Series, numbers: Array, where: str) -> None:
+def warn_of_odd_values(values: pd.Series, numbers: Array, where: str, timed: bool = False) -> None:
     """Report codes and slips among `numbers`, which are all that one site has of the column `values`."""
     rest = _warn_of_codes(values.name, _tally(numbers), value_labels(values))
-    if slips := _slips(rest):
+    if slips := _slips(rest, timed):
         low, high = rest.values[~np.isin(rest.values, slips)][[0, -1]]
         warn(
             f"Column {values.name!r} of {where} has {_shown(slips)}, while its other values run from {low:.6g} to "
