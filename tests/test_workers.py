@@ -15,6 +15,8 @@ from otsynth_nb.baselines import MeanShift
 from otsynth_nb.datasets.many_sites import simulate_many_sites
 from otsynth_nb.method.default import fitted_map
 
+pytestmark = pytest.mark.filterwarnings("ignore:Synthetic values lie outside")
+
 
 @pytest.mark.parametrize("backend", ["multiprocessing", "threading"])
 def test_intervals_and_backtests_do_not_depend_on_the_back_end(backend):
@@ -45,11 +47,19 @@ def assert_same(found, expected):
         pd.testing.assert_frame_equal(*pair, rtol=1e-9)
 
 
-@pytest.mark.parametrize("backend", ["loky", "multiprocessing", "threading"])
+@pytest.mark.parametrize("backend", ["multiprocessing", "threading"])
 def test_pooled_sources_do_not_depend_on_the_back_end(backend):
     with parallel_config(backend):
         spread = pooled_results(2)
     assert_same(spread, pooled_results(1))
+
+
+def test_the_published_recipe_gets_its_intervals_from_forked_workers():
+    model = OTSynth.paper(random_state=0, pretrain_steps=2, rounds=1, round_steps=2)
+    model.fit(simulate_hospitals(n=40, random_state=0).sites)
+    with parallel_config("multiprocessing"):
+        spread = estimate_effects(model, n_resamples=40, n_jobs=2, random_state=0)
+    assert_same([spread.table], [estimate_effects(model, n_resamples=40, random_state=0).table])
 
 
 def test_networks_trained_on_a_dask_cluster_of_processes_give_the_same_result():

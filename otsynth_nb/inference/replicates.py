@@ -3,9 +3,10 @@
 # %% auto #0
 __all__ = []
 
-# %% ../../nbs/inference/replicates.ipynb #648bbd57
+# %% ../../nbs/inference/replicates.ipynb #b4f6e5ce
 from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from itertools import islice
 from typing import NamedTuple
 
@@ -27,25 +28,27 @@ from ..method.pooling.curves import even_noise
 from ..method.pooling.pooled import barycentre
 from ..method.pooling.random_effects import source_weights
 
-# %% ../../nbs/inference/replicates.ipynb #1148272d
+# %% ../../nbs/inference/replicates.ipynb #114db899
+def _recalibrated(
+    images: Mapping[Hashable, list[Array]], sources: Sources, rows: Mapping[Hashable, Triple]
+) -> Outcomes:
+    carried = [
+        quantile_map(images[name][0][control], sources.target_control[target, -1])(
+            images[name][1][treated], even_noise(len(treated))
+        )
+        for name, (control, treated, target) in rows.items()
+    ]
+    values = barycentre(carried, source_weights(sources.take(rows).samples))
+    return Outcomes(values, values, values)
+
+
 def _recalibrating(model: FittedModel, sources: Sources) -> Resampler:
     """The trained maps, each followed by the quantile map from its image of the controls to the target's."""
     images = {}
     for (name, member), samples in zip(model._members().items(), sources.samples, strict=True):
         arms = (samples.source_control, samples.source_treated)
         images[name] = [member._placebo(replace(samples, source_treated=rows))[:, -1] for rows in arms]
-
-    def outcomes(rows: Mapping[Hashable, Triple]) -> Outcomes:
-        carried = [
-            quantile_map(images[name][0][control], sources.target_control[target, -1])(
-                images[name][1][treated], even_noise(len(treated))
-            )
-            for name, (control, treated, target) in rows.items()
-        ]
-        values = barycentre(carried, source_weights(sources.take(rows).samples))
-        return Outcomes(values, values, values)
-
-    return outcomes
+    return partial(_recalibrated, images, sources)
 
 
 def _by_full_fit(blank: FittedModel, sources: Sources, rows: Selection, seed: int, half: bool) -> Outcomes:

@@ -3,9 +3,10 @@
 # %% auto #0
 __all__ = []
 
-# %% ../../../nbs/method/default/treated_arm.ipynb #0576db0e
+# %% ../../../nbs/method/default/treated_arm.ipynb #a232cdc6
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -15,8 +16,8 @@ from ...data.synthesizer import Outcomes, Resampler
 from ..calibration import MonotoneMap
 from .case_mix import repeated_rows
 from .fitted_map import CalibratedMap, Column
-from .frame import find_frame
-from .prediction import Prediction, predict
+from .frame import Frame, find_frame
+from .prediction import Prediction, Source, predict
 from .scale import Zone
 from ..pooling.curves import by_rank, quantile_curve, sliced
 
@@ -68,16 +69,17 @@ def with_prediction(fitted: CalibratedMap, samples: Samples) -> tuple[Calibrated
     column = TreatedColumn(fitted.columns[-1].calibration, prediction.frame.support, treated, open_limits)
     return replace(fitted, columns=(*fitted.columns[:-1], column)), prediction
 
-# %% ../../../nbs/method/default/treated_arm.ipynb #0bca6be3
+# %% ../../../nbs/method/default/treated_arm.ipynb #db0d6434
+def _resampled(
+    views: Mapping[Hashable, Source], frame: Frame, rows: Mapping[Hashable, tuple[Rows, Rows, Rows]]
+) -> Outcomes:
+    same = dict(zip(views, frame.same_units, strict=True))
+    chosen = [views[name].take(*own) for name, own in rows.items()]
+    prediction = predict(chosen, frame._replace(same_units=np.array([same[name] for name in rows])))
+    return Outcomes(prediction.curve, prediction.unshrunk, prediction.marginal)
+
+
 def resampler(maps: Sequence[CalibratedMap], sources: Sources) -> Resampler:
-    """From chosen rows of some of the sources to their prediction."""
+    """From chosen rows of some of the sources to their prediction. It can be pickled, as some workers need."""
     views = [fitted.raw.view(samples) for fitted, samples in zip(maps, sources.samples, strict=True)]
-    frame, places = find_frame(sources.samples), {name: place for place, name in enumerate(sources.names)}
-
-    def outcomes(rows: Mapping[Hashable, tuple[Rows, Rows, Rows]]) -> Outcomes:
-        used = [places[name] for name in rows]
-        chosen = [views[place].take(*own) for place, own in zip(used, rows.values(), strict=True)]
-        prediction = predict(chosen, frame._replace(same_units=frame.same_units[used]))
-        return Outcomes(prediction.curve, prediction.unshrunk, prediction.marginal)
-
-    return outcomes
+    return partial(_resampled, dict(zip(sources.names, views, strict=True)), find_frame(sources.samples))
