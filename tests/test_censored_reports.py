@@ -84,6 +84,16 @@ def test_the_check_of_follow_up_fails(sizes, ratios, ends, message):
     assert message in found.table.loc["follow_up", "message"]
 
 
+def test_the_check_of_follow_up_names_the_last_sure_horizon():
+    rng = np.random.default_rng(0)
+    samples = [sample(rng, n, 0.2)[["time", "died"]] for n in (200, 200, 20)]
+    message = diagnose(fit(*samples)).table.loc["follow_up", "message"]
+    named = float(re.search(r"A horizon of (\S+) or less", message)[1])
+    times = np.sort(samples[2]["time"])
+    worth = np.arange(20, 0, -1) / curve(samples[2], times - 1e-9)
+    assert named == pytest.approx(times[worth >= 5].max(), rel=1e-5)
+
+
 def test_with_no_censoring_the_checks_are_those_without_the_flag():
     samples = frames(ends=(np.inf,) * 3)
     flagged = diagnose(fit(*samples)).table
@@ -160,6 +170,15 @@ def test_a_plot_that_would_mislead_refuses(model, draw, message):
         draw(model)
 
 
+def test_the_observed_sample_alone_may_be_censored():
+    complete, oracle = fit(*frames(ends=(np.inf,) * 3), method=baselines.NoEffect()), frames()[1]
+    times, shares = plots.plot_ecdfs(complete, oracle, ax=axes()).lines[2].get_data()
+    assert np.allclose(shares[1:], 1 - curve(oracle, times[1:]))
+    with pytest.raises(ValueError, match="censored times"):
+        plots.plot_densities(complete, oracle)
+    assert plots.plot_densities(complete, ax=axes()).get_ylabel() == "density"
+
+
 def test_survival_curves_need_an_event_column():
     with pytest.raises(ValueError, match="needs an event column"):
         plots.plot_survival(baselines.NoEffect().fit(Sites(*frames(), outcome="time")))
@@ -201,6 +220,16 @@ def test_the_report_states_the_restricted_mean_and_its_horizon(model, effects):
     assert not re.search(r"\b(nan|inf)\b", text)
     with pytest.raises(ValueError, match="not at horizon=1"):
         report.report_html(model, effects=effects, horizon=1)
+
+
+def test_a_saved_model_gives_the_same_report(model, effects, tmp_path, monkeypatch):
+    monkeypatch.setattr(report, "draw", lambda *_: "")  # drawing takes most of a report's time
+    monkeypatch.setattr(report, "_draw_at", lambda *_: "")
+    monkeypatch.setattr(report, "render", lambda _, sections: str(sections))
+    model.save(tmp_path / "model", include_data=True)
+    loaded = OTSynth.load(tmp_path / "model")
+    again = estimate_effects(loaded, horizon=1.5, **QUICK)
+    assert report.report_html(loaded, effects=again) == report.report_html(model, effects=effects)
 
 
 @pytest.fixture

@@ -70,14 +70,14 @@ def event_keys(columns: Sequence[pd.Series], event_value: Any) -> set[str]:
         warn(f"In {name!r}, all of {listing(others)} count as censored. A competing event then inflates the risk.")
     return keys
 
-# %% ../../nbs/data/events.ipynb #5823dcde
+# %% ../../nbs/data/events.ipynb #f75eac9b
 def read_follow_up(times: pd.Series, flags: pd.Series, keys: set[str], where: str) -> FollowUp:
     """One sample's times and flags, checked. `keys` are those of the event's labels."""
     numbers, (codes, labels) = as_numbers(times, where), factorize(flags)
     if count := (numbers < 0).sum():
         raise ValueError(
             f"The time {times.name!r} is negative in {count:,} rows of {where}, down to {np.nanmin(numbers):.6g}. "
-            "Give the time since the start of follow-up, and not its logarithm; if that is a code, list it in missing=."
+            "Give the time since the start of follow-up, not its logarithm; if that is a code, list it in `missing`."
         )
     if count := (codes < 0).sum():
         raise ValueError(

@@ -39,7 +39,7 @@ def within_follow_up(
     control, treated, target = np.multiply(sizes, list(map(seen_share, samples.follow_up, ends)))
     return view, (control, treated, target)
 
-# %% ../../nbs/diagnostics/censoring.ipynb #92b81210
+# %% ../../nbs/diagnostics/censoring.ipynb #5b47440e
 _LEAST_REACH = 0.5  # below this, most of the target's follow-up goes unused
 _NEARLY_ALL = 0.9  # of the patients: the times of the rest are a long tail that no one expects to be covered
 _LEAST_FOLLOWED = 5  # patients' worth, so that one event moves the curve by a fifth at most
@@ -53,6 +53,12 @@ def arms_of(sites: Sites) -> dict[str, list[FollowUp]]:
         "source_treated": [each[1] for each in found],
         "target_control": [found[0][2]],
     }
+
+
+def _surer_horizon(target: FollowUp, horizon: float) -> str:
+    times = np.unique(target.times[(target.times > 0) & (target.times < horizon)])
+    sure = times[target.at_risk(times) >= _LEAST_FOLLOWED * target.survival(np.nextafter(times, 0))]
+    return f"A horizon of {time_text(sure[-1])} or less avoids that." if len(sure) else "Collect more rows."
 
 
 def follow_up(sites: Sites) -> Check:
@@ -81,13 +87,14 @@ def follow_up(sites: Sites) -> Check:
             at_risk / level,
             _LEAST_FOLLOWED,
             f"Few at risk: {at_risk:,} of the target's controls reach the last supported time, {time_text(horizon)}, "
-            "so the end of the curve is unsure. Choose an earlier horizon.",
+            f"so the end of the curve is unsure. {_surer_horizon(target, horizon)}",
         ),
     ]
     value, limit, _ = min(floors, key=lambda floor: floor[0] / floor[1])
+    together = ", with the sources taken together," * (len(sites.sources) > 1)
     fine = (
-        f"There is enough follow-up: every sample has at least {counts[name]:,} events, and {at_risk:,} of the "
-        f"target's controls reach the last supported time, {time_text(horizon)}."
+        f"There is enough follow-up: every sample{together} has at least {counts[name]:,} events, and {at_risk:,} of "
+        f"the target's controls reach the last supported time, {time_text(horizon)}."
     )
     troubles = " ".join(message for figure, floor, message in floors if figure < floor)
     return Check(float(value), float(limit), not troubles, troubles or fine)

@@ -183,7 +183,7 @@ def _diagnostics(model: Synthesizer, diagnostics: Diagnostics, own: pd.DataFrame
         *diagnostics.notes,
     ]
 
-# %% ../../nbs/reporting/report.ipynb #fd2a0fde
+# %% ../../nbs/reporting/report.ipynb #a3ca9142
 _ASSUMPTIONS = (
     "Anchors: some columns can be compared across the sites. A direct anchor keeps its value, and a quantile anchor "
     "keeps its rank.",
@@ -195,7 +195,7 @@ _ASSUMPTIONS = (
 )
 _INDEPENDENT_CENSORING = (
     "Independent censoring: within each sample, patients whose follow-up ended early had the same risk as those who "
-    "stayed. The data cannot show this. Nothing is claimed about times after the horizon."
+    "stayed. The data cannot show this. Nothing is claimed about times that follow-up does not reach."
 )
 
 

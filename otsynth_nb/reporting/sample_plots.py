@@ -111,7 +111,7 @@ def _draw_ecdfs(samples: dict[str, pd.Series], name: str, ax: Axes) -> Axes:
         ax.set_xlim(view)
     return finish(ax, name, "share at or below")
 
-# %% ../../nbs/reporting/sample_plots.ipynb #d791eaeb
+# %% ../../nbs/reporting/sample_plots.ipynb #c8f4687b
 def _is_time(table: pd.DataFrame, outcome: Hashable, column: Hashable | None) -> bool:
     """Whether `column` is the outcome of a table with censored times. Its event column cannot be drawn alone."""
     name = outcome if column is None else table.columns[find_column(table.columns, column, "the target's controls")]
@@ -120,21 +120,23 @@ def _is_time(table: pd.DataFrame, outcome: Hashable, column: Hashable | None) ->
     return name == outcome
 
 
-def _draws_censored(model: Synthesizer, column: Hashable | None) -> bool:
+def _draws_censored(model: Synthesizer, oracle: pd.DataFrame | None, column: Hashable | None) -> bool:
     sites = fitted_sites(model)
-    return sites._arrays.limit < np.inf and _is_time(sites.target_control, sites.outcome, column)
+    if sites.event is None or not _is_time(sites.target_control, sites.outcome, column):
+        return False
+    return sites._arrays.limit < np.inf or not all(each.events.all() for each in target_curves(model, oracle).values())
 
 
 def _draw_risks(curves: dict[str, FollowUp], outcome: Hashable, ax: Axes) -> Axes:
     draw_curves(curves, ax, rising=True)
     return finish(ax, plain(outcome), "share with the event (Kaplan-Meier)")
 
-# %% ../../nbs/reporting/sample_plots.ipynb #d0e22a6d
+# %% ../../nbs/reporting/sample_plots.ipynb #2a049068
 def plot_densities(
     model: Synthesizer, oracle: pd.DataFrame | None = None, column: Hashable | None = None, ax: Axes | None = None
 ) -> Axes:
     """Densities of the target's controls, the synthetic treated sample and, if given, the observed one."""
-    if _draws_censored(model, column):
+    if _draws_censored(model, oracle, column):
         raise ValueError(f"{model.sites_.outcome!r} has censored times, which a density would hide; use plot_survival.")
     return _draw_densities(*_at_target(model, oracle, column), canvas(ax))
 
@@ -143,7 +145,7 @@ def plot_ecdfs(
     model: Synthesizer, oracle: pd.DataFrame | None = None, column: Hashable | None = None, ax: Axes | None = None
 ) -> Axes:
     """The same samples as distribution functions. The horizontal gap at each height is a quantile effect."""
-    if _draws_censored(model, column):
+    if _draws_censored(model, oracle, column):
         return _draw_risks(target_curves(model, oracle), model.sites_.outcome, canvas(ax))
     return _draw_ecdfs(*_at_target(model, oracle, column), canvas(ax))
 
