@@ -54,12 +54,22 @@ def test_pooled_sources_do_not_depend_on_the_back_end(backend):
     assert_same(spread, pooled_results(1))
 
 
-def test_the_published_recipe_gets_its_intervals_from_forked_workers():
-    model = OTSynth.paper(random_state=0, pretrain_steps=2, rounds=1, round_steps=2)
-    model.fit(simulate_hospitals(n=40, random_state=0).sites)
-    with parallel_config("multiprocessing"):
-        spread = estimate_effects(model, n_resamples=40, n_jobs=2, random_state=0)
-    assert_same([spread.table], [estimate_effects(model, n_resamples=40, random_state=0).table])
+def test_forked_workers_refit_the_published_recipe_after_torch_has_used_its_threads():
+    code = """
+import torch
+from joblib import parallel_config
+from otsynth_nb import OTSynth, estimate_effects, simulate_hospitals
+torch.set_num_threads(1)
+model = OTSynth.paper(random_state=0, pretrain_steps=2, rounds=1, round_steps=2)
+model.fit(simulate_hospitals(n=200, random_state=0).sites)
+expected = estimate_effects(model, n_resamples=40, random_state=0).table
+torch.set_num_threads(2)
+torch.ones(1000, 1000).exp()
+with parallel_config("multiprocessing"):
+    assert estimate_effects(model, n_resamples=40, n_jobs=2, random_state=0).table.equals(expected)
+"""
+    done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, timeout=120)
+    assert done.returncode == 0, done.stderr
 
 
 def test_networks_trained_on_a_dask_cluster_of_processes_give_the_same_result():

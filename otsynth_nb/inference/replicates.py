@@ -3,15 +3,16 @@
 # %% auto #0
 __all__ = []
 
-# %% ../../nbs/inference/replicates.ipynb #b4f6e5ce
+# %% ../../nbs/inference/replicates.ipynb #3bc5a420
 from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
+from contextlib import nullcontext
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import islice
 from typing import NamedTuple
 
 import numpy as np
-from joblib import delayed
+from joblib import delayed, effective_n_jobs
 from tqdm import tqdm
 
 from ..data.progress import shows_progress
@@ -114,18 +115,20 @@ class Analysis:
         full = _by_full_fit(self.blank, self.sources, rows, seed, half=True)
         return self.effects(full.values, rows) - self.replicate(rows, seed)[0]
 
-# %% ../../nbs/inference/replicates.ipynb #9067db17
+# %% ../../nbs/inference/replicates.ipynb #260e4500
 _Work = Callable[[Selection, int], Array]
 _Draw = tuple[Selection, int]
 
 
-def _batch(work: _Work, draws: Sequence[_Draw]) -> list[Array]:
-    return [work(*draw) for draw in draws]
+def _batch(work: _Work, draws: Sequence[_Draw], in_worker: bool) -> list[Array]:
+    with workers.one_thread() if in_worker else nullcontext():  # a forked worker would hang in torch's thread pool
+        return [work(*draw) for draw in draws]
 
 
 def _run(work: _Work, draws: Iterator[_Draw], count: int, size: int, n_jobs: int | None, progress: bool) -> Array:
     sizes = [min(size, count - start) for start in range(0, count, size)]
-    batches = workers.results((delayed(_batch)(work, list(islice(draws, n))) for n in sizes), n_jobs)
+    spread = effective_n_jobs(n_jobs) != 1
+    batches = workers.results((delayed(_batch)(work, list(islice(draws, n)), spread) for n in sizes), n_jobs)
     results = (result for batch in batches for result in batch)
     return np.array(
         list(tqdm(results, "Resampling", count, leave=False, delay=5, disable=not shows_progress(progress)))
