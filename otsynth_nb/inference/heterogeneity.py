@@ -16,7 +16,7 @@ from ..data.sources import Sources
 from .resampling import half_samples
 from .selections import Selection
 
-# %% ../../nbs/inference/heterogeneity.ipynb #bc65196e
+# %% ../../nbs/inference/heterogeneity.ipynb #371881dc
 _DRAWS = 100  # half-samples for each source, which give its standard errors to 7%
 
 
@@ -28,9 +28,8 @@ class SourceEffects(NamedTuple):
 
 
 def _summaries(outcomes: Array, quantiles: Array) -> Array:
-    return np.append(
-        outcomes.mean(), np.interp(quantiles * (len(outcomes) - 1), np.arange(len(outcomes)), np.sort(outcomes))
-    )
+    n = len(outcomes)
+    return np.concatenate([[outcomes.sum() / n], np.interp(quantiles * (n - 1), np.arange(n), np.sort(outcomes))])
 
 
 def source_effects(

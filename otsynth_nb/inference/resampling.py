@@ -49,11 +49,11 @@ def sampling_units(sites: Sites, cluster: bool | None = None) -> Triple:
             )
     return units
 
-# %% ../../nbs/inference/resampling.ipynb #8d69dcf1
-def _alternate(strata: Rows, rng: np.random.Generator) -> Rows:
-    """0 or 1 for each unit, as evenly as can be within each stratum."""
-    sides = np.empty(len(strata), dtype=np.intp)
-    sides[np.argsort(strata + rng.random(len(strata)))] = (np.arange(len(strata)) + rng.integers(2)) % 2
+# %% ../../nbs/inference/resampling.ipynb #336ae1cf
+def _alternate(strata: Rows, rng: np.random.Generator) -> np.ndarray:
+    """True or False for each unit, as evenly as can be within each stratum."""
+    sides = np.empty(len(strata), dtype=bool)
+    sides[(strata + rng.random(len(strata))).argsort()] = (np.arange(len(strata)) + rng.integers(2)) & 1
     return sides
 
 
@@ -63,11 +63,12 @@ def half_samples(units: Triple, rng: np.random.Generator) -> Iterator[Triple]:
     everyone = np.arange(max(control.max(), treated.max()) + 1)
     # Clusters with both arms sit in the middle, so that each arm's units are consecutive and so evenly split.
     strata = np.isin(everyone, treated).astype(np.intp) - np.isin(everyone, control)
+    one_stratum = np.zeros(target.max() + 1, dtype=np.intp)
     while True:
-        at_source, at_target = _alternate(strata, rng), _alternate(np.zeros(target.max() + 1, dtype=np.intp), rng)
-        for side in 0, 1:
-            kept = at_source[control] == side, at_source[treated] == side, at_target[target] == side
-            yield np.flatnonzero(kept[0]), np.flatnonzero(kept[1]), np.flatnonzero(kept[2])
+        at_source, at_target = _alternate(strata, rng), _alternate(one_stratum, rng)
+        sides = at_source[control], at_source[treated], at_target[target]
+        for kept in (~sides[0], ~sides[1], ~sides[2]), sides:
+            yield kept[0].nonzero()[0], kept[1].nonzero()[0], kept[2].nonzero()[0]
 
 # %% ../../nbs/inference/resampling.ipynb #3cc2c94f
 def effective_size(rows: Array, units: Rows) -> float:

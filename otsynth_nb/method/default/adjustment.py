@@ -3,17 +3,17 @@
 # %% auto #0
 __all__ = []
 
-# %% ../../../nbs/method/default/adjustment.ipynb #6427f5db
+# %% ../../../nbs/method/default/adjustment.ipynb #4513c35b
 import math
 from typing import NamedTuple
 
 import numpy as np
 from scipy.special import expit
 
-from ...data.samples import Array, Samples, Scaler
+from ...data.samples import Array, Samples
 from ..pooling.hierarchy import gap_likelihoods
 
-# %% ../../../nbs/method/default/adjustment.ipynb #e34c8fe5
+# %% ../../../nbs/method/default/adjustment.ipynb #cd193c7c
 _SLAB = 0.3  # SD of a standardised slope that is not zero: a middling correlation
 _SWEEPS = 4  # each costs a pass over the columns, and later ones hardly move the fitted values
 _MOST_SDS = 4.0  # covariates are cut off here, so that one wild value cannot set a slope
@@ -23,19 +23,19 @@ def sparse_slopes(inputs: Array, outcome: Array) -> tuple[Array, Array]:
     """The posterior mean of each slope, and the probability that it is not zero. Both arguments are centred."""
     n, width = inputs.shape
     gram, moment, total = inputs.T @ inputs, inputs.T @ outcome, float(outcome @ outcome)
-    slopes, chances = np.zeros(width), np.zeros(width)
+    slopes, chances = np.zeros(width), [0.0] * width
     strongest = np.argsort(-np.abs(moment), kind="stable").tolist()
     columns = [(j, gram[j], float(gram[j, j]), float(moment[j])) for j in strongest]
     for _ in range(_SWEEPS if total else 0):
-        left = total - 2 * slopes @ moment + slopes @ gram @ slopes
-        noise = float(max(left / max(n - 2 - chances.sum(), 1), 1e-6 * total / n))
+        left = total + float(slopes.dot(gram.dot(slopes) - 2 * moment))
+        noise = max(left / max(n - 2 - sum(chances), 1), 1e-6 * total / n)
         penalty = noise / (_SLAB**2 * total / n)
         for j, row, own, together in columns:
             precision, pull = own + penalty, together - float(row.dot(slopes)) + own * float(slopes[j])
             odds = (pull**2 / (precision * noise) + math.log(penalty / precision)) / 2 - math.log(width)
             chances[j] = chance = 1 / (1 + math.exp(-odds))
             slopes[j] = chance * pull / precision
-    return slopes, chances
+    return slopes, np.array(chances)
 
 # %% ../../../nbs/method/default/adjustment.ipynb #5df63ef5
 _RANDOMISED = 19.0  # prior odds: the package is meant for trials
@@ -47,18 +47,17 @@ def _by_chance(gap: float, noise: float) -> float:
     selected = noise + _SELECTION**2
     return float(expit(np.log(_RANDOMISED) + (np.log(selected / noise) - gap**2 * (1 / noise - 1 / selected)) / 2))
 
-# %% ../../../nbs/method/default/adjustment.ipynb #742bbebc
+# %% ../../../nbs/method/default/adjustment.ipynb #ddd7e640
 def _explained(score_gap: float, score_noise: float, outcome_gap: float, outcome_noise: float) -> float:
     """The part of the sites' difference that their covariates account for, in standard deviations."""
     if score_gap**2 <= score_noise:
         return 0.0
     shift = score_gap - score_noise / score_gap
-    moved, unmoved = (
-        np.logaddexp.reduce(gap_likelihoods(np.array([outcome_gap - by]), outcome_noise)) for by in (shift, 0)
-    )
-    return float(shift * expit(moved - unmoved))
+    logs = gap_likelihoods(np.array([[outcome_gap - shift], [outcome_gap]]), outcome_noise)
+    moved, unmoved = np.exp(logs - logs.max()).sum(axis=1)
+    return float(shift * moved / (moved + unmoved))
 
-# %% ../../../nbs/method/default/adjustment.ipynb #7424e401
+# %% ../../../nbs/method/default/adjustment.ipynb #817d9ed7
 _MOST_EXPLAINED = 0.99  # some noise must remain, or one source would take all the weight
 
 
@@ -80,11 +79,15 @@ def _covariates(samples: Samples) -> tuple[Array, list[slice]]:
     parts = [slice(first), slice(first, first + second), slice(first + second, None)]
     inputs = np.empty((samples.source_control.shape[1] - 1, first + second + third))
     inputs[:, parts[0]], inputs[:, parts[1]] = samples.source_control[:, :-1].T, samples.source_treated[:, :-1].T
-    scaler, k = Scaler.fit(inputs[:, : first + second].T), samples.n_anchors
-    inputs[:k, parts[2]], inputs[k:, parts[2]] = samples.target_control[:, :k].T, scaler.centre[k:, None]
+    source, target, k = inputs[:, : first + second], inputs[:, parts[2]], samples.n_anchors
+    low, centre = source.min(axis=1, keepdims=True), source.sum(axis=1, keepdims=True) / (first + second)
+    span = source.max(axis=1, keepdims=True) - low
+    target[:k], target[k:] = samples.target_control[:, :k].T, centre[k:]
     for here, there in samples.namesakes:
-        inputs[here, parts[2]] = samples.target_control[:, there]
-    inputs = scaler.standardise(inputs.T).T
+        target[here] = samples.target_control[:, there]
+    inputs -= centre
+    inputs /= np.where(span > 0, span, np.inf)  # so that the squares cannot overflow, and a constant becomes zero
+    inputs /= np.sqrt(np.vecdot(source, source) / (first + second) + 1e-300)[:, None]
     return inputs.clip(-_MOST_SDS, _MOST_SDS, out=inputs), parts
 
 

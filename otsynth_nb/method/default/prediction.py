@@ -3,8 +3,8 @@
 # %% auto #0
 __all__ = []
 
-# %% ../../../nbs/method/default/prediction.ipynb #1ff22282
-from collections.abc import Callable, Sequence
+# %% ../../../nbs/method/default/prediction.ipynb #243c31bd
+from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -12,14 +12,14 @@ import numpy as np
 from ...data.follow_up import FollowUp
 from ...data.samples import Array, Rows, Samples
 from ..calibration import _repeats, join_knots, knot_levels, knots_at, tie_places
-from .adjustment import Adjustment, adjust
+from .adjustment import adjust
 from .censoring import TIME_LEVEL, TIME_PRIORS, TimeScale, time_scale
 from .frame import Frame, find_frame
-from .scale import Curve, Scale, find_scale
+from .scale import Curve, Scale, _sd, find_scale
 from ..pooling.curves import bulk, moments, polynomials
 from ..pooling.hierarchy import Summaries, believed_share, posterior, prior_draws
 
-# %% ../../../nbs/method/default/prediction.ipynb #20a8c772
+# %% ../../../nbs/method/default/prediction.ipynb #f1a3de04
 class Part(NamedTuple):
     """Some L-moments, and how far a site and a treatment move them as compared with the mean."""
 
@@ -33,22 +33,25 @@ LOCATION, SCALE, SHAPE = Part(slice(1), 1, 1), Part(slice(1, 2), 0.3, 0.3), Part
 _PRIOR_ROWS = 30  # a variance from fewer rows than this is no better than the other samples' average
 
 
-def _noise(curves: Sequence[Curve]) -> Array:
-    """The sampling variance of every L-moment of each sample, steadied by the others."""
-    variances, n = np.array([curve.variances for curve in curves]), np.array([[curve.n] for curve in curves])
-    noise = (n * variances + _PRIOR_ROWS * (n.T @ variances) / n.sum()) / (n + _PRIOR_ROWS) / n
-    for own, curve in zip(noise, curves, strict=True):
-        own *= curve.inflation
-    return noise
+def _noise(groups: Sequence[Sequence[Curve]], spreads: Array | float = 1.0) -> Array:
+    """Groups by samples by L-moments: each sampling variance, in units of `spreads`, steadied by the group's others."""
+    variances = np.array([[curve.variances for curve in group] for group in groups]) / spreads**2
+    n, inflation = np.array([[[curve.n] for curve in group] for group in groups]), np.empty(variances.shape)
+    for place, group in enumerate(groups):
+        for sample, curve in enumerate(group):
+            inflation[place, sample] = curve.inflation
+    average = (n * variances).sum(axis=1, keepdims=True) / n.sum(axis=1, keepdims=True)
+    return inflation * (n * variances + _PRIOR_ROWS * average) / (n + _PRIOR_ROWS) / n
 
 
 def _even(values: Array, noise: Array, part: Part) -> tuple[Array, Array]:
-    """A part's L-moments, rescaled to be equally noisy, and that noise for each sample."""
-    noise = noise[:, part.moments] + 1e-12
-    each = noise.sum(axis=1) / noise.shape[1]
-    return values[:, part.moments] * np.sqrt(each.sum() / noise.sum(axis=0)), each
+    """A part's L-moments, rescaled to be equally noisy within a group, and that noise for each sample."""
+    noise = noise[..., part.moments] + 1e-12
+    each = noise.sum(axis=-1, keepdims=True) / noise.shape[-1]
+    factors = np.sqrt(each.sum(axis=-2, keepdims=True) / noise.sum(axis=-2, keepdims=True))
+    return values[..., part.moments] * factors, each[..., 0]
 
-# %% ../../../nbs/method/default/prediction.ipynb #e994edd1
+# %% ../../../nbs/method/default/prediction.ipynb #e44722da
 class _Measured(NamedTuple):
     """A curve, with the mean, the spread and all the L-moments of its bulk."""
 
@@ -58,10 +61,11 @@ class _Measured(NamedTuple):
     moments: Array
 
 
-def _measured(curve: Curve) -> _Measured:
-    middle = bulk(curve.values)
-    found = moments(middle)
-    return _Measured(curve, float(found[0]), float(found[1]) if middle.min() < middle.max() else 0.0, found)
+def _measured(*curves: Curve) -> list[_Measured]:
+    middles = bulk(np.array([curve.values for curve in curves]))
+    found = moments(middles)
+    spreads = found[:, 1] * (middles.min(axis=1) < middles.max(axis=1))
+    return list(map(_Measured, curves, found[:, 0].tolist(), spreads.tolist(), found))
 
 
 def _mapper(control: _Measured, treated: Array, target: _Measured) -> Callable[[float, float], tuple[Array, float]]:
@@ -84,27 +88,28 @@ def _mapper(control: _Measured, treated: Array, target: _Measured) -> Callable[[
     return effect
 
 
-def _shares(control: _Measured, treated: Curve, target: _Measured, same: float, timed: bool) -> tuple[float, float]:
-    """How much of the change of scale to keep, and how much of the change of shape."""
-    if not control.spread or not target.spread:
-        return 1 - same, 0.0
-    noise = _noise([each.curve._replace(variances=each.curve.variances / each.spread**2) for each in (control, target)])
-    values = np.array([each.moments / each.spread for each in (control, target)])
-    values[:, 1] = np.log([control.spread, target.spread])
-    gap = float((treated.values - control.curve.values).sum()) / len(treated.values)
-    effect = 2 * gap / (control.spread + _measured(treated).spread)
-    effect *= not timed  # only an effect can erase a site's difference
-    foreign = max(1 - 2 * same, 0)
+def _shares(controls: list[_Measured], treated: list[_Measured], target: _Measured, same: Array, timed: bool) -> Array:
+    """For each source, how much of the change of scale to keep, and how much of the change of shape."""
+    pairs = [(control, target) for control in controls]
+    spreads = np.array([[[each.spread] for each in pair] for pair in pairs])
+    varied = spreads[..., 0].all(axis=1)
+    spreads[spreads == 0] = 1
+    noise = _noise([[each.curve for each in pair] for pair in pairs], spreads)
+    values = np.array([[each.moments for each in pair] for pair in pairs]) / spreads
+    values[..., 1:2] = np.log(spreads)
+    differences = np.array([b.curve.values - a.curve.values for a, b in zip(controls, treated, strict=True)])
+    effect = 2 * differences.mean(axis=1, keepdims=True) / (spreads[:, 0] + [[each.spread] for each in treated])
+    foreign = np.maximum(1 - 2 * same, 0)[:, None]
+    effect *= (1 - foreign) * (not timed)  # only an effect can erase a site's difference
     scale, shape = (
-        believed_share(
-            gaps[1] - gaps[0], variances.sum(), part.site + foreign * (1 - part.site), (1 - foreign) * effect
-        )
+        believed_share(gaps[:, 1] - gaps[:, 0], own[:, :1] + own[:, 1:], part.site + foreign * (1 - part.site), effect)
+        * varied
         for part in (SCALE, SHAPE)
-        for gaps, variances in [_even(values, noise, part)]
+        for gaps, own in [_even(values, noise, part)]
     )
-    return 1 - same * (1 - scale**2), shape
+    return np.array([1 - same * (1 - scale**2), shape]).T
 
-# %% ../../../nbs/method/default/prediction.ipynb #96ac7449
+# %% ../../../nbs/method/default/prediction.ipynb #e6af33f3
 class Source(NamedTuple):
     """What the prediction needs of one source."""
 
@@ -134,7 +139,7 @@ class Carried(NamedTuple):
 
 def _full_image(arms: list[Curve], target: _Measured, scale: Scale) -> Array:
     """The treated arm through the whole quantile map. The round trip gives any pile its usual latent tail."""
-    image = np.sort(target.curve.values + _mapper(_measured(arms[0]), arms[1].values, target)(1, 1)[0])
+    image = np.sort(target.curve.values + _mapper(_measured(arms[0])[0], arms[1].values, target)(1, 1)[0])
     return scale.curve(scale.restored(image), len(image)).values
 
 
@@ -148,36 +153,62 @@ def _own_scale(samples: Samples, same: float, scale: Scale) -> Scale:
         return time_scale(samples.follow_up[:2])
     return find_scale([samples.source_control[:, -1], samples.source_treated[:, -1]], unit=scale.unit if same else None)
 
+# %% ../../../nbs/method/default/prediction.ipynb #4e342cbf
+class _Arms(NamedTuple):
+    """One source's arms on its own working scale."""
 
-def _carried(source: Source, same: float, scale: Scale, target: _Measured, opened: Array) -> Carried:
+    scale: Scale
+    plain: list[Curve]
+    adjusted: list[Curve]  # for chance imbalance
+    level: float  # what the covariates explain of the difference between the sites
+    explained: float
+
+
+def _arms(source: Source, same: float, scale: Scale, size: int, opened: Array) -> _Arms:
     """`opened` holds the target's single outcomes on the working scale."""
-    samples, size, timed = source.samples, len(target.curve.values), isinstance(scale, TimeScale)
+    samples = source.samples
     outcomes = samples.source_control[:, -1], samples.source_treated[:, -1]
     own = scale if same > 0.5 else _own_scale(samples, same, scale)
     arms = [own.curve(outcomes[i], size, source.weights[i], _observed(samples, i)) for i in (0, 1)]
-    has_covariates = samples.source_control.shape[1] > 1
-    found = adjust(samples, [*map(own.opened, outcomes), opened], source.weights) if has_covariates else Adjustment()
-    unit = (sum(arm.variances[0] if own.binary else arm.values.var() for arm in arms) / 2) ** 0.5 if any(found) else 0.0
+    if samples.source_control.shape[1] == 1:
+        return _Arms(own, arms, arms, 0.0, 0.0)
+    both, cut = own.opened(np.concatenate(outcomes)), len(outcomes[0])
+    found = adjust(samples, [both[:cut], both[cut:], opened], source.weights)
+    unit = (sum(arm.variances[0] if own.binary else _sd(arm.values) ** 2 for arm in arms) / 2) ** 0.5
     unit *= source.marginal  # a map that uses the covariates would carry their imbalance differently
-    control, treated = (arm._replace(values=arm.values + unit * by) for arm, by in zip(arms, found, strict=False))
+    adjusted = [Curve(arm.values + unit * by, *arm[1:]) for arm, by in zip(arms, found, strict=False)]
+    return _Arms(own, arms, adjusted, unit * found.both, source.marginal * found.explained)
 
-    measured = _measured(control)
-    mapped, shares = _mapper(measured, treated.values, target), _shares(measured, treated, target, same, timed)
-    effect, stretch = mapped(*(1 - source.marginal * (1 - share) for share in shares))
-    whole, by_covariates = mapped(1, 1)[0], np.zeros(size)
-    if source.raw is not None:
-        raw = [Scale().curve(y, size, weights) for y, weights in zip(source.raw, source.weights, strict=False)]
-        if timed:  # both images must treat the tails alike
-            arms = [own.curve((source.completed or outcomes)[i], size, source.weights[i]) for i in (0, 1)]
-        by_covariates = _full_image(raw, target, scale) - _full_image(arms, target, scale)
-    level = target.curve.values + same * (control.values + unit * found.both - target.curve.values)
-    control, treated = (
-        arm._replace(values=y, variances=arm.variances * stretch**2)
-        for y, arm in zip((level, level + effect + by_covariates), (control, treated), strict=True)
-    )
-    return Carried(control, treated, whole + by_covariates, by_covariates, source.marginal * found.explained)
 
-# %% ../../../nbs/method/default/prediction.ipynb #6b68e7d8
+def _by_covariates(source: Source, arms: _Arms, target: _Measured, scale: Scale) -> Array:
+    size, plain = len(target.curve.values), arms.plain
+    if source.raw is None:
+        return np.zeros(size)
+    raw = [Scale().curve(y, size, weights) for y, weights in zip(source.raw, source.weights, strict=False)]
+    if isinstance(scale, TimeScale):  # both images must treat the tails alike
+        times = source.completed or (source.samples.source_control[:, -1], source.samples.source_treated[:, -1])
+        plain = [arms.scale.curve(times[i], size, source.weights[i]) for i in (0, 1)]
+    return _full_image(raw, target, scale) - _full_image(plain, target, scale)
+
+# %% ../../../nbs/method/default/prediction.ipynb #6ee94a12
+def _carried(sources: Sequence[Source], frame: Frame, target: Curve) -> Iterator[Carried]:
+    """Each source at the target. Whatever lives on the common grid is done for all of them at once."""
+    scale, chances, k = frame.scale, frame.same_units.tolist(), len(sources)
+    opened = scale.opened(sources[0].samples.target_control[:, -1])
+    found = [_arms(source, same, scale, frame.size, opened) for source, same in zip(sources, chances, strict=True)]
+    *measured, goal = _measured(*(arms.adjusted[i] for i in (0, 1) for arms in found), target)
+    shares = _shares(measured[:k], measured[k:], goal, frame.same_units, isinstance(scale, TimeScale)).tolist()
+    for source, same, arms, start, kept in zip(sources, chances, found, measured[:k], shares, strict=True):
+        mapped, extra = _mapper(start, arms.adjusted[1].values, goal), _by_covariates(source, arms, goal, scale)
+        effect, stretch = mapped(*(1 - source.marginal * (1 - share) for share in kept))
+        level = target.values + same * (start.curve.values + arms.level - target.values)
+        control, treated = (
+            Curve(y, arm.variances * stretch**2, arm.n, arm.inflation)
+            for y, arm in zip((level, level + effect + extra), arms.adjusted, strict=True)
+        )
+        yield Carried(control, treated, mapped(1, 1)[0] + extra, extra, arms.explained)
+
+# %% ../../../nbs/method/default/prediction.ipynb #0f6b48cd
 _LEAST_CHANCE = 0.01  # caps the shared term at 100 standard deviations, which is as good as infinite
 
 
@@ -191,7 +222,7 @@ def _weights(sources: list[Carried], target: Curve, same: Array, timed: bool = F
     if not variance:
         return np.tile(np.r_[np.full(k, -1 / k), np.full(k, 1 / k), 1], (3, 1)), 1.0
     values = moments(bulk(np.array([curve.values for curve in curves])) - target.values.mean()) / variance**0.5
-    noise, explained = _noise(curves) / variance, np.array([source.explained for source in sources])
+    noise, explained = _noise([curves])[0] / variance, np.array([source.explained for source in sources])
     effect = np.average(values[k:-1, 0] - values[:k, 0], weights=1 / (noise[:k, 0] + noise[k:-1, 0]))
     found = []
     for part in LOCATION, SCALE, SHAPE:
@@ -215,7 +246,7 @@ def _combined(curves: Array, weights: Array) -> Array:
     corrections = ((weights[:2] - weights[2]) * moments(gaps)[:, :2].T).sum(axis=1)
     return np.sort(curves[-1] + weights[2] @ gaps + polynomials(curves.shape[1])[:, :2] @ corrections)
 
-# %% ../../../nbs/method/default/prediction.ipynb #fc3a527a
+# %% ../../../nbs/method/default/prediction.ipynb #08d17270
 class Prediction(NamedTuple):
     """The quantile curve of the target's treated outcomes, and how it was reached."""
 
@@ -233,8 +264,7 @@ def predict(sources: Sequence[Source], frame: Frame | None = None) -> Prediction
     frame = frame or find_frame([source.samples for source in sources])
     first = sources[0].samples
     target = frame.scale.curve(first.target_control[:, -1], frame.size, None, _observed(first, 2))
-    shared = frame.scale, _measured(target), frame.scale.opened(first.target_control[:, -1])
-    carried = [_carried(source, same, *shared) for source, same in zip(sources, frame.same_units.tolist(), strict=True)]
+    carried = list(_carried(sources, frame, target))
     weights, carry = _weights(carried, target, frame.same_units, isinstance(frame.scale, TimeScale))
     control, treated = np.array([(each.control.values, each.treated.values) for each in carried]).swapaxes(0, 1)
     curve, own = _combined(np.vstack([control, treated, target.values]), weights), target.values + treated - control

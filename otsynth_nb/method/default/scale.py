@@ -3,8 +3,9 @@
 # %% auto #0
 __all__ = []
 
-# %% ../../../nbs/method/default/scale.ipynb #53990f47
-from dataclasses import dataclass, replace
+# %% ../../../nbs/method/default/scale.ipynb #d1365996
+import math
+from dataclasses import dataclass
 from functools import lru_cache
 from typing import NamedTuple
 
@@ -13,7 +14,7 @@ from scipy.special import expit, ndtr, ndtri
 
 from ...data.follow_up import FollowUp
 from ...data.samples import Array
-from .support import find_support
+from .support import _piled_ends
 from ..pooling.curves import bulk, midpoints, moment_variances, quantile_curve
 
 # %% ../../../nbs/method/default/scale.ipynb #72b112c8
@@ -32,7 +33,7 @@ class Zone(NamedTuple):
         depth = np.minimum(self.side * (values - self.limit) / self.width, 1)
         return np.where(depth < 1, self.limit + self.side * self.width * np.exp(depth - 1), values)
 
-# %% ../../../nbs/method/default/scale.ipynb #f985bc32
+# %% ../../../nbs/method/default/scale.ipynb #aead29e2
 class Curve(NamedTuple):
     """A sample on the working scale: its quantile curve, the variances of its bulk's L-moments, and its size."""
 
@@ -59,7 +60,8 @@ class Scale:
 
     def opened(self, values: Array) -> Array:
         """Single outcomes on the working scale, with any pile left whole."""
-        values = np.minimum(np.maximum(values, self.piles[0]), self.piles[1])
+        if self.piles != (-np.inf, np.inf):
+            values = np.minimum(np.maximum(values, self.piles[0]), self.piles[1])
         for zone in self.zones:
             values = zone.opened(values)
         return values / self.unit
@@ -78,6 +80,8 @@ class Scale:
         latent = np.zeros(size) if self.binary else quantile_curve(self.opened(outcomes), size, weights)
         seen = bulk(latent)
         for side, pile in zip((1, -1), self.piles, strict=True):
+            if math.isinf(pile):
+                continue
             piled = side * outcomes <= side * pile
             share = piled.mean() if weights is None else piled.any() and (weights * piled).sum() / weights.sum()
             if share or self.binary:
@@ -99,7 +103,7 @@ class Scale:
             curve = zone.closed(curve)
         return np.clip(curve, *self.piles)
 
-# %% ../../../nbs/method/default/scale.ipynb #496793f9
+# %% ../../../nbs/method/default/scale.ipynb #b7b2b399
 _CEILINGS = 1.0, 100.0  # shares and percentages
 _TOP, _CROWD = 0.1, 3  # a bell curve's maximum is that near a given point only by a coincidence of 0.4 SD or less
 
@@ -107,34 +111,41 @@ _TOP, _CROWD = 0.1, 3  # a bell curve's maximum is that near a given point only 
 def _limits(ordered: Array, piles: Array, bounds: tuple[float | None, float | None], signed: bool) -> Array:
     limits = np.array([-np.inf, np.inf])
     if ordered[0] >= 0 and not signed:
-        span = ordered[-1] - np.quantile(ordered, 1 - _TOP)
+        span = ordered[-1] - np.interp((1 - _TOP) * (len(ordered) - 1), np.arange(len(ordered)), ordered)
         crowded = (top for top in _CEILINGS if 0 <= _CROWD * (top - ordered[-1]) <= span)
         limits = np.array([0.0, next(crowded, np.inf)])
     limits = np.array([found if given is None else given for found, given in zip(limits, bounds, strict=True)])
     return np.where(np.isfinite(piles), piles, limits)
 
-# %% ../../../nbs/method/default/scale.ipynb #96662902
+# %% ../../../nbs/method/default/scale.ipynb #d26287fe
 _ZONE_WIDTH = 2.0  # standard deviations, times 1 + CV²: the low half of a mild skew, and all of a strong one
 _SETBACK = 0.5  # standard deviations; for counts that is close to the usual square root
 
 
+def _sd(values: Array) -> float:
+    """`values.std()`, without the overhead that is most of its time on a trial arm."""
+    gaps = values - values.sum() / len(values)
+    return np.sqrt(gaps @ gaps / len(gaps))
+
+
 def log_normal_odds(distances: Array) -> float:
     """The log likelihood ratio of a log-normal to a normal, for positive values."""
-    if len(distances) < 2 or np.ptp(distances) < 1e-9 * distances.max():
+    if len(distances) < 2 or (largest := distances.max()) - distances.min() < 1e-9 * largest:
         return 0.0
-    logs = np.log(distances / distances.max())
-    return float(len(logs) * (np.log(np.exp(logs).std() / logs.std()) - logs.mean()))
+    logs = np.log(shares := distances / largest)
+    return float(len(logs) * np.log(_sd(shares) / _sd(logs)) - logs.sum())
 
 
 def _zone(outcomes: Array, limit: float, side: int, spread: float, room: float) -> Zone:
-    nearest = (side * (outcomes - limit)).min()
+    distances = side * (outcomes - limit)
+    nearest = distances.min()
     setback = 0.0 if nearest > 0 else _SETBACK * spread
-    distances = side * (outcomes - limit) + setback
+    distances += setback
     skewed, reach = expit(log_normal_odds(distances)), _ZONE_WIDTH * spread * (1 + (spread / distances.mean()) ** 2)
     width = max((nearest + setback) / 2, skewed * (reach + setback))
     return Zone(limit - side * setback, side, min(width, room + setback))
 
-# %% ../../../nbs/method/default/scale.ipynb #87449afd
+# %% ../../../nbs/method/default/scale.ipynb #8d59ae3e
 def find_scale(
     samples: list[Array],
     bounds: tuple[float | None, float | None] = (None, None),
@@ -143,18 +154,15 @@ def find_scale(
 ) -> Scale:
     """The scale of samples that are in one unit. `signed` says that negative values are known to be possible."""
     ends = [side * np.inf if end is None else end for side, end in zip((-1, 1), bounds, strict=True)]
-    ordered = np.clip(np.sort(np.concatenate(samples)), ends[0], ends[1])
-    unit = unit or 2.0 ** np.frexp(np.abs(ordered).max())[1]  # a power of two, which changes no digit
-    if ordered[0] == ordered[-1]:
+    ordered = np.minimum(np.maximum(np.sort(np.concatenate(samples)), ends[0]), ends[1])
+    low, high = ordered[0], ordered[-1]
+    unit = unit or 2.0 ** np.frexp(max(-low, high))[1]  # a power of two, which changes no digit
+    if low == high:
         return Scale(unit=unit)
-    if np.isin(ordered, ordered[[0, -1]]).all():
-        return Scale((), (ordered[0], ordered[-1]), binary=True, unit=unit)
-    limits, spread = (
-        _limits(ordered, find_support(ordered).limits, bounds, signed),
-        unit * float((ordered / unit).std()),
-    )
-    sides = [(limit, side) for limit, side in zip(limits, (1, -1), strict=True) if np.isfinite(limit)]
-    zones = tuple(_zone(ordered, limit, side, spread, np.ptp(limits) / 2) for limit, side in sides)
-    attained = np.array([ordered[0] <= limits[0], ordered[-1] >= limits[1]])
-    scale = Scale(zones, tuple(np.where(attained, limits, [-np.inf, np.inf])), unit=unit)
-    return replace(scale, spread=float(scale.opened(ordered).std()))
+    if ordered[ordered.searchsorted(low, "right")] == high:
+        return Scale((), (low, high), binary=True, unit=unit)
+    (floor, ceiling), spread = _limits(ordered, _piled_ends(ordered), bounds, signed), unit * _sd(ordered / unit)
+    sides = [(limit, side) for limit, side in ((floor, 1), (ceiling, -1)) if math.isfinite(limit)]
+    zones = tuple(_zone(ordered, limit, side, spread, (ceiling - floor) / 2) for limit, side in sides)
+    piles = floor if low <= floor else -np.inf, ceiling if high >= ceiling else np.inf
+    return Scale(zones, piles, _sd(Scale(zones, piles, unit=unit).opened(ordered)), unit=unit)

@@ -52,7 +52,7 @@ class Support:
             rounded = np.where(may_leave & ((images < self.values[0]) | (images > self.values[-1])), rounded, seen)
         return np.clip(rounded, *self.limits)
 
-# %% ../../../nbs/method/default/support.ipynb #440255d6
+# %% ../../../nbs/method/default/support.ipynb #4d305e4a
 _SEEN_ONCE = 0.2  # of the rows: rounding to the values seen then misplaces at most one new row in five, and slightly
 _PILE_ROWS, _PILE_SHARE = 5, 0.02  # the extreme of a rounded bell curve seldom has more than either
 _OFF_GRID = 0.01  # of a step, which allows for thirds written to three decimals
@@ -68,11 +68,18 @@ def _step(values: Array) -> float:
     )
 
 
+def _piled_ends(ordered: Array) -> Array:
+    """The ends of a sorted column. Each is infinite unless rows pile up there, or there is nothing between them."""
+    low, high = ordered[0], ordered[-1]
+    counts = ordered.searchsorted(low, "right"), len(ordered) - ordered.searchsorted(high)
+    enough = 0 if sum(counts) >= len(ordered) else max(_PILE_ROWS, _PILE_SHARE * len(ordered))
+    return np.array([low if counts[0] >= enough else -np.inf, high if counts[1] >= enough else np.inf])
+
+
 def find_support(column: Array) -> Support:
     """Read the support from a column of the target's controls."""
     values, counts = np.unique(column, return_counts=True)
     discrete = (counts == 1).sum() <= _SEEN_ONCE * len(column)
     step = _step(values) if len(values) < len(column) else 0.0
-    closed = (counts[[0, -1]] >= max(_PILE_ROWS, _PILE_SHARE * len(column))) | (len(values) <= 2)
-    limits = np.where(closed, values[[0, -1]], [-np.inf, np.inf])
+    limits = _piled_ends(values.repeat(counts))
     return Support(values if discrete else np.empty(0), float(values[0]) if step else 0.0, step, limits)

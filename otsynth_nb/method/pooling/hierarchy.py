@@ -3,7 +3,7 @@
 # %% auto #0
 __all__ = []
 
-# %% ../../../nbs/method/pooling/hierarchy.ipynb #1451e3a4
+# %% ../../../nbs/method/pooling/hierarchy.ipynb #e3d02a7d
 from dataclasses import dataclass
 from functools import cache
 from typing import NamedTuple
@@ -41,35 +41,41 @@ def _normals() -> Array:
     half = ndtri(qmc.Sobol(4, scramble=False).random(N_DRAWS // 2) + 1 / N_DRAWS).T
     return np.hstack([half, half * [[1], [1], [1], [-1]]])
 
-# %% ../../../nbs/method/pooling/hierarchy.ipynb #34746d53
-def _carry(effect: float, site: Array, multiple: float, noise: float) -> Array:
+# %% ../../../nbs/method/pooling/hierarchy.ipynb #975c9c5c
+_Each = float | Array
+
+
+def _carry(effect: _Each, site: Array, multiple: _Each, noise: _Each) -> Array:
     proven = (site + (multiple * PRIORS.site) ** 2) / (PRIORS.proof**2 * noise)
     return 1 - effect**2 / (effect**2 + PRIORS.reach**2) / (1 + proven**2)
 
 
-def _site_variances(multiple: float, normals: Array) -> Array:
+def _site_variances(multiple: _Each, normals: Array) -> Array:
     return (multiple * PRIORS.site * np.exp(PRIORS.site_spread * normals)) ** 2
 
-# %% ../../../nbs/method/pooling/hierarchy.ipynb #2fe73177
+# %% ../../../nbs/method/pooling/hierarchy.ipynb #67a4f74d
 _LEVELS = ndtri((np.arange(128) + 0.5) / 128)  # one unknown needs far fewer draws than four
 
 
 def _normalised(logs: Array) -> Array:
-    weights = np.exp(logs - logs.max())
-    return weights / weights.sum()
+    weights = np.exp(logs - logs.max(axis=-1, keepdims=True))
+    return weights / weights.sum(axis=-1, keepdims=True)
 
 
-def gap_likelihoods(gap: Array, noise: float, multiple: float = 1.0) -> Array:
-    """The log likelihood of a difference between two sites under each draw of tau. `gap` may have several parts."""
+def gap_likelihoods(gap: Array, noise: _Each, multiple: _Each = 1.0) -> Array:
+    """The log likelihood of a difference between two sites under each draw of tau. `gap` may have several parts.
+
+    For several differences at once, `gap` has a row for each, and the other arguments may be columns.
+    """
     variance = 2 * _site_variances(multiple, _LEVELS) + noise
-    return -(gap @ gap / variance + len(gap) * np.log(variance)) / 2
+    return -(np.vecdot(gap, gap)[..., None] / variance + gap.shape[-1] * np.log(variance)) / 2
 
 
-def believed_share(gap: Array, noise: float, multiple: float = 1.0, effect: float = 0.0) -> float:
-    """The share of `gap` to carry. `multiple` scales the prior of tau."""
+def believed_share(gap: Array, noise: _Each, multiple: _Each = 1.0, effect: _Each = 0.0) -> Array:
+    """The share of `gap` to carry, or of each of its rows. `multiple` scales the prior of tau."""
     site = _site_variances(multiple, _LEVELS)
-    shares = 2 * site / (2 * site + noise) * _carry(effect, site, multiple, noise / 2)
-    return float(_normalised(gap_likelihoods(gap, noise, multiple)) @ shares)
+    shares = site / (site + noise / 2) * _carry(effect, site, multiple, noise / 2)
+    return np.vecdot(_normalised(gap_likelihoods(gap, noise, multiple)), shares)
 
 # %% ../../../nbs/method/pooling/hierarchy.ipynb #0fe3619d
 class Summaries(NamedTuple):
@@ -108,34 +114,36 @@ def prior_draws(
     draws = site, (effect_multiple * size) ** 2, (1 - 1 / n_sources) * (effect_multiple * variation) ** 2, carry
     return Unknowns(*(column[:, None] for column in draws))
 
-# %% ../../../nbs/method/pooling/hierarchy.ipynb #9d6f31db
+# %% ../../../nbs/method/pooling/hierarchy.ipynb #2e2d99e2
 def conditional_weights(data: Summaries, unknowns: Unknowns) -> tuple[Array, Array]:
     """For each draw, the weight of every sample in the prediction, and the log likelihood."""
-    (site, effect, variation, carry), k = unknowns, len(data.shared)
-    origin = 1 / (data.noise[:k] + data.shared)
+    # The draws go along the last axis, where NumPy is quickest.
+    (site, effect, variation, carry), k = (column.T for column in unknowns), len(data.shared)
+    noise, shared = data.noise[:, None], data.shared[:, None]
+    origin = 1 / (noise[:k] + shared)
     origin /= origin.sum()
-    control, treated, target = np.split(data.values - origin @ data.values[:k], [k, 2 * k])
+    values = (data.values - origin.T @ data.values[:k]).T
+    control, treated, target = values[:, :k], values[:, k:-1], values[:, -1:]
 
     # The covariance of a source's two arms, and its inverse [[a, b], [b, d]]
-    both = carry * site + data.shared
-    first, second = site + data.shared + data.noise[:k], carry**2 * site + variation + data.shared + data.noise[k:-1]
+    both = carry * site + shared
+    first, second = site + (shared + noise[:k]), carry**2 * site + variation + (shared + noise[k:-1])
     determinant = first * second - both**2
-    a, b, d, alone = second / determinant, -both / determinant, first / determinant, 1 / (site + data.noise[-1])
+    a, b, d, alone = second / determinant, -both / determinant, first / determinant, 1 / (site + noise[-1])
 
     # The precision [[p, q], [q, r]] of the two arms' overall means
-    p, q, r = (part.sum(axis=1, keepdims=True) for part in (a, b, d))
-    p, q, r = p + alone + carry**2 / effect, q - carry / effect, r + 1 / effect
+    p, q, r = a.sum(axis=0) + alone + carry**2 / effect, b.sum(axis=0) - carry / effect, d.sum(axis=0) + 1 / effect
     volume = p * r - q**2
-    u, v = a @ control + b @ treated + alone * target, b @ control + d @ treated
-    misfit = a @ control**2 + 2 * b @ (control * treated) + d @ treated**2 + alone * target**2
+    u, v = control.dot(a) + treated.dot(b) + alone * target, control.dot(b) + treated.dot(d)
+    misfit = (control**2).dot(a) + (2 * control * treated).dot(b) + (treated**2).dot(d) + alone * target**2
     misfit -= (r * u**2 - 2 * q * u * v + p * v**2) / volume
-    size = np.log(determinant).sum(axis=1, keepdims=True) + np.log(effect * volume / alone)
+    size = np.log(determinant).sum(axis=0) + np.log(effect * volume / alone)
 
     gain = carry * site * alone
     on_u, on_v = -(gain * r + q) / volume, (gain * q + p) / volume
-    weights = np.hstack([on_u * a + on_v * b, on_u * b + on_v * d, gain + on_u * alone])
-    weights[:, :k] += (1 - weights.sum(axis=1, keepdims=True)) * origin
-    return weights, -(misfit + size).sum(axis=1) / 2
+    weights = np.concatenate([on_u * a + on_v * b, on_u * b + on_v * d, gain + on_u * alone])
+    weights[:k] += (1 - weights.sum(axis=0)) * origin
+    return weights.T, -(misfit + size).sum(axis=0) / 2
 
 
 def posterior(data: Summaries, unknowns: Unknowns) -> tuple[Array, float]:
