@@ -14,7 +14,7 @@ from sklearn.metrics import euclidean_distances
 from ...data.samples import Array, Rows
 from ..transport import check_plan, solve_transport
 
-# %% ../../../nbs/method/default/block_coupling.ipynb #459a3627
+# %% ../../../nbs/method/default/block_coupling.ipynb #07dada1a
 def _cost(source: Array, target: Array, anchor_weights: Array) -> Array:
     cost, k = euclidean_distances(source, target), len(anchor_weights)
     if k:
@@ -22,9 +22,11 @@ def _cost(source: Array, target: Array, anchor_weights: Array) -> Array:
     return cost
 
 
-def _scattered(points: Array) -> bool:
-    """Whether two columns repeat no value. Between two such samples, plans tie only by coincidence."""
-    return bool(np.diff(np.sort(points, axis=0), axis=0).all(axis=0).sum() >= 2)
+def _untied(source: Array, target: Array) -> bool:
+    """Whether plans tie only by coincidence: no row is repeated, and two columns of one sample repeat no value."""
+    free = [np.diff(np.sort(points, axis=0), axis=0).all(axis=0).sum() for points in (source, target)]
+    rougher = source if free[0] < free[1] else target
+    return bool(max(free) >= 2 and (min(free) or len(np.unique(rougher, axis=0)) == len(rougher)))
 
 # %% ../../../nbs/method/default/block_coupling.ipynb #ea81855e
 _Part = tuple[Rows, np.ndarray]  # rows of one sample, and the mass of each
@@ -53,7 +55,7 @@ def _blocks(
     for halves in zip(_cut(a, points @ direction, mass), _cut(b, target[b[0]] @ direction, mass), strict=True):
         yield from _blocks(source, target, *halves, size, rng)
 
-# %% ../../../nbs/method/default/block_coupling.ipynb #f3232d69
+# %% ../../../nbs/method/default/block_coupling.ipynb #9f1817bb
 def block_coupling(
     source: Array, target: Array, rng: np.random.Generator, anchor_weights: Array | None = None, size: int = _BLOCK_ROWS
 ) -> coo_array:
@@ -67,7 +69,7 @@ def block_coupling(
     pieces = []
     for (rows, _), (columns, masses) in _blocks(source, target, *whole, size, rng):
         block = source[rows], target[columns]
-        plan = solve_transport(_cost(*block, weights), masses / masses.sum(), untied=all(map(_scattered, block)))
+        plan = solve_transport(_cost(*block, weights), masses / masses.sum(), untied=_untied(*block))
         pieces.append((plan.data * len(rows) / n, rows[plan.row], columns[plan.col]))
     data, rows, columns = map(np.concatenate, zip(*pieces, strict=True))
     return check_plan(coo_array((data, (rows, columns)), shape=(n, m)))
