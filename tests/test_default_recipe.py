@@ -128,7 +128,7 @@ def test_blocks_on_a_line_lose_nothing(n, m):
 
 def test_the_loss_terms_against_scipy():
     mapped, target = np.random.default_rng(0).normal(size=(2, 30, 4))
-    terms = _Loss(torch.tensor(target[None]), 1, torch.arange(30))(torch.tensor(mapped[None]))
+    terms = _Loss(torch.tensor(target[None]), 1, slice(30))(torch.tensor(mapped[None]))
     expected = {
         "covariate_w1": np.mean([wasserstein_distance(mapped[:, j], target[:, j]) for j in (1, 2)]),
         "outcome_w1": wasserstein_distance(mapped[:, 3], target[:, 3]),

@@ -11,16 +11,17 @@ from scipy.sparse import coo_array
 
 from ..data.samples import Array
 
-# %% ../../nbs/method/transport.ipynb #293efe3f
+# %% ../../nbs/method/transport.ipynb #d81f03db
 _MASS_TOLERANCE = 1e-6  # of one row's mass: far above rounding error, and far below a lost row
 
 
 def _unit_cost(cost: ArrayLike) -> Array:
     values = np.asarray(cost, dtype=np.float64)
-    if values.ndim != 2 or values.size == 0 or not np.isfinite(values).all():
+    low, high = (values.min(), values.max()) if values.size else (np.nan, np.nan)
+    if values.ndim != 2 or not np.isfinite([low, high]).all():
         raise ValueError("A transport cost must be a matrix of finite numbers, with at least one row and column.")
-    shifted = values - values.min()
-    shifted /= shifted.max() or 1.0
+    shifted = values - low
+    shifted /= high - low or 1.0
     return shifted
 
 

@@ -65,7 +65,7 @@ def start_network(n_anchors: int, n_others: int, rng: np.random.Generator, width
     bypass = np.eye(inputs, heads, -n_anchors)
     return Network((*layers, np.zeros((1, heads)), bypass, np.zeros((1, 2))))
 
-# %% ../../../nbs/method/default/network.ipynb #fdf2bb3b
+# %% ../../../nbs/method/default/network.ipynb #a7e60375
 def _correlations(rows: "Tensor") -> "Tensor":
     centred = rows - rows.mean(dim=1, keepdim=True)
     products = centred.mT @ centred
@@ -76,7 +76,7 @@ def _correlations(rows: "Tensor") -> "Tensor":
 class _Loss:
     """The terms for one batch of target rows, with all that does not depend on the map worked out once."""
 
-    def __init__(self, target: "Tensor", n_anchors: int, landmarks: "Tensor | None") -> None:
+    def __init__(self, target: "Tensor", n_anchors: int, landmarks: slice | None) -> None:
         import torch
 
         self.target, self.n_anchors, self.landmarks = target, n_anchors, landmarks
@@ -146,7 +146,7 @@ def _unstack(parameters: Sequence["Tensor"]) -> list[Network]:
     arrays = [values.detach().cpu().double().numpy() for values in parameters]
     return [Network(own) for own in zip(*arrays, strict=True)]
 
-# %% ../../../nbs/method/default/network.ipynb #9165e737
+# %% ../../../nbs/method/default/network.ipynb #7108ff23
 @dataclass(frozen=True)
 class Round:
     """One coupling and the gradient steps after it. A round that is not `coupled` uses the aid terms alone."""
@@ -183,7 +183,7 @@ def refine(
         ]
         batches = -(-count // _BATCH_ROWS)
         sources, targets = (side.tensor_split(batches, dim=1) for side in tensors(zip(*pairs, strict=True)))
-        landmarks = torch.arange(min(_LANDMARKS, count), device=device) if stage.coupled else None
+        landmarks = slice(_LANDMARKS) if stage.coupled else None
         losses = [_Loss(batch, k, landmarks) for batch in targets]
         history = []
         for step in range(stage.steps):
