@@ -7,17 +7,25 @@ from pathlib import Path
 import pandas as pd
 import pytest
 
+ROOT = Path(__file__).parents[1]
+
 
 def test_the_benchmark_runs_at_small_sizes(tmp_path):
-    script = Path(__file__).parents[1] / "benchmarks" / "run.py"
+    script = ROOT / "benchmarks" / "run.py"
     subprocess.run([sys.executable, script, "--smoke", "--out", tmp_path], check=True, capture_output=True)
     tables = {path.stem.removeprefix("benchmark_"): pd.read_csv(path) for path in tmp_path.glob("*.csv")}
-    assert set(tables) == {"fit", "gradient", "coupling", "scale", "profile", "inference"}
-    assert len(tables["fit"]) == 6 and (tables["fit"]["w1"] < 0.5).all()
+    for name, table in tables.items():
+        assert list(table) == list(pd.read_csv(ROOT / "data" / f"benchmark_{name}.csv"))
+    assert len(tables) == len(list(ROOT.glob("data/benchmark_*.csv")))
+    assert len(tables["fit"]) == 14 and (tables["fit"].query("design != 'arm_specific'")["w1"] < 0.5).all()
+    assert (tables["workers"]["largest_gap"] < 1e-9).all()
+    small = tables["command"].query("job == 'small fit'")
+    assert small["torch"].tolist() == (small["version"] != "now").tolist()
     objective = tables["coupling"].pivot(index="n", columns="method", values="fgw")
     assert objective["OTSynth.paper()"].tolist() == pytest.approx(objective["POT's FGW"].tolist(), rel=1e-3)
     distortion = tables["gradient"].pivot(index="m", columns="gradient", values="distortion")
     assert distortion["direct"].tolist() == pytest.approx(distortion["autograd"].tolist(), rel=1e-3)
     # Which modules a sampler happens to catch depends on the machine; whose they are does not.
-    paper = tables["profile"].query("method == 'OTSynth.paper()'")["module"]
+    paper = tables["profile"].query("job == 'OTSynth.paper()'")["part"]
     assert paper.str.startswith("method.published.").any() and not paper.str.startswith("method.default.network").any()
+    assert {"imports", "report_html"} <= set(tables["profile"].query("job == 'command'")["part"])

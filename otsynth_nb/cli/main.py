@@ -3,7 +3,9 @@
 # %% auto #0
 __all__ = ['main']
 
-# %% ../../nbs/cli/main.ipynb #2f611248
+# %% ../../nbs/cli/main.ipynb #ac92b156
+import atexit
+import gc
 import re
 import sys
 import warnings
@@ -38,10 +40,20 @@ def _failure(error: Exception, warned: list[str]) -> str:
     related = [f"otsynth: warning: {text}" for text in warned if column and column[0] in text]
     return "\n".join([f"otsynth: error: {message}", *related[-1:]])
 
-# %% ../../nbs/cli/main.ipynb #f16c9d0e
+# %% ../../nbs/cli/main.ipynb #2aa16e29
+_OBJECTS_PER_SEARCH = 200_000  # Python 3.11's own is 700
+
+
+def _collect_seldom() -> None:
+    gc.set_threshold(_OBJECTS_PER_SEARCH)
+    atexit.register(gc.freeze)
+
+# %% ../../nbs/cli/main.ipynb #36ec3885
 def main(arguments: list[str] | None = None) -> int:
     """Run the command line, and return its exit status."""
     options = parse_options(arguments)
+    if arguments is None:
+        _collect_seldom()
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", UserWarning)
 

@@ -1,0 +1,101 @@
+"""Whole fits from one source, beside the plain Appendix B."""
+
+import multiprocessing
+import resource
+import warnings
+from concurrent.futures import ProcessPoolExecutor
+from functools import cache, partial
+from itertools import product
+
+import plain
+import torch
+from scipy.stats import wasserstein_distance
+from threadpoolctl import threadpool_limits
+from timing import FEW_STEPS, default, middle, proc_field, simulate, timed
+
+from otsynth_nb import OTSynth
+from otsynth_nb.data.columns import DataWarning
+from otsynth_nb.datasets.hospital import DESIGNS, MAPS
+
+# The default recipe keeps a simple map in the first design, and trains its network to the end in the second.
+EXTREMES = "baseline", "care_regimes"
+
+
+def outcome_w1(outcomes, oracle):
+    return wasserstein_distance(outcomes, oracle["y"]) / oracle["y"].std(ddof=0)
+
+
+def recipes(steps):
+    """Each recipe as a function from `Sites` to synthetic outcomes."""
+
+    def run(model, sites):
+        return model.fit(sites).synthesize()["y"]
+
+    return {
+        "Plain Appendix B": lambda sites: plain.synthesize(sites.samples, 0, **steps)[:, -1],
+        "OTSynth.paper()": partial(run, OTSynth.paper(random_state=0, progress=False, **steps)),
+        "OTSynth()": partial(run, default()),
+    }
+
+
+def warm_up():
+    """Keep to one thread, and pay for torch's lazy imports before any clock starts."""
+    warnings.simplefilter("ignore", DataWarning)
+    torch.set_num_threads(1)
+    threadpool_limits(1)
+    for recipe in recipes(FEW_STEPS).values():
+        recipe(simulate(50).sites)
+
+
+@cache
+def slow_fit(method, design, smoke):
+    """One fit with the published step counts. The sections of a run share it."""
+    n = 100 if smoke else 1000
+    sites, oracle, _ = simulate(n, design)
+    with timed(design=design, map="nonlinear", method=method, n=n) as row:
+        outcomes = recipes(FEW_STEPS if smoke else {})[method](sites)
+    return row | {"w1": outcome_w1(outcomes, oracle)}
+
+
+def fit_section(smoke):
+    """Whole fits, synthesis included. The default's runs lie between the slow fits, since a machine's speed drifts."""
+    n, recipe = 100 if smoke else 1000, recipes({})["OTSynth()"]
+    draws = {case: simulate(n, *case) for case in product(DESIGNS, MAPS)}
+    runs = {case: [] for case in draws}
+
+    def run_each():
+        for (design, bend), (sites, oracle, _) in draws.items():
+            with timed(design=design, map=bend, method="OTSynth()", n=n) as row:
+                outcomes = recipe(sites)
+            runs[design, bend].append(row | {"w1": outcome_w1(outcomes, oracle)})
+
+    run_each()
+    for method, design in product(("Plain Appendix B", "OTSynth.paper()"), EXTREMES):
+        yield slow_fit(method, design, smoke)
+        if not smoke:
+            run_each()
+    yield from map(middle, runs.values())
+
+
+def peak_gigabytes():
+    # Linux's ru_maxrss would include the parent's memory at the time of the fork; macOS gives it in bytes.
+    peak = proc_field("self/status", "VmHWM")
+    return (int(peak.split()[0]) * 1024 if peak else resource.getrusage(resource.RUSAGE_SELF).ru_maxrss) / 1e9
+
+
+def fit_at_scale(n, design):
+    warm_up()
+    sites, oracle, true_map = simulate(n, design)
+    with timed(design=design, map="nonlinear", method="OTSynth()", n=n) as row:
+        outcomes = recipes({})["OTSynth()"](sites)
+    floor = outcome_w1(true_map(sites.source_treated)["y"], oracle)
+    return row | {"peak_gb": peak_gigabytes(), "w1": outcome_w1(outcomes, oracle), "true_map_w1": floor}
+
+
+def scale_section(smoke):
+    """Each size runs in a new process, so that its peak memory is its own."""
+    for design in EXTREMES[:1] if smoke else EXTREMES:
+        yield slow_fit("Plain Appendix B", design, smoke)
+        for n in [200] if smoke else [10_000, 100_000, 1_000_000]:
+            with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+                yield pool.submit(fit_at_scale, n, design).result()
