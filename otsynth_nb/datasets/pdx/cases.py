@@ -31,7 +31,7 @@ def _label(label: str, column: pd.Series, kind: str) -> str:
     hint = "".join(f" Did you mean {known[near]!r}?" for near in get_close_matches(key, known, n=1))
     raise ValueError(f"Unknown {kind} {label!r}.{hint} The data hold: {', '.join(known.values())}.")
 
-# %% ../../../nbs/datasets/pdx/cases.ipynb #cc295cb8
+# %% ../../../nbs/datasets/pdx/cases.ipynb #3ca05c53
 @dataclass(frozen=True, eq=False, repr=False)
 class PDX:
     """The PDX data, ready for analysis. Made by `load_pdx`.
@@ -47,7 +47,7 @@ class PDX:
     def __repr__(self) -> str:
         return f"PDX({len(self.features)} models, {self.features.shape[1]} components)"
 
-    def sample(self, tumour_type: str, treatment: str) -> pd.DataFrame:
+    def sample(self, tumour_type: str, treatment: str, *, censored: bool = False) -> pd.DataFrame:
         """The components and the outcome `y` of one arm, indexed by model."""
         tumour_type = _label(tumour_type, self.responses["tumour_type"], "tumour type")
         treatment = _label(treatment, self.responses["treatment"], "drug")
@@ -63,17 +63,23 @@ class PDX:
                 f"{absent} of the {len(arm)} {tumour_type} models are missing from a genomic table. "
                 "Use the full tables, or copy_number='calls' if the continuous table lacks them."
             )
-        return self.features.loc[arm.index].assign(y=arm["y"])
+        outcome = {"y": arm["days_to_double"], "doubled": ~arm["censored"]} if censored else {"y": arm["y"]}
+        return self.features.loc[arm.index].assign(**outcome)
 
-    def case(self, drug: str = "BKM120", source: str = "BRCA", target: str = "NSCLC") -> tuple[Sites, pd.DataFrame]:
-        """What a method may see, and the held-out target treated sample."""
+    def case(
+        self, drug: str = "BKM120", source: str = "BRCA", target: str = "NSCLC", *, censored: bool = False
+    ) -> tuple[Sites, pd.DataFrame]:
+        """What a method may see, and the held-out target treated sample. `censored` gives days and an event."""
         if _label(drug, self.responses["treatment"], "drug") == _CONTROL:
             raise ValueError(f"{drug!r} is the control arm; choose a drug, such as 'BKM120'.")
         if len({_label(name, self.responses["tumour_type"], "tumour type") for name in (source, target)}) == 1:
             raise ValueError(f"The source and the target are both {source!r}; choose two tumour types.")
-        *seen, oracle = (self.sample(site, arm) for site in (source, target) for arm in (_CONTROL, drug))
+        *seen, oracle = (
+            self.sample(site, arm, censored=censored) for site in (source, target) for arm in (_CONTROL, drug)
+        )
+        anchors, event = list(self.features.columns), "doubled" if censored else None
         with warnings.catch_warnings(action="ignore", category=DataWarning):  # a component's outliers are no typos
-            return Sites(seen[0], seen[1], seen[2], outcome="y", quantile_anchors=list(self.features.columns)), oracle
+            return Sites(seen[0], seen[1], seen[2], outcome="y", event=event, quantile_anchors=anchors), oracle
 
     def cases(self, min_models: int = _MIN_MODELS) -> list[tuple[str, str, str]]:
         """Every (drug, source, target) whose drug was given to at least `min_models` models of both tumour types."""
