@@ -5,7 +5,7 @@ BIN := .venv/bin
 READY := .venv/.installed
 export PATH := $(CURDIR)/$(BIN):$(PATH)
 
-.PHONY: demo test lint export lab pdx docs bench simulation accuracy coverage pdx-full trials many-sites trial-intervals
+.PHONY: demo test lint export lab pdx docs bench simulation accuracy coverage pdx-full trials many-sites trial-intervals survival
 
 $(READY): settings.ini setup.py constraints.txt
 	test -x $(BIN)/python || $(PYTHON) -m venv .venv
@@ -64,3 +64,6 @@ trials: $(READY)
 
 many-sites: $(READY)
 	$(BIN)/python scripts/many_sites_study.py
+
+survival: $(READY)
+	$(BIN)/python scripts/survival_study.py
