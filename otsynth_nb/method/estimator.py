@@ -67,7 +67,7 @@ def _fitted(model: "OTSynth") -> dict[str, Any]:
         fitted["members_"] = {name: {k: v for k, v in each.items() if k != "sites_"} for name, each in own.items()}
     return fitted
 
-# %% ../../nbs/method/estimator.ipynb #e6035b87
+# %% ../../nbs/method/estimator.ipynb #c4b79925
 class OTSynth(Pooling, MapSynthesizer):
     """Carry a treated sample to another site, through a map learned from the two sites' controls.
 
@@ -158,7 +158,8 @@ class OTSynth(Pooling, MapSynthesizer):
     def fit(self, sites: Sites) -> Self:
         """Learn from the observed samples. A setting that made no difference to the result is named in a warning."""
         super().fit(sites)
-        for message in idle_settings(self.get_params(), self.loss_history_, sites._arrays.samples):
+        settings = {name: getattr(self, name) for name in OTSynth._get_param_names()}  # a subclass may list fewer
+        for message in idle_settings(settings, self.loss_history_, sites._arrays.samples):
             warn(message)
         return self
 

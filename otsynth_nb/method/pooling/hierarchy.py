@@ -77,7 +77,7 @@ def believed_share(gap: Array, noise: _Each, multiple: _Each = 1.0, effect: _Eac
     shares = site / (site + noise / 2) * _carry(effect, site, multiple, noise / 2)
     return np.vecdot(_normalised(gap_likelihoods(gap, noise, multiple)), shares)
 
-# %% ../../../nbs/method/pooling/hierarchy.ipynb #0fe3619d
+# %% ../../../nbs/method/pooling/hierarchy.ipynb #925f8764
 class Summaries(NamedTuple):
     """One summary of every sample, in the order: each source's controls, each source's treated, the target."""
 
@@ -105,12 +105,12 @@ def prior_draws(
 ) -> Unknowns:
     """The priors of one summary. `effect` is the observed mean effect, and `noise` the target's sampling variance.
 
-    `sizes` gives another prior for the size of the effect.
+    `sizes` gives other priors for the size of the effect and the spread of the carry.
     """
     (zeroth, first, second, third), sizes = _normals(), sizes or PRIORS
     site, size = _site_variances(site_multiple, zeroth), sizes.effect * np.exp(sizes.effect_spread * first)
     variation = np.hypot(PRIORS.variation, PRIORS.relative_variation * size) * np.exp(PRIORS.variation_spread * second)
-    carry = _carry(effect, site, site_multiple, noise) + PRIORS.carry_spread * np.sqrt(1 - 1 / n_sources) * third
+    carry = _carry(effect, site, site_multiple, noise) + sizes.carry_spread * np.sqrt(1 - 1 / n_sources) * third
     draws = site, (effect_multiple * size) ** 2, (1 - 1 / n_sources) * (effect_multiple * variation) ** 2, carry
     return Unknowns(*(column[:, None] for column in draws))
 
