@@ -343,3 +343,15 @@ def test_a_backtest_reports_refusals():
     assert scores["curve_gap"].isna().all()
     with pytest.raises(ValueError, match="horizon=50 is beyond"):
         backtest(trial(2), **DESIGN, **ROLES, horizon=50)
+
+
+def test_sources_that_are_alike_still_carry_the_targets_level():
+    """With no effect the answer is the target's own curve, however far that is from the sources'."""
+    rng, shares = np.random.default_rng(0), []
+    for _ in range(6):
+        target, arms = sample(rng, 2000, 0.6), [sample(rng, 2000) for _ in range(6)]
+        parts = [Sites(*arms[i : i + 2], target, same_units=True, **ROLES) for i in (0, 2, 4)]
+        model = OTSynth(random_state=0).fit(Sites.combine(parts))
+        start, found, end = (area(rows, 1.5) for rows in (pd.concat(arms), model.synthesize(), target))
+        shares.append((found - start) / (end - start))
+    assert np.mean(shares) == pytest.approx(1, abs=0.03)

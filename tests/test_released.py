@@ -9,6 +9,7 @@ from importlib import import_module
 import pytest
 from released import RELEASED, written
 
+from otsynth_nb import OTSynth, estimate_effects, simulate_hospitals
 from otsynth_nb.legacy.aliases import ALIASES
 
 
@@ -64,3 +65,16 @@ def test_an_unknown_path_or_name_is_still_an_error():
 def test_an_old_path_works_as_the_first_import(arguments):
     done = subprocess.run([sys.executable, *arguments], capture_output=True, text=True, check=True)
     assert "synthesize" in done.stdout and not done.stderr
+
+
+def test_a_subclass_may_list_fewer_settings():
+    class Seeded(OTSynth):
+        def __init__(self, *, random_state=0):
+            super().__init__(random_state=random_state, progress=False)
+
+    sites = simulate_hospitals("baseline", n=60, random_state=0).sites
+    own, plain = Seeded().fit(sites), OTSynth(random_state=0).fit(sites)
+    assert own.synthesize().equals(plain.synthesize())
+    assert estimate_effects(own, n_resamples=40, random_state=0).table.equals(
+        estimate_effects(plain, n_resamples=40, random_state=0).table
+    )

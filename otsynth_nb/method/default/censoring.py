@@ -98,6 +98,6 @@ def time_scale(samples: Sequence[FollowUp]) -> TimeScale:
     levels = np.maximum(1 - survival[kept], _LEAST_EVENTS / n) * n / (n + 0.5)
     return TimeScale(times=times[kept], levels=np.r_[0, levels])
 
-# %% ../../../nbs/method/default/censoring.ipynb #cbfccbac
-TIME_PRIORS = Priors(effect=0.4, effect_spread=0.8)  # wide enough that a few hundred patients are hardly shrunk
+# %% ../../../nbs/method/default/censoring.ipynb #e2c9d7d8
+TIME_PRIORS = Priors(effect=0.4, effect_spread=0.8, carry_spread=0.2)
 TIME_LEVEL = 2.0  # the multiple on how far sites differ in level
