@@ -355,3 +355,18 @@ def test_sources_that_are_alike_still_carry_the_targets_level():
         start, found, end = (area(rows, 1.5) for rows in (pd.concat(arms), model.synthesize(), target))
         shares.append((found - start) / (end - start))
     assert np.mean(shares) == pytest.approx(1, abs=0.03)
+
+
+def test_the_interval_is_centred_before_shrinkage_and_holds_the_estimate():
+    gaps = []
+    for seed in range(5):
+        rng = np.random.default_rng(seed)
+        sites = Sites(*(sample(rng, 80, ratio)[["time", "died"]] for ratio in (1, 0.8, 0.7)), **ROLES)
+        own, plain = (
+            estimate_effects(method.fit(sites), horizon=1, **QUICK).table
+            for method in (OTSynth(random_state=0), baselines.ChangesInChanges())
+        )
+        assert own["estimate"].between(own["lower"], own["upper"]).all()
+        centre = own.loc["rmst", ["lower", "upper"]].mean()
+        gaps.append(np.abs([centre, own.at["rmst", "estimate"]] - plain.at["rmst", "estimate"]))
+    assert np.mean(gaps, axis=0)[0] < 0.5 * np.mean(gaps, axis=0)[1]

@@ -125,7 +125,7 @@ def _quantile_levels(quantiles: float | Iterable[float]) -> Array:
         raise ValueError(f"quantiles must lie between 0 and 1, as in 0.5 for the median, not {quantiles!r}.")
     return levels
 
-# %% ../../nbs/inference/effects.ipynb #302810d9
+# %% ../../nbs/inference/effects.ipynb #06080400
 class _Interval(NamedTuple):
     estimate: Array
     arms: Array  # how far it reaches down, and up
@@ -168,7 +168,8 @@ def _few_events(analysis: Analysis, rows: Selection, level: float) -> Array:
 
 def _interval(analysis: Analysis, draws: Draws, rows: Selection, units: Selection, level: float) -> _Interval:
     half = np.hypot(half_width(draws, fewest_units(rows, units), level), _few_events(analysis, rows, level))
-    return _Interval(draws.estimate, np.array([half, half]))
+    offset = (draws.unshrunk - draws.estimate) * (analysis.sources.limit < np.inf)  # with censoring alone
+    return _Interval(draws.estimate, np.array([half - offset, half + offset]))
 
 
 def _curve(everyone: pd.DataFrame, draws: Draws, quantiles: Array, level: float) -> pd.DataFrame:
