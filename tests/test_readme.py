@@ -66,6 +66,14 @@ def test_the_figures_on_real_data_are_the_studies():
     assert figures_under("Real data") == as_cells(means, methods)
 
 
+def test_the_figures_on_censored_times_are_the_studies():
+    by_trial = read("survival_trials.csv.gz").groupby(["mode", "method", "trial"])["curve_gap"].mean()
+    trials = by_trial.groupby(["mode", "method"]).mean()
+    means = [trials["one"], trials["all"], read("pdx_censoring.csv").groupby("method")["curve_gap"].mean()]
+    methods = "OTSynth", "NoEffect", "HazardRatio", "ChangesInChanges", "SourceTreated"
+    assert figures_under("Censored times") == as_cells(means, methods)
+
+
 def test_the_figures_beside_the_paper_are_the_studies_and_the_papers():
     seeds, star, simulated = map(read, ["pdx_seeds.csv", "accuracy_star.csv.gz", "simulation.csv.gz"])
     published = read("paper_simulation_tables.csv").query("method == 'OTSynth' and metric == 'w1'")
