@@ -12,7 +12,6 @@ from scipy.optimize import minimize
 from scipy.spatial.distance import cdist
 from scipy.stats import wasserstein_distance
 from sklearn.base import clone
-from torch.optim.optimizer import register_optimizer_step_post_hook
 
 from otsynth_nb import OTSynth, Sites
 from otsynth_nb.baselines import CycleGAN
@@ -166,19 +165,19 @@ def test_anchors_fitted_together_equal_anchors_fitted_alone(columns, order):
 
 @pytest.mark.parametrize("order", "CF")
 @pytest.mark.parametrize("model", [quick(), quick(factorized=False), OTSynth(progress=False), CycleGAN(epochs=2)])
-def test_a_fused_optimiser_sees_gradients_laid_out_as_its_parameters(model, order):
+def test_a_fused_optimiser_sees_gradients_laid_out_as_its_parameters(model, order, monkeypatch):
     """It pairs them by place in memory, and does not check."""
-    fused = []
+    fused, step = [], torch._fused_adam_
 
-    def check(optimiser, *_):
-        for parameter in optimiser.param_groups[0]["params"] if optimiser.defaults["fused"] else []:
-            parts = parameter, parameter.grad, optimiser.state[parameter]["exp_avg"]
+    def check(parameters, gradients, means, *others, **settings):
+        for parts in zip(parameters, gradients, means, strict=True):
             fused.append(len({part.squeeze().stride() for part in parts}) == 1)
+        step(parameters, gradients, means, *others, **settings)
 
+    monkeypatch.setattr(torch, "_fused_adam_", check)
     samples = draw(2, 3, 2, 4, n=160, m=150)
     arrays = samples.source_control, samples.source_treated, samples.target_control
-    with register_optimizer_step_post_hook(check):
-        clone(model)._fit(Samples(*(np.asarray(rows, order=order) for rows in arrays), 2, 3))
+    clone(model)._fit(Samples(*(np.asarray(rows, order=order) for rows in arrays), 2, 3))
     assert fused and all(fused)
 
 
