@@ -4,15 +4,11 @@ The study is defined in nbs/studies/many_sites.ipynb, and writes data/many_sites
 results/many_sites, so a run can be resumed.
 """
 
-import argparse
-
-from studies import ROOT, many_sites
+from studies import many_sites, run_from_command_line
 
 
 def main():
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--jobs", type=int, default=-1, help="worker processes (default: one for each core)")
-    many_sites.run(ROOT / "results" / "many_sites", ROOT / "data", parser.parse_args().jobs)
+    run_from_command_line(many_sites, __doc__)
 
 
 if __name__ == "__main__":

@@ -2,6 +2,7 @@
 nbs/studies/simulation.ipynb. It is an ordinary import, so joblib's worker processes can repeat it.
 """
 
+import argparse
 import sys
 from importlib.abc import Loader, MetaPathFinder
 from importlib.util import spec_from_file_location
@@ -27,3 +28,10 @@ class Notebooks(MetaPathFinder, Loader):
 
 
 sys.meta_path.append(Notebooks())
+
+
+def run_from_command_line(study, description):
+    """The whole script of a study whose only option is --jobs. Its store is named after its notebook."""
+    parser = argparse.ArgumentParser(description=description)
+    parser.add_argument("--jobs", type=int, default=-1, help="worker processes (default: one for each core)")
+    study.run(ROOT / "results" / Path(study.__file__).stem, ROOT / "data", parser.parse_args().jobs)

@@ -4,15 +4,11 @@ The study is defined in nbs/studies/survival.ipynb, and writes data/survival_*.c
 OTSYNTH_DATA. Finished fits are kept in results/survival, so a run can be resumed.
 """
 
-import argparse
-
-from studies import ROOT, survival
+from studies import run_from_command_line, survival
 
 
 def main():
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--jobs", type=int, default=-1, help="worker processes (default: one for each core)")
-    survival.run(ROOT / "results" / "survival", ROOT / "data", parser.parse_args().jobs)
+    run_from_command_line(survival, __doc__)
 
 
 if __name__ == "__main__":

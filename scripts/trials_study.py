@@ -4,16 +4,13 @@ The study is defined in nbs/studies/trials.ipynb, and writes data/trials_*.csv.g
 results/trials, so a run can be resumed.
 """
 
-import argparse
 import sys
 
-from studies import ROOT, trials
+from studies import run_from_command_line, trials
 
 
 def main():
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--jobs", type=int, default=-1, help="worker processes (default: one for each core)")
-    trials.run(ROOT / "results" / "trials", ROOT / "data", parser.parse_args().jobs)
+    run_from_command_line(trials, __doc__)
 
 
 if __name__ == "__main__":
