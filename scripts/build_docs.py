@@ -47,8 +47,8 @@ SOURCE = {
     ),
     "method/default": (
         "The default recipe",
-        "selection simple_maps network comparison support fitted_map block_coupling case_mix units scale censoring "
-        "frame adjustment prediction treated_arm",
+        "selection simple_maps objective network comparison support fitted_map block_coupling case_mix units "
+        "scale censoring frame adjustment prediction treated_arm",
     ),
     "method/pooling": ("Pooling sources", "curves random_effects pooled hierarchy"),
     "baselines": (

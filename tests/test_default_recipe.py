@@ -15,7 +15,6 @@ from otsynth_nb.datasets.scenarios import simulate_scenario
 from otsynth_nb.legacy.shrinkage import shrunk_quantile_map
 from otsynth_nb.method.calibration import quantile_map
 from otsynth_nb.method.default.block_coupling import block_coupling
-from otsynth_nb.method.default.network import _Loss
 from otsynth_nb.method.default.selection import fit_default
 
 pytestmark = [
@@ -124,19 +123,6 @@ def test_blocks_on_a_line_lose_nothing(n, m):
     source, target = rng.normal(size=(n, 1)), rng.normal(1, 2, size=(m, 1))
     cost = cdist(source, target)
     assert_allclose((block_coupling(source, target, rng, size=8) * cost).sum(), ot.emd2([], [], cost), rtol=1e-6)
-
-
-def test_the_loss_terms_against_scipy():
-    mapped, target = np.random.default_rng(0).normal(size=(2, 30, 4))
-    terms = _Loss(torch.tensor(target[None]), 1, slice(30))(torch.tensor(mapped[None]))
-    expected = {
-        "covariate_w1": np.mean([wasserstein_distance(mapped[:, j], target[:, j]) for j in (1, 2)]),
-        "outcome_w1": wasserstein_distance(mapped[:, 3], target[:, 3]),
-        "correlation": np.linalg.norm(np.corrcoef(mapped.T) - np.corrcoef(target.T)),
-        "distortion": np.abs(cdist(mapped, mapped) - cdist(target, target)).mean(),
-        "graph": np.linalg.norm(mapped - target, axis=1).mean(),
-    }
-    assert_allclose([terms[name] for name in expected], list(expected.values()), rtol=1e-5)
 
 
 def test_a_categorical_covariate_takes_the_targets_shares():

@@ -164,7 +164,7 @@ def test_anchors_fitted_together_equal_anchors_fitted_alone(columns, order):
 
 
 @pytest.mark.parametrize("order", "CF")
-@pytest.mark.parametrize("model", [quick(), quick(factorized=False), OTSynth(progress=False), CycleGAN(epochs=2)])
+@pytest.mark.parametrize("model", [quick(), quick(factorized=False), CycleGAN(epochs=2)])
 def test_a_fused_optimiser_sees_gradients_laid_out_as_its_parameters(model, order, monkeypatch):
     """It pairs them by place in memory, and does not check."""
     fused, step = [], torch._fused_adam_

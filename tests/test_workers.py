@@ -1,4 +1,4 @@
-"""Every joblib back end gives the same result, and torch is imported only for a network."""
+"""Every joblib back end gives the same result, and torch is imported only for the published recipe."""
 
 import pickle
 import subprocess
@@ -102,17 +102,19 @@ def test_a_coupling_that_is_not_yet_solved_survives_pickling():
     assert np.allclose(copy.coupling_.sum(axis=0), 1 / 40)
 
 
-def test_a_fit_that_trains_no_network_does_not_import_torch(tmp_path):
+@pytest.mark.parametrize("n", [60, 600])
+def test_the_default_recipe_does_not_import_torch(tmp_path, n):
     code = """
 import sys
 from otsynth_nb import OTSynth, Sites, diagnose, estimate_effects, simulate_hospitals
-sites = simulate_hospitals(n=60, random_state=0).sites
+n = int(sys.argv[2])
+sites = simulate_hospitals("care_regimes", n=n, random_state=0).sites
 model = OTSynth(random_state=0).fit(sites)
-assert model.loss_history_.empty
+assert ("alternation" in set(model.loss_history_["stage"])) == (n > 100)
 model.synthesize(), estimate_effects(model, n_resamples=40), diagnose(model)
 model.save(sys.argv[1])
 OTSynth.load(sys.argv[1]).transform(sites.source_treated)
 assert "torch" not in sys.modules
 """
-    done = subprocess.run([sys.executable, "-c", code, tmp_path / "model"], capture_output=True, text=True)
+    done = subprocess.run([sys.executable, "-c", code, tmp_path / "model", str(n)], capture_output=True, text=True)
     assert done.returncode == 0, done.stderr

@@ -83,7 +83,7 @@ class OTSynth(Pooling, MapSynthesizer):
         Weights of the anchor and map terms in the synthesis objective; geometry gets the rest. The defaults, 0 and 1,
         apply the map directly.
     device : str
-        Where torch trains the networks.
+        Where torch trains the published recipe's networks. The default recipe runs on the CPU.
     progress : bool
         Whether a long fit shows a progress bar.
     n_jobs : int, optional

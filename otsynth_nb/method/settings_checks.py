@@ -76,7 +76,7 @@ def idle_settings(settings: Mapping[str, Any], history: pd.DataFrame, sources: S
     even = all(len({weights.get(name, 1) for name in samples.anchor_names}) < 2 for samples in sources)
     reasons = {
         "kappa": not any(samples.n_anchors for samples in sources) and "there are no anchors",
-        "device": history.empty and "no network was trained",
+        "device": "the default recipe runs on the CPU" if not paper else history.empty and "no network was trained",
         "learning_rate": settings["pretrain_steps"] == 0 and "pretrain_steps is 0",
     }
     if settings["gamma"] == 1:  # otherwise the synthesis reads the coupling too

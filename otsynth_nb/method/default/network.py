@@ -4,20 +4,15 @@
 __all__ = ['Network', 'start_network', 'Round', 'refine']
 
 # %% ../../../nbs/method/default/network.ipynb #a1ab222e
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from ...data.samples import Array
 from .block_coupling import block_coupling
+from .objective import Loss
 from .simple_maps import _SCORE_LIMIT
-from ..workers import hold_torch
-
-if TYPE_CHECKING:  # torch takes seconds to import, so that waits until a network is used
-    import torch
-    from torch import Tensor
 
 # %% ../../../nbs/method/default/network.ipynb #1565de3b
 _GATE_PACE = 3  # a round factor above 1, so that a sharp boundary and a wide jump can form in few steps
@@ -25,20 +20,46 @@ _SLOPE_PACE = 0.3  # and one below 1 for the slope in the outcome, whose errors 
 _LOG_SLOPE_LIMIT = 3  # slopes from 1/20 to 20 between standardised outcomes: a guard against overflow
 
 # %% ../../../nbs/method/default/network.ipynb #938a1549
-def _forward(parameters: Sequence["Tensor"], scores: "Tensor") -> "Tensor":
-    import torch
-
-    first, first_bias, second, second_bias, last, last_bias, bypass, gate_gains = parameters
-    x, y = scores[..., :-1], scores[..., -1:]
-    hidden = torch.baddbmm(first_bias, x.clamp(-_SCORE_LIMIT, _SCORE_LIMIT), first).relu_()
-    hidden = torch.baddbmm(second_bias, hidden, second).relu_()
-    heads = torch.baddbmm(last_bias, hidden, last).baddbmm(x, bypass)
-    covariates, gate, log_slope, shift = heads.split([heads.shape[-1] - 3, 1, 1, 1], dim=-1)
-    gate = torch.sigmoid(_GATE_PACE * gate) - 0.5
-    slope = (_SLOPE_PACE * log_slope + gate * gate_gains[..., :1]).clamp(-_LOG_SLOPE_LIMIT, _LOG_SLOPE_LIMIT).exp()
-    return torch.cat([covariates, slope * y + shift + _GATE_PACE * gate * gate_gains[..., 1:]], dim=-1)
+def _affine(weights: Array, bias: Array, inputs: Array) -> Array:
+    outputs = weights.mT @ inputs
+    outputs += bias.mT
+    return outputs
 
 
+def _rectified(values: Array) -> Array:
+    return values.clip(0, np.inf, out=values)
+
+
+def _forward(parameters: Sequence[Array], scores: Array) -> tuple[Array, Callable[[Array], list[Array]]]:
+    """The images, and a function from a gradient in them to the gradient in each parameter."""
+    first, first_bias, second, second_bias, last, last_bias, bypass, gains = parameters
+    x, y, slope_gain, shift_gain = scores[:, :-1], scores[:, -1], gains[..., 0], _GATE_PACE * gains[..., 1]
+    clipped = x.clip(-_SCORE_LIMIT, _SCORE_LIMIT)
+    lower = _rectified(_affine(first, first_bias, clipped))
+    upper = _rectified(_affine(second, second_bias, lower))
+    heads = _affine(last, last_bias, upper) + bypass.mT @ x
+    gate = np.tanh(_GATE_PACE / 2 * heads[:, -3]) / 2
+    log_slope = _SLOPE_PACE * heads[:, -2] + slope_gain * gate
+    scaled = np.exp(log_slope.clip(-_LOG_SLOPE_LIMIT, _LOG_SLOPE_LIMIT)) * y
+
+    def backward(gradient: Array) -> list[Array]:
+        at_shift = gradient[:, -1]
+        at_slope = at_shift * scaled * (np.abs(log_slope) <= _LOG_SLOPE_LIMIT)
+        at_gate = (at_slope * slope_gain + at_shift * shift_gain) * _GATE_PACE * (0.25 - gate**2)
+        at_heads = np.hstack([gradient[:, :-1], at_gate[:, None], _SLOPE_PACE * at_slope[:, None], gradient[:, -1:]])
+        at_upper = last @ at_heads
+        at_upper *= upper > 0
+        at_lower = second @ at_upper
+        at_lower *= lower > 0
+        ones, found = np.ones((1, x.shape[-1]), x.dtype), []
+        for inputs, at_outputs in (clipped, at_lower), (lower, at_upper), (upper, at_heads):
+            found += [inputs @ at_outputs.mT, ones @ at_outputs.mT]
+        at_gains = np.dstack([np.vecdot(at_slope, gate)[:, None], _GATE_PACE * np.vecdot(at_shift, gate)[:, None]])
+        return [*found, x @ at_heads.mT, at_gains]
+
+    return np.hstack([heads[:, :-3], (scaled + heads[:, -1] + shift_gain * gate)[:, None]]), backward
+
+# %% ../../../nbs/method/default/network.ipynb #b9515d52
 @dataclass(frozen=True, eq=False)
 class Network:
     """From source scores to raw non-anchor covariates and outcome."""
@@ -46,10 +67,7 @@ class Network:
     parameters: tuple[Array, ...]
 
     def __call__(self, scores: Array) -> Array:
-        import torch
-
-        parameters = [torch.tensor(values[None]) for values in self.parameters]
-        return _forward(parameters, torch.tensor(scores[None]))[0].numpy()
+        return np.ascontiguousarray(_forward([values[None] for values in self.parameters], scores.T[None])[0][0].T)
 
 # %% ../../../nbs/method/default/network.ipynb #9b76c291
 _WIDTH = 32  # a quarter of the paper's, so a sixteenth of the work in the middle layer; it only refines a fitted map
@@ -65,62 +83,24 @@ def start_network(n_anchors: int, n_others: int, rng: np.random.Generator, width
     bypass = np.eye(inputs, heads, -n_anchors)
     return Network((*layers, np.zeros((1, heads)), bypass, np.zeros((1, 2))))
 
-# %% ../../../nbs/method/default/network.ipynb #a7e60375
-def _correlations(rows: "Tensor") -> "Tensor":
-    centred = rows - rows.mean(dim=1, keepdim=True)
-    products = centred.mT @ centred
-    scale = (products.diagonal(dim1=1, dim2=2) + 1e-6).rsqrt()
-    return products * scale[:, None] * scale[..., None]
-
-
-class _Loss:
-    """The terms for one batch of target rows, with all that does not depend on the map worked out once."""
-
-    def __init__(self, target: "Tensor", n_anchors: int, landmarks: slice | None) -> None:
-        import torch
-
-        self.target, self.n_anchors, self.landmarks = target, n_anchors, landmarks
-        self.sorted, self.correlations = target[..., n_anchors:].sort(dim=1).values, _correlations(target)
-        if landmarks is not None:
-            self.distances = torch.cdist(target, target[:, landmarks])
-
-    def __call__(self, mapped: "Tensor") -> dict[str, "Tensor"]:
-        import torch
-
-        free = mapped[..., self.n_anchors :]
-        # NumPy sorts several times faster than torch
-        order = torch.as_tensor(free.detach().cpu().numpy().argsort(axis=1), device=free.device)
-        w1 = (free.gather(1, order) - self.sorted).abs().mean(dim=(0, 1))
-        terms = {"covariate_w1": w1[:-1].sum() / max(len(w1) - 1, 1), "outcome_w1": w1[-1]}
-        terms["correlation"] = (_correlations(mapped) - self.correlations).norm(dim=(1, 2)).mean()
-        if self.landmarks is not None:
-            terms["distortion"] = (torch.cdist(mapped, mapped[:, self.landmarks]) - self.distances).abs().mean()
-            terms["graph"] = (mapped - self.target).norm(dim=2).mean()
-        return terms
-
-
-# Round numbers. The last two are 1 - λ and λ, near the paper's 0.8 and 0.2. The aid terms share one fixed weight, which
-# spares the three further backward passes of gradient balancing.
-_WEIGHTS = {"covariate_w1": 0.5, "outcome_w1": 0.5, "correlation": 0.5, "distortion": 0.7, "graph": 0.3}
-
 # %% ../../../nbs/method/default/network.ipynb #2d279487
-_ADAM = {"beta1": 0.9, "beta2": 0.999, "eps": 1e-8, "weight_decay": 0.0}  # torch's defaults
+_MEAN_DECAY, _SQUARE_DECAY, _EPSILON = 0.9, 0.999, 1e-8  # the values that its authors recommend
 
 
 class _Adam:
-    def __init__(self, parameters: list["Tensor"]) -> None:
-        self.parameters = parameters
-        self.means, self.squares = ([values.detach().clone().zero_() for values in parameters] for _ in range(2))
-        self.steps = [values.new_zeros(()) for values in parameters]
+    def __init__(self, start: Sequence[Array]) -> None:
+        self.values = np.concatenate(start, axis=None)
+        pieces = np.split(self.values, np.cumsum([each.size for each in start[:-1]], dtype=int))
+        self.parameters = [piece.reshape(each.shape) for piece, each in zip(pieces, start, strict=True)]
+        self.means, self.squares, self.steps = np.zeros_like(self.values), np.zeros_like(self.values), 0
 
-    def descend(self, loss: "Tensor", rate: float) -> None:
-        import torch
-        from torch.optim.adam import adam
-
-        gradients = [each.contiguous() for each in torch.autograd.grad(loss, self.parameters)]
-        state = self.parameters, gradients, self.means, self.squares, list[torch.Tensor](), self.steps
-        with torch.no_grad():
-            adam(*state, fused=True, amsgrad=False, maximize=False, lr=rate, **_ADAM)  # type: ignore[arg-type]
+    def descend(self, gradients: Sequence[Array], rate: float) -> None:
+        gradient = np.concatenate(gradients, axis=None)
+        self.steps += 1
+        self.means += (1 - _MEAN_DECAY) * (gradient - self.means)
+        self.squares += (1 - _SQUARE_DECAY) * (gradient**2 - self.squares)
+        size = np.sqrt(self.squares / (1 - _SQUARE_DECAY**self.steps)) + _EPSILON
+        self.values -= float(rate) / (1 - _MEAN_DECAY**self.steps) * self.means / size
 
 # %% ../../../nbs/method/default/network.ipynb #cd30d406
 _BATCH_ROWS = 1000  # the paper's sample size: up to there, each step sees every row
@@ -142,9 +122,10 @@ def _matched(
     return source[plan.row[order]], target[plan.col[order]]
 
 
-def _unstack(parameters: Sequence["Tensor"]) -> list[Network]:
-    arrays = [values.detach().cpu().double().numpy() for values in parameters]
-    return [Network(own) for own in zip(*arrays, strict=True)]
+def _batches(samples: Sequence[Array]) -> list[Array]:
+    """One sample for each network, as batches of networks by columns by rows."""
+    pieces = np.array_split(np.stack(samples).mT, -(-len(samples[0]) // _BATCH_ROWS), axis=2)
+    return [np.ascontiguousarray(piece, np.float32) for piece in pieces]
 
 # %% ../../../nbs/method/default/network.ipynb #7108ff23
 @dataclass(frozen=True)
@@ -162,36 +143,26 @@ def refine(
     rounds: Sequence[Round],
     anchor_weights: Array,
     rng: np.random.Generator,
-    device: "str | torch.device" = "cpu",
+    device: object = "cpu",
 ) -> Iterator[tuple[list[Network], list[dict[str, float]]]]:
-    """Train each network on its own pool of (source, target) rows; yield them and the losses after each round."""
-    import torch
+    """Train each network on its own pool of (source, target) rows; yield them and the losses after each round.
 
-    hold_torch()
-
-    def tensors(groups: Iterator[Sequence[Array]]) -> list["Tensor"]:
-        return [torch.tensor(np.stack(group), dtype=torch.float32, device=device) for group in groups]
-
+    The work is done on the CPU, whatever the `device`.
+    """
     k, count = len(anchor_weights), min(_ROUND_ROWS, *(len(rows) for pool in pools for rows in pool))
-    stacked = tensors(zip(*(net.parameters for net in networks), strict=True))
-    parameters = [values.contiguous().requires_grad_() for values in stacked]
-    optimiser = _Adam(parameters)
+    optimiser = _Adam([np.array(own, np.float32) for own in zip(*(net.parameters for net in networks), strict=True)])
     for stage in rounds:
         pairs = [
             _matched(net if stage.coupled else None, *pool, count, anchor_weights, rng)
             for net, pool in zip(networks, pools, strict=True)
         ]
-        batches = -(-count // _BATCH_ROWS)
-        sources, targets = (side.tensor_split(batches, dim=1) for side in tensors(zip(*pairs, strict=True)))
-        landmarks = slice(_LANDMARKS) if stage.coupled else None
-        losses = [_Loss(batch, k, landmarks) for batch in targets]
-        history = []
+        sources, targets = map(_batches, zip(*pairs, strict=True))
+        losses, history = [Loss(batch, k, slice(_LANDMARKS) if stage.coupled else None) for batch in targets], []
         for step in range(stage.steps):
             scores = sources[step % len(sources)]
-            with torch.enable_grad():
-                terms = losses[step % len(losses)](torch.cat([scores[..., :k], _forward(parameters, scores)], dim=-1))
-                loss = torch.stack([_WEIGHTS[name] * term for name, term in terms.items()]).sum()
-            optimiser.descend(loss, stage.learning_rate)
-            history.append({"loss": loss.item()} | {name: term.item() for name, term in terms.items()})
-        networks = _unstack(parameters)
+            images, backward = _forward(optimiser.parameters, scores)
+            terms, gradient = losses[step % len(losses)](np.hstack([scores[:, :k], images]))
+            optimiser.descend(backward(gradient), stage.learning_rate)
+            history.append(terms)
+        networks = [Network(own) for own in zip(*(each.astype(float) for each in optimiser.parameters), strict=True)]
         yield networks, history

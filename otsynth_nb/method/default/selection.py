@@ -8,7 +8,6 @@ from collections.abc import Callable, Sequence
 from copy import deepcopy
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -46,9 +45,6 @@ from otsynth_nb.method.default.simple_maps import (
 )
 from ..fit import Fit
 from ..sharing import once, sharing
-
-if TYPE_CHECKING:
-    import torch
 
 # %% ../../../nbs/method/default/selection.ipynb #0769f23b
 # n0: ten rows a fold can just show a slope, and fifty are the least that a network or a curve has learned from
@@ -111,7 +107,6 @@ class _Trainer:
     samples: Samples
     anchor_weights: Array
     rng: np.random.Generator
-    device: "str | torch.device"
     bar: tqdm
     history: list[dict[str, object]]
 
@@ -120,7 +115,7 @@ class _Trainer:
     ) -> list[Network]:
         k = self.samples.n_anchors
         pools = [(carried(pool[0], k, curved_covariates(*pool, self.samples)), _points(pool[1])) for pool in pools]
-        progress = refine(networks, pools, rounds, self.anchor_weights, self.rng, self.device)
+        progress = refine(networks, pools, rounds, self.anchor_weights, self.rng)
         for plan, (trained, losses) in zip(rounds, progress, strict=True):
             networks, place = trained, {"stage": stage if plan.coupled else "pretraining", "round": self.bar.n}
             self.history += [place | {"step": step} | terms for step, terms in enumerate(losses, len(self.history))]
@@ -287,11 +282,11 @@ def fit_default(
     samples: Samples,
     *,
     rng: np.random.Generator,
-    device: "str | torch.device" = "cpu",
+    device: object = "cpu",
     progress: bool = False,
     anchor_weights: Array | None = None,
 ) -> Fit:
-    """Fit the default recipe to the two control samples."""
+    """Fit the default recipe to the two control samples, on the CPU whatever the `device`."""
     scorer, target_scorer = fit_scorers(samples)
     mix = case_weights(samples)[0]
     thinned = samples.source_control[thinned_rows(mix, rng)]
@@ -310,7 +305,7 @@ def fit_default(
         leave=False,
         disable=not shows_progress(progress),
     ) as bar:
-        train = _Trainer(samples, weights, rng, device, bar, [])
+        train = _Trainer(samples, weights, rng, bar, [])
         if "network" in trust:
             networks = train([start_network(k, pool[1].shape[1] - k - 2, rng) for _ in folds], folds, _TRIAL, "trial")
         table = _compare(trust, folds, networks, samples)[0] if len(trust) > 1 else _untested(*trust)
