@@ -81,6 +81,7 @@ class Effects(Result):
     prediction: pd.DataFrame = field(default_factory=pd.DataFrame)
     heterogeneity: float = np.nan
     horizon: float | None = None
+    _draws: Draws | None = None  # with one source and no horizon, they serve the forest plot too
 
     @property
     def balanced(self) -> bool:
@@ -341,4 +342,5 @@ def estimate_effects(
         prediction.frame(contrast.names).loc[shown],
         between.typical,
         horizon,
+        draws if len(units) == 1 and horizon is None and not refit else None,
     )

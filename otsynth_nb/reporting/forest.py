@@ -17,7 +17,7 @@ from ..data.synthesizer import Synthesizer
 from ..inference.contrasts import Contrast
 from ..inference.effects import Effects, _interval, estimate_effects
 from ..inference.model import FittedModel
-from ..inference.replicates import Analysis, draw_effects
+from ..inference.replicates import Analysis, Draws, draw_effects
 from ..inference.resampling import fitted_sites
 from ..inference.results import Rounding, by_unit, interval_rounding
 from ..inference.selections import all_units, everyone
@@ -53,7 +53,10 @@ def own_estimates(model: FittedModel, effects: Effects) -> pd.DataFrame:
 
     def alone(name: object, member: FittedModel) -> pd.DataFrame:
         rows = everyone({name: units[name]})
-        draws = draw_effects(analysis, rows, units, None, _DRAWS // 2 if len(units) > _MANY else _DRAWS, rng)
+        if effects._draws and len(units) == 1:
+            draws = Draws(*(each[..., :1] for each in effects._draws))
+        else:
+            draws = draw_effects(analysis, rows, units, None, _DRAWS // 2 if len(units) > _MANY else _DRAWS, rng)
         own = (
             unshrunk[name]
             if shrunk

@@ -4,7 +4,7 @@
 __all__ = []
 
 # %% ../../../nbs/method/default/prediction.ipynb #243c31bd
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -15,7 +15,7 @@ from ..calibration import _repeats, join_knots, knot_levels, knots_at, tie_place
 from .adjustment import adjust
 from .censoring import TIME_LEVEL, TIME_PRIORS, TimeScale, time_scale
 from .frame import Frame, find_frame
-from .scale import Curve, Scale, _sd, find_scale
+from .scale import Curve, Scale, _sd, find_scale, opened_samples, working_curves
 from ..pooling.curves import bulk, moments, polynomials
 from ..pooling.hierarchy import Summaries, believed_share, posterior, prior_draws
 
@@ -68,24 +68,25 @@ def _measured(*curves: Curve) -> list[_Measured]:
     return list(map(_Measured, curves, found[:, 0].tolist(), spreads.tolist(), found))
 
 
-def _mapper(control: _Measured, treated: Array, target: _Measured) -> Callable[[float, float], tuple[Array, float]]:
-    """From shares of the changes in scale and shape, to the arms' difference after that map, and its stretch."""
-    before, after, size = control.spread, target.spread, len(treated)
+def _whole_effect(control: _Measured, treated: Array, target: _Measured) -> Array:
+    """The arms' difference after the whole quantile map."""
+    if not control.spread or not target.spread:
+        return np.zeros(len(treated))
+    levels, arms = knot_levels(control.curve.n, target.curve.n), (control.curve.values, treated)
+    carry = join_knots(knots_at(arms[0], levels), knots_at(target.curve.values, levels) - target.centre)
+    places = np.concatenate([tie_places(arm) for arm in arms]) if _repeats(carry.inputs) else 0.5
+    images = carry._images(np.concatenate(arms), places)  # each arm is in order already
+    return images[len(treated) :] - images[: len(treated)]
+
+
+def _kept_effect(
+    own: Array, whole: Array, before: float, after: float, scale_share: float, shape_share: float
+) -> tuple[Array, float]:
+    """The effect with these shares of the changes in scale and shape, and its stretch from the spread `before`."""
     if not before or not after:
-        return lambda scale_share, _: ((treated - control.curve.values) * (1 - scale_share), 1 - scale_share)
-    levels = knot_levels(control.curve.n, target.curve.n)
-    inputs, outputs = knots_at(control.curve.values, levels), knots_at(target.curve.values, levels)
-    straight, bent = (inputs - control.centre) / before, (outputs - target.centre) / after
-    arms = np.concatenate([control.curve.values, treated])
-    places = np.concatenate([tie_places(control.curve.values), tie_places(treated)]) if _repeats(inputs) else 0.5
-
-    def effect(scale_share: float, shape_share: float) -> tuple[Array, float]:
-        stretch = (after / before) ** scale_share
-        carry = join_knots(inputs, before * stretch * (straight + shape_share * (bent - straight)))
-        images = carry._images(arms, places)  # each arm is in order already
-        return images[size:] - images[:size], stretch
-
-    return effect
+        return own * (1 - scale_share), 1 - scale_share
+    stretch = (after / before) ** scale_share
+    return stretch * (own + shape_share * (whole * (before / after) - own)), stretch
 
 
 def _shares(controls: list[_Measured], treated: list[_Measured], target: _Measured, same: Array, timed: bool) -> Array:
@@ -137,12 +138,6 @@ class Carried(NamedTuple):
     explained: float  # the share of the outcome's variance that covariates account for
 
 
-def _full_image(arms: list[Curve], target: _Measured, scale: Scale) -> Array:
-    """The treated arm through the whole quantile map. The round trip gives any pile its usual latent tail."""
-    image = np.sort(target.curve.values + _mapper(_measured(arms[0])[0], arms[1].values, target)(1, 1)[0])
-    return scale.curve(scale.restored(image), len(image)).values
-
-
 def _observed(samples: Samples, place: int) -> FollowUp | None:
     return samples.follow_up[place] if samples.follow_up else None
 
@@ -154,6 +149,19 @@ def _own_scale(samples: Samples, same: float, scale: Scale) -> Scale:
     return find_scale([samples.source_control[:, -1], samples.source_treated[:, -1]], unit=scale.unit if same else None)
 
 # %% ../../../nbs/method/default/prediction.ipynb #4e342cbf
+def _curves(
+    scales: Sequence[Scale],
+    samples: Sequence[Array],
+    size: int,
+    weights: Sequence[Array],
+    observed: Sequence[FollowUp | None] | None = None,
+) -> list[Curve]:
+    if not any(isinstance(scale, TimeScale) for scale in scales):
+        return working_curves(scales, samples, size, weights)
+    each = zip(scales, samples, weights, observed or [None] * len(scales), strict=True)
+    return [scale.curve(outcomes, size, own, seen) for scale, outcomes, own, seen in each]
+
+
 class _Arms(NamedTuple):
     """One source's arms on its own working scale."""
 
@@ -164,49 +172,62 @@ class _Arms(NamedTuple):
     explained: float
 
 
-def _arms(source: Source, same: float, scale: Scale, size: int, opened: Array) -> _Arms:
-    """`opened` holds the target's single outcomes on the working scale."""
-    samples = source.samples
-    outcomes = samples.source_control[:, -1], samples.source_treated[:, -1]
-    own = scale if same > 0.5 else _own_scale(samples, same, scale)
-    arms = [own.curve(outcomes[i], size, source.weights[i], _observed(samples, i)) for i in (0, 1)]
-    if samples.source_control.shape[1] == 1:
+def _adjusted(source: Source, own: Scale, arms: list[Curve], opened: list[Array]) -> _Arms:
+    """`opened` holds the three samples' single outcomes on the working scale."""
+    if source.samples.source_control.shape[1] == 1:
         return _Arms(own, arms, arms, 0.0, 0.0)
-    both, cut = own.opened(np.concatenate(outcomes)), len(outcomes[0])
-    found = adjust(samples, [both[:cut], both[cut:], opened], source.weights)
+    found = adjust(source.samples, opened, source.weights)
     unit = (sum(arm.variances[0] if own.binary else _sd(arm.values) ** 2 for arm in arms) / 2) ** 0.5
     unit *= source.marginal  # a map that uses the covariates would carry their imbalance differently
     adjusted = [Curve(arm.values + unit * by, *arm[1:]) for arm, by in zip(arms, found, strict=False)]
     return _Arms(own, arms, adjusted, unit * found.both, source.marginal * found.explained)
 
 
+def _all_arms(sources: Sequence[Source], frame: Frame) -> Iterator[_Arms]:
+    scales, outcomes, weights, observed = [], [], [], []
+    for (samples, own_weights, *_), same in zip(sources, frame.same_units.tolist(), strict=True):
+        scales += [frame.scale if same > 0.5 else _own_scale(samples, same, frame.scale)] * 2
+        outcomes += [samples.source_control[:, -1], samples.source_treated[:, -1]]
+        weights += own_weights[:2]
+        observed += [_observed(samples, 0), _observed(samples, 1)]
+    curves, opened = _curves(scales, outcomes, frame.size, weights, observed), []
+    if any(source.samples.source_control.shape[1] > 1 for source in sources):
+        opened = opened_samples([*scales, frame.scale], [*outcomes, sources[0].samples.target_control[:, -1]])
+    for source, i in zip(sources, range(0, len(curves), 2), strict=True):
+        yield _adjusted(source, scales[i], curves[i : i + 2], opened[i : i + 2] + opened[-1:])
+
+# %% ../../../nbs/method/default/prediction.ipynb #87aa1df1
 def _by_covariates(source: Source, arms: _Arms, target: _Measured, scale: Scale) -> Array:
-    size, plain = len(target.curve.values), arms.plain
+    """The treated arm through the map that uses covariates, less the same through the outcome's own."""
+    size, plain, weights = len(target.curve.values), arms.plain, source.weights[:2]
     if source.raw is None:
         return np.zeros(size)
-    raw = [Scale().curve(y, size, weights) for y, weights in zip(source.raw, source.weights, strict=False)]
+    raw = working_curves([Scale()] * 2, source.raw, size, weights)
     if isinstance(scale, TimeScale):  # both images must treat the tails alike
         times = source.completed or (source.samples.source_control[:, -1], source.samples.source_treated[:, -1])
-        plain = [arms.scale.curve(times[i], size, source.weights[i]) for i in (0, 1)]
-    return _full_image(raw, target, scale) - _full_image(plain, target, scale)
+        plain = _curves([arms.scale] * 2, times, size, weights)
+    effects = map(_whole_effect, _measured(raw[0], plain[0]), (raw[1].values, plain[1].values), [target] * 2)
+    images = [scale.restored(np.sort(target.curve.values + effect)) for effect in effects]
+    first, second = _curves([scale] * 2, images, size, [np.ones(size)] * 2)  # gives any pile its usual latent tail
+    return first.values - second.values
 
 # %% ../../../nbs/method/default/prediction.ipynb #6ee94a12
 def _carried(sources: Sequence[Source], frame: Frame, target: Curve) -> Iterator[Carried]:
     """Each source at the target. Whatever lives on the common grid is done for all of them at once."""
     scale, chances, k = frame.scale, frame.same_units.tolist(), len(sources)
-    opened = scale.opened(sources[0].samples.target_control[:, -1])
-    found = [_arms(source, same, scale, frame.size, opened) for source, same in zip(sources, chances, strict=True)]
+    found = list(_all_arms(sources, frame))
     *measured, goal = _measured(*(arms.adjusted[i] for i in (0, 1) for arms in found), target)
     shares = _shares(measured[:k], measured[k:], goal, frame.same_units, isinstance(scale, TimeScale)).tolist()
     for source, same, arms, start, kept in zip(sources, chances, found, measured[:k], shares, strict=True):
-        mapped, extra = _mapper(start, arms.adjusted[1].values, goal), _by_covariates(source, arms, goal, scale)
-        effect, stretch = mapped(*(1 - source.marginal * (1 - share) for share in kept))
+        end, raised = arms.adjusted[1].values, (1 - source.marginal * (1 - share) for share in kept)
+        whole, extra = _whole_effect(start, end, goal), _by_covariates(source, arms, goal, scale)
+        effect, stretch = _kept_effect(end - start.curve.values, whole, start.spread, goal.spread, *raised)
         level = target.values + same * (start.curve.values + arms.level - target.values)
         control, treated = (
             Curve(y, arm.variances * stretch**2, arm.n, arm.inflation)
             for y, arm in zip((level, level + effect + extra), arms.adjusted, strict=True)
         )
-        yield Carried(control, treated, mapped(1, 1)[0] + extra, extra, arms.explained)
+        yield Carried(control, treated, whole + extra, extra, arms.explained)
 
 # %% ../../../nbs/method/default/prediction.ipynb #0f6b48cd
 _LEAST_CHANCE = 0.01  # caps the shared term at 100 standard deviations, which is as good as infinite

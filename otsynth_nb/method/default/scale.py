@@ -5,8 +5,10 @@ __all__ = []
 
 # %% ../../../nbs/method/default/scale.ipynb #d1365996
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import lru_cache
+from itertools import accumulate, groupby, pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -15,7 +17,7 @@ from scipy.special import expit, ndtr, ndtri
 from ...data.follow_up import FollowUp
 from ...data.samples import Array
 from .support import _piled_ends
-from ..pooling.curves import bulk, midpoints, moment_variances, quantile_curve
+from ..pooling.curves import bulk, midpoints, moment_variances, quantile_curves
 
 # %% ../../../nbs/method/default/scale.ipynb #72b112c8
 class Zone(NamedTuple):
@@ -76,21 +78,7 @@ class Scale:
         self, outcomes: Array, size: int, weights: Array | None = None, observed: FollowUp | None = None
     ) -> Curve:
         """One sample on the working scale. Only a scale of censored times reads what was `observed`."""
-        n = len(outcomes) if weights is None else weights.sum() ** 2 / (weights**2).sum()
-        latent = np.zeros(size) if self.binary else quantile_curve(self.opened(outcomes), size, weights)
-        seen = bulk(latent)
-        for side, pile in zip((1, -1), self.piles, strict=True):
-            if math.isinf(pile):
-                continue
-            piled = side * outcomes <= side * pile
-            share = piled.mean() if weights is None else piled.any() and (weights * piled).sum() / weights.sum()
-            if share or self.binary:
-                share = min(max(share, 0.5 / n), 1 - 0.5 / n)  # half a row, so that an empty pile has an edge
-                edge = ndtri(share)
-                latent += side * self.spread * np.minimum(_normal_curve(size)[::side] - edge, 0)
-                jump = share * np.sqrt(2 * np.pi) * np.exp(edge**2 / 2)
-                seen -= side * self.spread * jump * (size * share - np.arange(size)).clip(0, 1)[::side]
-        return Curve(latent, moment_variances(seen), n)
+        return working_curves([self], [outcomes], size, [np.ones(len(outcomes)) if weights is None else weights])[0]
 
     def restored(self, curve: Array) -> Array:
         """A working curve on the outcome's own scale."""
@@ -102,6 +90,41 @@ class Scale:
         for zone in self.zones:
             curve = zone.closed(curve)
         return np.clip(curve, *self.piles)
+
+# %% ../../../nbs/method/default/scale.ipynb #36c91fd1
+def opened_samples(scales: Sequence[Scale], samples: Sequence[Array]) -> list[Array]:
+    """Each sample's single outcomes on its working scale."""
+    found = []
+    for scale, pairs in groupby(zip(scales, samples, strict=True), lambda pair: pair[0]):
+        own = [outcomes for _, outcomes in pairs]
+        values = scale.opened(np.concatenate(own))
+        found += [values[start:stop] for start, stop in pairwise(accumulate(map(len, own), initial=0))]
+    return found
+
+
+def working_curves(
+    scales: Sequence[Scale], samples: Sequence[Array], size: int, weights: Sequence[Array]
+) -> list[Curve]:
+    """Each sample on its working scale."""
+    lengths, mass = np.array([len(each) for each in samples]), np.concatenate(weights)
+    starts, binary = lengths.cumsum() - lengths, np.array([scale.binary for scale in scales])
+    totals, even = np.add.reduceat(mass, starts), (mass == 1).all()
+    n, latent = totals**2 / np.add.reduceat(mass**2, starts), np.zeros((len(samples), size))
+    if not binary.all():
+        latent += quantile_curves(opened_samples(scales, samples), size, None if even else weights) * ~binary[:, None]
+    seen = bulk(latent)
+    for side, piles in zip((1, -1), zip(*(scale.piles for scale in scales), strict=True), strict=True):
+        if all(map(math.isinf, piles)):
+            continue
+        piled = side * np.concatenate(samples) <= side * np.repeat(piles, lengths)
+        share = np.add.reduceat(mass * piled, starts) / totals
+        spread = side * (np.array([scale.spread for scale in scales]) * ((share > 0) | binary))[:, None]
+        share = share.clip(0.5 / n, 1 - 0.5 / n)[:, None]  # half a row, so that an empty pile has an edge
+        edge = ndtri(share)
+        latent += spread * np.minimum(_normal_curve(size)[::side] - edge, 0)
+        jump = share * np.sqrt(2 * np.pi) * np.exp(edge**2 / 2)
+        seen -= spread * jump * (size * share - np.arange(size)[::side]).clip(0, 1)
+    return list(map(Curve, latent, moment_variances(seen), n.tolist()))
 
 # %% ../../../nbs/method/default/scale.ipynb #b7b2b399
 _CEILINGS = 1.0, 100.0  # shares and percentages

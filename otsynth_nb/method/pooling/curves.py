@@ -4,6 +4,7 @@
 __all__ = []
 
 # %% ../../../nbs/method/pooling/curves.ipynb #6077f2cc
+from collections.abc import Sequence
 from functools import lru_cache
 
 import numpy as np
@@ -38,17 +39,32 @@ def _running(values: Array) -> Array:
     return sums
 
 
+def quantile_curves(samples: Sequence[Array], size: int, weights: Sequence[Array] | None = None) -> Array:
+    """A row for each sample: the mean of each of `size` slices of equal weight."""
+    lengths = np.array([len(values) for values in samples])
+    stops = lengths.cumsum()
+    starts = stops - lengths
+    if weights is None:
+        ordered, mass = np.concatenate([np.sort(values) for values in samples]), np.ones(stops[-1])
+    else:
+        order = np.concatenate([values.argsort() for values in samples]) + starts.repeat(lengths)
+        ordered, mass = np.concatenate(samples)[order], np.concatenate(weights)[order]
+    edges, centres = _running(mass), ordered[starts + lengths // 2]
+    units = np.frexp(ordered[stops - 1] / 2 - ordered[starts] / 2)[1]  # so that no sample swamps the next one's sums
+    low, high = edges[starts, None], edges[stops, None]
+    width = (high - low) / size
+    cuts, slack = low + np.arange(size + 1) * width, 1e-9 * width + 1e-15 * high
+    cuts[:, -1:] = high
+    gaps = np.ldexp(ordered - centres.repeat(lengths), -units.repeat(lengths))
+    totals = np.interp(cuts, edges, _running(mass * gaps))
+    lowest, highest = (ordered[edges.searchsorted(ends) - 1] for ends in (cuts[:, :-1] + slack, cuts[:, 1:] - slack))
+    means = centres[:, None] + (totals[:, 1:] - totals[:, :-1]) / width * np.ldexp(1.0, units[:, None])
+    return np.minimum(np.maximum(means, lowest), highest)  # ties stay exact
+
+
 def quantile_curve(values: Array, size: int, weights: Array | None = None) -> Array:
-    """The mean of each of `size` slices of equal weight."""
-    order = np.argsort(values)
-    ordered, mass = values[order], np.ones(len(values)) if weights is None else weights[order]
-    edges, centre = _running(mass), ordered[len(ordered) // 2]
-    width = edges[-1] / size
-    cuts, slack = np.arange(size + 1) * width, 1e-9 * width
-    cuts[-1] = edges[-1]
-    totals = np.interp(cuts, edges, _running(mass * (ordered - centre)))
-    lowest, highest = (ordered[edges.searchsorted(ends) - 1] for ends in (cuts[:-1] + slack, cuts[1:] - slack))
-    return np.minimum(np.maximum(centre + (totals[1:] - totals[:-1]) / width, lowest), highest)  # ties stay exact
+    """The curve of one sample."""
+    return quantile_curves([values], size, None if weights is None else [weights])[0]
 
 # %% ../../../nbs/method/pooling/curves.ipynb #0e9d4926
 def sliced(curve: Array, size: int) -> Array:
@@ -88,8 +104,8 @@ def moments(curves: Array) -> Array:
     return curves @ polynomials(curves.shape[-1]) / curves.shape[-1]
 
 
-def moment_variances(curve: Array) -> Array:
-    """The sampling variance of each L-moment, times the number of rows."""
-    size = len(curve)
-    sums = np.add.accumulate(polynomials(size)[1:].T * (curve[1:] - curve[:-1]), axis=1)  # a leading zero is left out
-    return np.vecdot(sums, sums) / size - (sums.sum(axis=1) / size) ** 2
+def moment_variances(curves: Array) -> Array:
+    """The sampling variance of each L-moment of one curve or of each row, times the sample's size."""
+    size, steps = curves.shape[-1], curves[..., None, 1:] - curves[..., None, :-1]
+    sums = np.add.accumulate(polynomials(size)[1:].T * steps, axis=-1)  # a leading zero is left out
+    return np.vecdot(sums, sums) / size - (sums.sum(axis=-1) / size) ** 2
