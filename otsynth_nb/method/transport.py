@@ -45,7 +45,7 @@ def _column_prices(cost: Array) -> Array:
     kernel = cost.astype(np.float32)
     blur = _BLUR * float(kernel.mean()) or 1.0
     kernel /= -blur
-    np.exp(np.maximum(kernel, _LEAST_EXPONENT, out=kernel), out=kernel)
+    np.exp(kernel.clip(_LEAST_EXPONENT, 0, out=kernel), out=kernel)
     scaling: np.ndarray = np.ones(len(cost), np.float32)
     for _ in range(_SINKHORN_STEPS):
         scaling = 1 / (1 / (kernel @ scaling) @ kernel)

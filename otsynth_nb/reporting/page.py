@@ -15,6 +15,7 @@ import numpy as np
 import pandas as pd
 from jinja2 import Environment, StrictUndefined
 from matplotlib.figure import Figure
+from matplotlib.layout_engine import ConstrainedLayoutEngine
 
 from ..inference.results import as_text, format_number
 
@@ -37,9 +38,11 @@ class Picture:
 
 def _draw_at(height: float, plot: Callable[..., Any], caption: str, *arguments: Any) -> Picture:
     """Run a plot function on a figure of its own, leaving pyplot and its back end alone."""
-    figure, image = Figure(figsize=(5.4, height), layout="constrained"), BytesIO()
+    figure, image = Figure(figsize=(5.4, height), dpi=150, layout="constrained"), BytesIO()
     plot(*arguments, ax=figure.subplots())
-    figure.savefig(image, format="png", dpi=150, metadata={"Software": None})
+    ConstrainedLayoutEngine().execute(figure)  # left to savefig, it would cost a second drawing
+    figure.set_layout_engine(None)
+    figure.savefig(image, format="png", dpi="figure", metadata={"Software": None})
     return Picture(b64encode(image.getvalue()).decode(), caption)
 
 

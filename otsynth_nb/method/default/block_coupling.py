@@ -9,15 +9,17 @@ from collections.abc import Iterator
 import numpy as np
 from scipy.sparse import coo_array
 from scipy.spatial.distance import cdist
-from sklearn.metrics import euclidean_distances
 
 from ...data.samples import Array, Rows
 from ..transport import check_plan, solve_transport
 
 # %% ../../../nbs/method/default/block_coupling.ipynb #07dada1a
 def _cost(source: Array, target: Array, anchor_weights: Array) -> Array:
-    cost, k = euclidean_distances(source, target), len(anchor_weights)
-    if k:
+    # |x - y|² = (x, |x|², 1)·(-2y, 1, |y|²): one matrix product, and no further pass but the root
+    left = np.column_stack([source, np.vecdot(source, source), np.ones(len(source))])
+    cost = left @ np.vstack([-2 * target.T, np.ones(len(target)), np.vecdot(target, target)])
+    np.sqrt(cost.clip(0, np.inf, out=cost), out=cost)
+    if k := len(anchor_weights):
         cost += cdist(source[:, :k] * anchor_weights, target[:, :k] * anchor_weights, "cityblock")
     return cost
 

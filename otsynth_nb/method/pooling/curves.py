@@ -29,7 +29,8 @@ def midpoints(size: int) -> Array:
 
 def even_noise(size: int) -> Array:
     """Numbers in [0, 1) of which every run is evenly spread: steps of the golden ratio."""
-    return (0.5 + np.arange(size) * (5**0.5 - 1) / 2) % 1
+    steps = 0.5 + np.arange(size) * (5**0.5 - 1) / 2
+    return steps - np.floor(steps)
 
 
 def _running(values: Array) -> Array:

@@ -107,7 +107,8 @@ def prior_draws(
 
     `sizes` gives other priors for the size of the effect and the spread of the carry.
     """
-    (zeroth, first, second, third), sizes = _normals(), sizes or PRIORS
+    normals = _normals() if n_sources > 1 else _normals()[:, : N_DRAWS // 2]  # one source has no spread of the carry
+    (zeroth, first, second, third), sizes = normals, sizes or PRIORS
     site, size = _site_variances(site_multiple, zeroth), sizes.effect * np.exp(sizes.effect_spread * first)
     variation = np.hypot(PRIORS.variation, PRIORS.relative_variation * size) * np.exp(PRIORS.variation_spread * second)
     carry = _carry(effect, site, site_multiple, noise) + sizes.carry_spread * np.sqrt(1 - 1 / n_sources) * third
