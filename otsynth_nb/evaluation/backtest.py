@@ -126,7 +126,7 @@ def _curve_facts(case: _Case, random_state: int | None) -> Record:
 
 
 def _default_methods(pooled: bool, timed: bool = False) -> dict[str, Any]:
-    from otsynth_nb.method.estimator import OTSynth  # imports torch, which a backtest of baselines can do without
+    from otsynth_nb.method.estimator import OTSynth  # a backtest of baselines can do without this import
 
     rivals = ChangesInChanges, MeanShift, MetaAnalysis if pooled else TWFE, SourceTreated, NoEffect
     survival = HazardRatio, ChangesInChanges, SourceTreated, NoEffect

@@ -84,7 +84,7 @@ def plot_anchor_map(
 # %% ../../nbs/reporting/model_plots.ipynb #09d5f46c
 def _otsynth(model: Synthesizer, source: Any, what: str) -> "OTSynth":
     """The fit of one source."""
-    from otsynth_nb.method.estimator import OTSynth  # the other plots need not wait for torch
+    from otsynth_nb.method.estimator import OTSynth  # the other plots need not wait for this import
 
     if not isinstance(model, OTSynth):
         raise ValueError(f"This {type(model).__name__} has no {what}; only a fitted OTSynth does.")
