@@ -11,9 +11,10 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 
 import pandas as pd
-from timing import REPEATS, ROOT
+from timing import ROOT
 
 EARLIER = "c34b7c6"
+TURNS = 9  # a process's time can vary by a third between runs, so a median of three is too rough for a ratio
 ONE_THREAD = dict.fromkeys(["OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"], "1")
 SMALL_FIT = """
 from otsynth_nb import OTSynth, simulate_hospitals
@@ -66,7 +67,7 @@ def command_section(smoke):
     """The README's command, and a fit too small for a network. The versions take turns, after a run that compiles."""
     with TemporaryDirectory() as name:
         versions, arguments = trees(Path(name)), readme_arguments(Path(name), smoke)
-        for repeat in [0] if smoke else range(-1, REPEATS):
+        for repeat in [0] if smoke else range(-1, TURNS):
             for version, tree in versions.items():
                 for job, code in ("command", script(tree)), ("small fit", SMALL_FIT):
                     told, times = python(tree, "-c", _TELL + code, *arguments)
