@@ -30,8 +30,8 @@ class Notebooks(MetaPathFinder, Loader):
 sys.meta_path.append(Notebooks())
 
 
-def run_from_command_line(study, description):
+def run_from_command_line(study, description, *inputs):
     """The whole script of a study whose only option is --jobs. Its store is named after its notebook."""
     parser = argparse.ArgumentParser(description=description)
     parser.add_argument("--jobs", type=int, default=-1, help="worker processes (default: one for each core)")
-    study.run(ROOT / "results" / Path(study.__file__).stem, ROOT / "data", parser.parse_args().jobs)
+    study.run(*inputs, ROOT / "results" / Path(study.__file__).stem, ROOT / "data", parser.parse_args().jobs)

@@ -4,16 +4,13 @@ The study is defined in nbs/studies/trial_intervals.ipynb, reads the folder tria
 data/trial_intervals.csv.gz. Finished cases are kept in results/trial_intervals, so a run can be resumed.
 """
 
-import argparse
 import sys
 
-from studies import ROOT, trial_intervals, trials
+from studies import run_from_command_line, trial_intervals, trials
 
 
 def main():
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--jobs", type=int, default=-1, help="worker processes (default: one for each core)")
-    trial_intervals.run(trials.trial_cases, ROOT / "results/trial_intervals", ROOT / "data", parser.parse_args().jobs)
+    run_from_command_line(trial_intervals, __doc__, trials.trial_cases)
 
 
 if __name__ == "__main__":

@@ -35,6 +35,7 @@ from otsynth_nb.inference.survival import (
     reached,
     survival_notes,
 )
+from ..method.workers import check_jobs
 
 # The levels of the quantile curve: every 2.5%, as far out as a few dozen rows can support
 _CURVE = np.arange(2, 39) / 40
@@ -102,8 +103,7 @@ def _check_settings(level: float, threshold: float | None, n_jobs: int | None, h
         raise ValueError(f"level must lie between 0 and 0.9999, as in 0.95, not {level!r}.")
     if threshold is not None and not (isinstance(threshold, Real) and np.isfinite(threshold)):
         raise ValueError(f"threshold must be one finite number in the outcome's units, not {threshold!r}.")
-    if n_jobs is not None and (not isinstance(n_jobs, Integral) or n_jobs == 0):
-        raise ValueError(f"n_jobs must be a number of workers, or -1 for one on each core, not {n_jobs!r}.")
+    check_jobs(n_jobs)
 
 
 _RESAMPLES = 400  # these give a standard error to 3.5%

@@ -8,7 +8,7 @@ import numpy as np
 from scipy.special import expit
 
 from ...data.samples import Array, Samples
-from ..pooling.curves import FEWEST_SLICES, moment_variances, moments, quantile_curve
+from ..pooling.curves import FEWEST_SLICES, moment_variances, moments, quantile_curves
 
 # %% ../../../nbs/method/default/units.ipynb #c39e255f
 _ODDS = 9.0  # most analyses have one unit throughout
@@ -18,9 +18,9 @@ _RULED_OUT = 0.001  # taken off, so that a clear change of units gives exactly t
 
 
 def _evidence(source: Array, target: Array) -> float:
-    curves = [quantile_curve(y, FEWEST_SLICES) for y in (source, target)]
-    unit = max(np.abs(curve).max() for curve in curves)  # keeps the squares from overflowing
-    means, scales = np.maximum(moments(np.array(curves) / unit)[:, :2], [-np.inf, 1e-100]).T
+    curves = quantile_curves([source, target], FEWEST_SLICES)
+    unit = np.abs(curves).max()  # keeps the squares from overflowing
+    means, scales = np.maximum(moments(curves / unit)[:, :2], [-np.inf, 1e-100]).T
     noise = sum(
         moment_variances(c / unit)[1] / s**2 / len(y) for c, s, y in zip(curves, scales, (source, target), strict=True)
     )

@@ -19,7 +19,7 @@ from ...data.samples import Array, Samples
 from ...data.sites import Sites
 from ...data.sources import Sources
 from ...data.synthesizer import Synthesizer
-from .curves import MOST_SLICES, by_rank, even_noise, quantile_curve, sliced
+from .curves import MOST_SLICES, by_rank, even_noise, quantile_curves, sliced
 from .random_effects import source_weights
 from ..sharing import sharing
 from ..workers import one_thread, results
@@ -33,8 +33,7 @@ def barycentre(outcomes: Sequence[Array], weights: Array) -> Array:
     if len(outcomes) == 1:
         return outcomes[0]
     size = min(sum(map(len, outcomes)), MOST_SLICES)
-    curves = [quantile_curve(y, size) for y in outcomes]
-    curve = sliced(weights @ np.array(curves), sum(map(len, outcomes)))
+    curve = sliced(weights @ quantile_curves(outcomes, size), sum(map(len, outcomes)))
     values = np.unique(np.concatenate(outcomes))
     if _REPEATS * len(values) <= max(map(len, outcomes)):
         places = np.interp(curve, values, np.arange(len(values))).round(9) + even_noise(len(curve))
