@@ -11,14 +11,14 @@ from timing import FEW_STEPS, REPEATS, simulate, timed
 
 from otsynth_nb import OTSynth, Sites
 from otsynth_nb.data.samples import Scaler
-from otsynth_nb.method.anchors import AnchorMap, anchor_discrepancy
-from otsynth_nb.method.default.block_coupling import block_coupling
-from otsynth_nb.method.default.network import _BLOCK_ROWS
-from otsynth_nb.method.published import training
-from otsynth_nb.method.published.coupling import solve_fgw
-from otsynth_nb.method.published.criterion import Weights, rfgw
-from otsynth_nb.method.published.losses import CouplingLosses
-from otsynth_nb.method.transport import check_plan
+from otsynth_nb.maps.anchors import AnchorMap, anchor_discrepancy
+from otsynth_nb.maps.block_coupling import block_coupling
+from otsynth_nb.maps.network import _BLOCK_ROWS
+from otsynth_nb.maps.published import training
+from otsynth_nb.maps.published.coupling import solve_fgw
+from otsynth_nb.maps.published.criterion import Weights, rfgw
+from otsynth_nb.maps.published.losses import CouplingLosses
+from otsynth_nb.maps.transport import check_plan
 
 WEIGHTS = Weights.from_rho(plain.RHO, plain.GRAPH_WEIGHT)
 

@@ -14,8 +14,8 @@ from threadpoolctl import threadpool_limits
 from timing import FEW_STEPS, default, middle, proc_field, simulate, timed
 
 from otsynth_nb import OTSynth
-from otsynth_nb.data.columns import DataWarning
 from otsynth_nb.datasets.hospital import DESIGNS, MAPS
+from otsynth_nb.screening.columns import DataWarning
 
 # The default recipe keeps a simple map in the first design, and trains its network to the end in the second.
 EXTREMES = "baseline", "care_regimes"

@@ -16,7 +16,7 @@ from scipy.spatial.distance import cdist
 from torch import nn
 
 from otsynth_nb.data.samples import Scaler
-from otsynth_nb.method.anchors import AnchorMap
+from otsynth_nb.maps.anchors import AnchorMap
 
 RHO, GRAPH_WEIGHT, CONTRIBUTIONS = 0.7, 0.2, (1.0, 1.5, 0.3)
 

@@ -11,7 +11,7 @@ from scipy.spatial.distance import cdist
 from otsynth_nb import Sites, simulate_hospitals
 from otsynth_nb.baselines import TWFE, ChangesInChanges, CycleGAN, GenSynth, Matching, MeanShift
 
-pytestmark = pytest.mark.filterwarnings("ignore::otsynth_nb.data.columns.DataWarning")
+pytestmark = pytest.mark.filterwarnings("ignore::otsynth_nb.screening.columns.DataWarning")
 
 ANCHORS, COLUMNS = ["sbp", "hr"], ["sbp", "hr", "respiratory"]
 

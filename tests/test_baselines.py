@@ -23,7 +23,7 @@ from otsynth_nb.baselines import (
 )
 from otsynth_nb.data.samples import Samples
 
-pytestmark = pytest.mark.filterwarnings("ignore::otsynth_nb.data.columns.DataWarning", "error::RuntimeWarning")
+pytestmark = pytest.mark.filterwarnings("ignore::otsynth_nb.screening.columns.DataWarning", "error::RuntimeWarning")
 
 SMALL_GAN = CycleGAN(epochs=2, width=8, random_state=0)
 MAPS = [SourceTreated(), MeanShift(), ChangesInChanges(), SMALL_GAN]

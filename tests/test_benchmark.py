@@ -26,5 +26,5 @@ def test_the_benchmark_runs_at_small_sizes(tmp_path):
     assert distortion["direct"].tolist() == pytest.approx(distortion["autograd"].tolist(), rel=1e-3)
     # Which modules a sampler happens to catch depends on the machine; whose they are does not.
     paper = tables["profile"].query("job == 'OTSynth.paper()'")["part"]
-    assert paper.str.startswith("method.published.").any() and not paper.str.startswith("method.default.network").any()
+    assert paper.str.startswith("maps.published.").any() and not paper.str.startswith("maps.network").any()
     assert {"imports", "report_html"} <= set(tables["profile"].query("job == 'command'")["part"])

@@ -11,10 +11,10 @@ from statsmodels.duration.hazard_regression import PHReg
 from statsmodels.duration.survfunc import SurvfuncRight
 
 from otsynth_nb import OTSynth, Sites, backtest, baselines, estimate_effects, evaluate, sensitivity
-from otsynth_nb.data.columns import DataWarning
 from otsynth_nb.data.completion import completed, lateness
 from otsynth_nb.data.follow_up import FollowUp
-from otsynth_nb.method.pooling.random_effects import log_hazard_ratio
+from otsynth_nb.pooling.random_effects import log_hazard_ratio
+from otsynth_nb.screening.columns import DataWarning
 
 CAPABLE = [OTSynth, baselines.HazardRatio, baselines.ChangesInChanges, baselines.SourceTreated, baselines.NoEffect]
 ROLES = {"outcome": "time", "event": "died"}

@@ -9,11 +9,11 @@ import torch
 from scipy.optimize import linprog
 from scipy.spatial.distance import cdist
 
-from otsynth_nb.method import transport
-from otsynth_nb.method.published.coupling import solve_fgw
-from otsynth_nb.method.published.criterion import Weights, distortion, rfgw
-from otsynth_nb.method.published.losses import CouplingLosses
-from otsynth_nb.method.transport import solve_transport
+from otsynth_nb.maps import transport
+from otsynth_nb.maps.published.coupling import solve_fgw
+from otsynth_nb.maps.published.criterion import Weights, distortion, rfgw
+from otsynth_nb.maps.published.losses import CouplingLosses
+from otsynth_nb.maps.transport import solve_transport
 
 
 def problem(n, m, seed):

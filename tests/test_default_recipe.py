@@ -13,13 +13,13 @@ from otsynth_nb import OTSynth, Sites, simulate_hospitals
 from otsynth_nb.data.samples import Samples
 from otsynth_nb.datasets.scenarios import simulate_scenario
 from otsynth_nb.legacy.shrinkage import shrunk_quantile_map
-from otsynth_nb.method.calibration import quantile_map
-from otsynth_nb.method.default.block_coupling import block_coupling
-from otsynth_nb.method.default.selection import fit_default
+from otsynth_nb.maps.block_coupling import block_coupling
+from otsynth_nb.maps.calibration import quantile_map
+from otsynth_nb.maps.selection import fit_default
 
 pytestmark = [
     pytest.mark.filterwarnings("error::RuntimeWarning"),
-    pytest.mark.filterwarnings("ignore::otsynth_nb.data.columns.DataWarning"),
+    pytest.mark.filterwarnings("ignore::otsynth_nb.screening.columns.DataWarning"),
 ]
 
 

@@ -13,7 +13,7 @@ from trial_files import ROLES, WRITERS, assert_same_samples, build, heard, trial
 from otsynth_nb import Sites, backtest, read_table
 from otsynth_nb.baselines import MeanShift
 
-pytestmark = pytest.mark.filterwarnings("ignore::otsynth_nb.data.columns.DataWarning")
+pytestmark = pytest.mark.filterwarnings("ignore::otsynth_nb.screening.columns.DataWarning")
 
 TRIALS = Path(os.environ.get("OTSYNTH_DATA", "absent"), "trials")
 

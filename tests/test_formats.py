@@ -16,7 +16,7 @@ from otsynth_nb import Sites, backtest, evaluate, read_table
 from otsynth_nb.baselines import MeanShift
 from otsynth_nb.files import text
 
-pytestmark = pytest.mark.filterwarnings("ignore::otsynth_nb.data.columns.DataWarning")
+pytestmark = pytest.mark.filterwarnings("ignore::otsynth_nb.screening.columns.DataWarning")
 
 SAMPLE_FILES = Path(os.environ.get("OTSYNTH_DATA", "absent"), "formats")
 LABELS = {"site": {1: "A", 2: "B"}, "arm": {1: "placebo", 2: "drug"}}

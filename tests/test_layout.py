@@ -20,16 +20,19 @@ PUBLIC = runpy.run_path(str(ROOT / "scripts/docs/reference.py"))["public_names"]
 MODULES = ["otsynth_nb", *(each.name for each in pkgutil.walk_packages(otsynth_nb.__path__, "otsynth_nb."))]
 MODULES.remove("otsynth_nb._modidx")
 
-# "method" is the shared part, and "front" the estimator and its storage.
+STEPS = {"weighting", "summaries", "pooling", "maps"}
+DATA = {"screening", "data"}
 MAY_IMPORT = {
-    "data": set(),
-    "files": {"data"},
-    "datasets": {"data"},
-    "method": {"data"},
-    "method.published": {"data", "method"},
-    "method.default": {"data", "method", "method.published"},
-    "front": {"data", "method", "method.published", "method.default"},
-    "baselines": {"data", "method"},
+    "screening": set(),
+    "data": {"screening"},
+    "files": DATA,
+    "datasets": DATA,
+    "weighting": DATA,
+    "summaries": DATA,
+    "pooling": DATA | {"summaries"},
+    "maps": DATA,
+    "method": DATA | STEPS,
+    "baselines": DATA | STEPS,
 }
 for upper in "evaluation", "inference", "diagnostics", "reporting", "cli", "legacy":
     MAY_IMPORT[upper] = set(MAY_IMPORT)
@@ -42,9 +45,7 @@ def room(path):
     parts = path.split(".")[1:]
     if not parts or parts[0] in otsynth_nb.__all__:
         return "root"
-    if parts[:2] in (["method", "estimator"], ["method", "storage"]):
-        return "front"
-    return ".".join(parts[:2]) if ".".join(parts[:2]) in MAY_IMPORT else parts[0]
+    return parts[0]
 
 
 def imported(source, package=None):
@@ -63,8 +64,8 @@ def trespasses(name, source, package):
 
 def test_a_forbidden_import_is_seen():
     source = "from ..data.sites import Sites\ndef f():\n    from .default import network"
-    found = trespasses("otsynth_nb.method.fit", source, "otsynth_nb.method")
-    assert found == ["otsynth_nb.method.default.network"]
+    found = trespasses("otsynth_nb.maps.fit", source, "otsynth_nb.method")
+    assert found == ["otsynth_nb.maps.network"]
 
 
 @pytest.mark.parametrize("name", MODULES)

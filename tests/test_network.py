@@ -6,8 +6,8 @@ import torch
 from numpy.testing import assert_allclose
 
 from otsynth_nb import OTSynth, simulate_hospitals
-from otsynth_nb.method.default.network import _SCORE_LIMIT, Network, _Adam, _forward, start_network
-from otsynth_nb.method.default.objective import Loss
+from otsynth_nb.maps.network import _SCORE_LIMIT, Network, _Adam, _forward, start_network
+from otsynth_nb.maps.objective import Loss
 
 
 def torch_images(parameters, scores):

@@ -17,7 +17,7 @@ from otsynth_nb.cli.outputs import write_results
 from otsynth_nb.evaluation import scoring
 from otsynth_nb.reporting import report
 
-pytestmark = pytest.mark.filterwarnings("ignore::otsynth_nb.data.columns.DataWarning")
+pytestmark = pytest.mark.filterwarnings("ignore::otsynth_nb.screening.columns.DataWarning")
 
 COMMAND = ["synthesize", "a.csv", "--outcome", "y", "--method", "mean-shift"]
 COMMAND += [word for flag, value in DESIGN.items() for word in (f"--{flag}", value)]

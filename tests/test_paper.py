@@ -16,11 +16,11 @@ from sklearn.base import clone
 from otsynth_nb import OTSynth, Sites
 from otsynth_nb.baselines import CycleGAN
 from otsynth_nb.data.samples import Samples, Scaler
-from otsynth_nb.method.anchors import fit_monotone_networks
-from otsynth_nb.method.published.criterion import distortion, graph_consistency
-from otsynth_nb.method.published.settings import PaperSettings
-from otsynth_nb.method.published.training import fit_paper
-from otsynth_nb.method.synthesis import GeneralSynthesis
+from otsynth_nb.maps.anchors import fit_monotone_networks
+from otsynth_nb.maps.published.criterion import distortion, graph_consistency
+from otsynth_nb.maps.published.settings import PaperSettings
+from otsynth_nb.maps.published.training import fit_paper
+from otsynth_nb.maps.synthesis import GeneralSynthesis
 
 pytestmark = pytest.mark.filterwarnings("ignore:Synthetic values lie outside")
 

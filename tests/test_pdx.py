@@ -294,7 +294,7 @@ def test_rerunning_one_method_keeps_the_others_rows(study, pdx, tmp_path):
     assert saved.eval("w1 * oracle_sd")[2] == pytest.approx(expected, abs=1e-3)
 
 
-@pytest.mark.filterwarnings("ignore::otsynth_nb.data.columns.DataWarning")
+@pytest.mark.filterwarnings("ignore::otsynth_nb.screening.columns.DataWarning")
 def test_the_studys_twfe_reads_the_rna_alone_and_keeps_every_component(study, pdx):
     sites, _ = pdx.case("BKM120", "BRCA", "CM")
     rna = [f"rna_{j}" for j in range(1, 11)]

@@ -11,10 +11,10 @@ import pytest
 from pandas.testing import assert_frame_equal
 
 from otsynth_nb import read_table
-from otsynth_nb.data.columns import DataWarning
 from otsynth_nb.files import text
+from otsynth_nb.screening.columns import DataWarning
 
-pytestmark = pytest.mark.filterwarnings("ignore::otsynth_nb.data.columns.DataWarning")
+pytestmark = pytest.mark.filterwarnings("ignore::otsynth_nb.screening.columns.DataWarning")
 
 RNG = np.random.default_rng(0)
 TABLE = pd.DataFrame(

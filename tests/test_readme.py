@@ -18,7 +18,7 @@ README = (ROOT / "README.md").read_text(encoding="utf-8")
 EXAMPLE = pd.read_csv(ROOT / "data/example.csv")
 TRUTH = EXAMPLE.query("hospital == 'B' and arm == 'drug'").drop(columns=["hospital", "arm"])
 
-pytestmark = pytest.mark.filterwarnings("ignore::otsynth_nb.data.columns.DataWarning")
+pytestmark = pytest.mark.filterwarnings("ignore::otsynth_nb.screening.columns.DataWarning")
 
 
 def read(name):

@@ -11,7 +11,7 @@ from otsynth_nb import OTSynth, Sites, diagnose, estimate_effects
 
 pytestmark = [
     pytest.mark.filterwarnings("error::RuntimeWarning"),
-    pytest.mark.filterwarnings("ignore::otsynth_nb.data.columns.DataWarning"),
+    pytest.mark.filterwarnings("ignore::otsynth_nb.screening.columns.DataWarning"),
 ]
 
 ROLES = {"outcome": "y", "quantile_anchors": ["age", "stage"], "direct_anchors": ["sex", "smoker"]}

@@ -16,7 +16,7 @@ from trial_files import build, trial
 
 from otsynth_nb import OTSynth
 
-pytestmark = pytest.mark.filterwarnings("ignore::otsynth_nb.data.columns.DataWarning")
+pytestmark = pytest.mark.filterwarnings("ignore::otsynth_nb.screening.columns.DataWarning")
 
 FIXTURES = Path(__file__).parent / "fixtures"
 SOURCES = {"one": "A", "several": ["A", "C"]}

@@ -12,7 +12,7 @@ from otsynth_nb import evaluate, simulate_hospitals
 from otsynth_nb.baselines import CycleGAN
 from otsynth_nb.datasets.hospital import DESIGNS, MAPS
 
-pytestmark = pytest.mark.filterwarnings("ignore::otsynth_nb.data.columns.DataWarning")
+pytestmark = pytest.mark.filterwarnings("ignore::otsynth_nb.screening.columns.DataWarning")
 
 
 @pytest.fixture

@@ -11,10 +11,10 @@ from pandas.testing import assert_frame_equal
 
 from otsynth_nb import Sites
 from otsynth_nb.baselines import MeanShift, SourceTreated
-from otsynth_nb.data.columns import DataWarning
 from otsynth_nb.data.encoding import Codec
+from otsynth_nb.screening.columns import DataWarning
 
-pytestmark = pytest.mark.filterwarnings("ignore::otsynth_nb.data.columns.DataWarning")
+pytestmark = pytest.mark.filterwarnings("ignore::otsynth_nb.screening.columns.DataWarning")
 
 DESIGN = {"site": "site", "source": "A", "target": "B", "arm": "arm", "control": "placebo", "treated": "drug"}
 ROLES = {"outcome": "y", "quantile_anchors": ["sbp"], "direct_anchors": ["sex"], "covariates": ["ward", "score"]}

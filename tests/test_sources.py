@@ -6,8 +6,8 @@ import pytest
 from pandas.testing import assert_frame_equal
 
 from otsynth_nb import OTSynth, Sites, backtest, baselines, diagnose, estimate_effects, sensitivity
-from otsynth_nb.data.columns import DataWarning
 from otsynth_nb.data.synthesizer import Synthesizer
+from otsynth_nb.screening.columns import DataWarning
 
 pytestmark = [
     pytest.mark.filterwarnings("error::RuntimeWarning"),

@@ -12,7 +12,7 @@ from pandas.testing import assert_frame_equal
 
 from otsynth_nb import OTSynth, Sites, diagnose, estimate_effects
 
-pytestmark = pytest.mark.filterwarnings("ignore::otsynth_nb.data.columns.DataWarning")
+pytestmark = pytest.mark.filterwarnings("ignore::otsynth_nb.screening.columns.DataWarning")
 
 FIXTURES = Path(__file__).parent / "fixtures"
 SHORT = {"width": 8, "pretrain_steps": 5, "rounds": 1, "round_steps": 2}

@@ -11,7 +11,7 @@ from scipy.stats import wasserstein_distance
 
 from otsynth_nb.method.pooling import hierarchy
 
-pytestmark = pytest.mark.filterwarnings("ignore::otsynth_nb.data.columns.DataWarning")
+pytestmark = pytest.mark.filterwarnings("ignore::otsynth_nb.screening.columns.DataWarning")
 
 
 @pytest.fixture

@@ -13,7 +13,7 @@ from joblib import parallel_config
 from otsynth_nb import OTSynth, backtest, estimate_effects, simulate_hospitals
 from otsynth_nb.baselines import MeanShift
 from otsynth_nb.datasets.many_sites import simulate_many_sites
-from otsynth_nb.method.default import fitted_map
+from otsynth_nb.maps import fitted_map
 
 pytestmark = pytest.mark.filterwarnings("ignore:Synthetic values lie outside")
 

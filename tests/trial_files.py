@@ -7,7 +7,7 @@ import pandas as pd
 import pyreadstat
 
 from otsynth_nb import Sites
-from otsynth_nb.data.columns import DataWarning
+from otsynth_nb.screening.columns import DataWarning
 
 DESIGN = {"site": "site", "source": "A", "target": "B", "arm": "arm", "control": "placebo", "treated": "drug"}
 ROLES = {"outcome": "y", "quantile_anchors": ["age"]}

@@ -9,7 +9,7 @@ import numpy as np
 from .shared_columns import Layout, require_choice
 from ..data.samples import Array, Samples
 from ..data.synthesizer import MapSynthesizer
-from ..method.pooling.pooled import Pooling
+from ..pooling.members import Pooling
 
 # %% ../../nbs/baselines/changes_in_changes.ipynb #cfa4104b
 def quantile_map(values: Array, source: Array, target: Array, position: float | Array) -> Array:

@@ -19,7 +19,7 @@ from .shared_columns import other_covariates, require_choice, shared_covariates
 from ..data.progress import shows_progress
 from ..data.samples import Array, Rows, Samples, Scaler
 from ..data.synthesizer import MapSynthesizer
-from ..method.pooling.pooled import Pooling
+from ..pooling.members import Pooling
 
 # %% ../../nbs/baselines/cyclegan.ipynb #c4f6b5d0
 _LEAK = 0.2  # LeakyReLU's slope below zero: the paper gives none, and this is the usual one in adversarial networks

@@ -9,7 +9,7 @@ import numpy as np
 from .regression import _scarce, regress
 from .shared_columns import nearest, represent, require_choice
 from ..data.samples import Array, Rows, Samples, Scaler
-from ..method.pooling.pooled import Pooling
+from ..pooling.members import Pooling
 
 # %% ../../nbs/baselines/gensynth.ipynb #b810ccbf
 def _factor_ratio(residuals: Array, normalise: str) -> float:

@@ -9,7 +9,7 @@ import numpy as np
 from .regression import _scarce, regress
 from .shared_columns import nearest, represent, require_choice
 from ..data.samples import Array, Samples, Scaler
-from ..method.pooling.pooled import Pooling
+from ..pooling.members import Pooling
 
 # %% ../../nbs/baselines/matching.ipynb #81c33b14
 def matched_outcomes(wanted: Array, treated: Array, outcome: Array, ridge: float | str = "auto") -> Array:

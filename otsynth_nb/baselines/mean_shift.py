@@ -7,7 +7,7 @@ __all__ = ['MeanShift']
 from .shared_columns import Layout
 from ..data.samples import Array, Samples
 from ..data.synthesizer import MapSynthesizer
-from ..method.pooling.pooled import Pooling
+from ..pooling.members import Pooling
 
 # %% ../../nbs/baselines/mean_shift.ipynb #e6adb0ad
 class MeanShift(Pooling, MapSynthesizer):

@@ -8,9 +8,9 @@ import numpy as np
 
 from ..data.samples import Array, Samples, Scaler
 from ..data.sources import Sources
-from ..method.pooling.curves import by_rank
-from ..method.pooling.pooled import Pooling
-from ..method.pooling.random_effects import log_risk_ratio, meta_analyse, standardised_difference
+from ..pooling.members import Pooling
+from ..pooling.random_effects import log_risk_ratio, meta_analyse, standardised_difference
+from ..summaries.curves import by_rank
 
 # %% ../../nbs/baselines/meta_analysis.ipynb #207cd65e
 def _two_values(sources: tuple[Samples, ...]) -> Array | None:

@@ -7,7 +7,7 @@ __all__ = ['NoEffect']
 from ..data.follow_up import FollowUp
 from ..data.samples import Array, Samples
 from ..data.sources import Sources
-from ..method.pooling.pooled import Pooling
+from ..pooling.members import Pooling
 
 # %% ../../nbs/baselines/no_effect.ipynb #5c97b633
 class NoEffect(Pooling):

@@ -9,7 +9,7 @@ from ..data.follow_up import FollowUp
 from ..data.samples import Array, Samples
 from ..data.sources import Sources
 from ..data.synthesizer import MapSynthesizer
-from ..method.pooling.pooled import Pooling
+from ..pooling.members import Pooling
 
 # %% ../../nbs/baselines/source_treated.ipynb #3c96c8b4
 class SourceTreated(Pooling, MapSynthesizer):

@@ -9,7 +9,7 @@ import numpy as np
 from .regression import _scarce, regress
 from .shared_columns import other_covariates, represent, shared_covariates
 from ..data.samples import Array, Samples, Scaler
-from ..method.pooling.pooled import Pooling
+from ..pooling.members import Pooling
 
 # %% ../../nbs/baselines/twfe.ipynb #8cf8990b
 def _designs(samples: Samples, form: str) -> tuple[Array, Array, Array, Array]:

@@ -15,11 +15,11 @@ import pandas as pd
 import otsynth_nb
 from .options import DESIGN
 from .outputs import csv_bytes, write_results
-from ..data.columns import find_column, select_columns
 from ..data.inspection import patient_rows
 from ..data.sites import Sites, check_roles
 from ..files.reading import read_table
 from ..reporting.writing import check_folder
+from ..screening.columns import find_column, select_columns
 
 if TYPE_CHECKING:
     from otsynth_nb.data.synthesizer import Synthesizer

@@ -12,7 +12,8 @@ import numpy as np
 import pandas as pd
 from pandas.api.types import infer_dtype
 
-from otsynth_nb.data.columns import (
+from .encoding import Categorical, Codec, Column, Numeric
+from otsynth_nb.screening.columns import (
     as_numbers,
     factorize,
     find_column,
@@ -22,7 +23,6 @@ from otsynth_nb.data.columns import (
     warn,
     warn_of_spellings,
 )
-from .encoding import Categorical, Codec, Column, Numeric
 
 MAX_LEVELS = 1_000
 _CONTROLS = ("source_control", "target_control")

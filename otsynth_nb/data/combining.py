@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .columns import label_key, listing
 from .encoding import Numeric
+from ..screening.columns import label_key, listing
 
 # %% ../../nbs/data/combining.ipynb #1c63cb02
 def named_parts(sources: Any, kind: type) -> dict[Any, Any]:

@@ -11,11 +11,11 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from .annotations import distinct_labels
-from .columns import as_numbers, factorize, label_key, listing, select_columns, warn
-from .events import Event
-from .odd_values import without_codes
 from .samples import Array
+from ..screening.annotations import distinct_labels
+from ..screening.columns import as_numbers, factorize, label_key, listing, select_columns, warn
+from ..screening.events import Event
+from ..screening.odd_values import without_codes
 
 # %% ../../nbs/data/encoding.ipynb #24e76c01
 @dataclass(frozen=True)

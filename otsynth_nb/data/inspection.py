@@ -10,13 +10,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .annotations import is_coded
-from .columns import as_numbers, find_column
 from .encoding import Codec, Numeric
-from .odd_values import Missing, codes_by_column, warn_of_odd_values, without_codes
-from .patients import check_patients
 from .splitting import SPLIT
-from .summary_rows import without_summaries
+from ..screening.annotations import is_coded
+from ..screening.columns import as_numbers, find_column
+from ..screening.odd_values import Missing, codes_by_column, warn_of_odd_values, without_codes
+from ..screening.patients import check_patients
+from ..screening.summary_rows import without_summaries
 
 # %% ../../nbs/data/inspection.ipynb #98165815
 def patient_rows(frame: pd.DataFrame, outcome: Hashable, cluster: Hashable | None, where: str) -> pd.DataFrame:

@@ -16,7 +16,7 @@ from .follow_up import FollowUp
 Array = NDArray[np.float64]
 Rows = NDArray[np.intp]
 
-# %% ../../nbs/data/samples.ipynb #330c2ae7
+# %% ../../nbs/data/samples.ipynb #eb0d3df1
 @dataclass(frozen=True, eq=False)
 class Samples:
     """The observed samples, in the users' units. Any column may be constant, tied or a copy of another."""
@@ -38,6 +38,10 @@ class Samples:
     outcome_bounds: tuple[float | None, float | None] = (None, None)
     # The observed times and flags of the three samples, if the outcome is a time to an event
     follow_up: tuple[FollowUp, ...] | None = None
+    # For each of the three samples, every row's weight, with a mean of 1; None means that all are 1
+    weights: tuple[Array, ...] | None = None
+    # And every row's cluster, numbered so that one with both source arms has one number; None means one for each row
+    clusters: tuple[Rows, ...] | None = None
 
     @property
     def n_anchors(self) -> int:
@@ -48,10 +52,13 @@ class Samples:
         """The given rows of each sample, for resampling and for holding rows out."""
         chosen = source_control, source_treated, target_control
         arrays = [array[rows] for array, rows in zip(self._three, chosen, strict=True)]
+        weights = self.weights and tuple(w[rows] / w[rows].mean() for w, rows in zip(self.weights, chosen, strict=True))
+        clusters = self.clusters and tuple(ids[rows] for ids, rows in zip(self.clusters, chosen, strict=True))
+        taken = replace(self._holding(arrays), weights=weights, clusters=clusters)
         if self.follow_up is None:
-            return self._holding(arrays)
+            return taken
         follow_up = [sample.take(rows) for sample, rows in zip(self.follow_up, chosen, strict=True)]
-        return self._holding(arrays).followed(follow_up, [array[:, -1] for array in arrays])
+        return taken.followed(follow_up, [array[:, -1] for array in arrays])
 
     @property
     def censored(self) -> bool:
@@ -70,6 +77,15 @@ class Samples:
     @property
     def _three(self) -> tuple[Array, Array, Array]:
         return self.source_control, self.source_treated, self.target_control
+
+    @property
+    def _weights(self) -> tuple[Array, ...]:
+        return self.weights or tuple(np.ones(len(rows)) for rows in self._three)
+
+    @property
+    def _clusters(self) -> tuple[Rows, ...]:
+        sizes = [len(rows) for rows in self._three]
+        return self.clusters or tuple(np.split(np.arange(sum(sizes)), np.cumsum(sizes[:2])))
 
     def _holding(self, arrays: Sequence[Array]) -> "Samples":
         return replace(self, source_control=arrays[0], source_treated=arrays[1], target_control=arrays[2])

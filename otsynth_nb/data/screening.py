@@ -12,9 +12,9 @@ from typing import Any, TypeVar
 import numpy as np
 from pandas.api.types import is_list_like
 
-from .columns import DataWarning, as_names, as_numbers, label_key, listing, warn
 from .samples import Array
 from .splitting import Arms, match_label
+from ..screening.columns import DataWarning, as_names, as_numbers, label_key, listing, warn
 
 # %% ../../nbs/data/screening.ipynb #4a149824
 def source_labels(source: Any, target: Any, groups: Mapping[Any, Arms], site: Hashable) -> list[Any]:

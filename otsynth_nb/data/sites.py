@@ -14,18 +14,27 @@ from typing import TYPE_CHECKING, Any, Self
 import numpy as np
 import pandas as pd
 
-from .annotations import reading_warnings, with_categories
 from .codec_learning import learn_codecs, with_bounds
-from .columns import DataWarning, as_frame, as_names, factorize, listing, recording, select_columns, warn
 from .combining import named_parts, whole_target
 from .encoding import Categorical, Codec, Column, Numeric, drop_missing_outcome
-from .events import check_event, read_events
 from .inspection import check_values, patient_rows, with_gaps
-from .odd_values import Missing
 from .samples import Rows, Samples
 from .screening import for_each_source, source_labels, usable_sources
 from .sources import Sources
 from .splitting import Arms, match_label, split_table
+from ..screening.annotations import reading_warnings, with_categories
+from otsynth_nb.screening.columns import (
+    DataWarning,
+    as_frame,
+    as_names,
+    factorize,
+    listing,
+    recording,
+    select_columns,
+    warn,
+)
+from ..screening.events import check_event, read_events
+from ..screening.odd_values import Missing
 
 MIN_ROWS = 10
 MAX_ROWS = 5_000_000

@@ -10,11 +10,11 @@ from functools import cached_property
 
 import numpy as np
 
-from .columns import label_key
 from .completion import completed
 from .encoding import Categorical, Codec, Column
 from .horizon import supported_time
 from .samples import Array, Rows, Samples
+from ..screening.columns import label_key
 
 # %% ../../nbs/data/sources.ipynb #3ebff801
 def _translated(numbers: Array, old: Column, new: Column) -> Array:

@@ -12,12 +12,20 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from .annotations import annotation, distinct_labels, with_named_gaps
-from .columns import as_frame, factorize, label_key, listing, select_columns, warn, warn_of_spellings
-from .near_misses import warn_of_near_misses
-from .odd_values import Missing, codes_by_column, without_codes
-from .patients import check_patients
-from .summary_rows import without_summaries
+from ..screening.annotations import annotation, distinct_labels, with_named_gaps
+from otsynth_nb.screening.columns import (
+    as_frame,
+    factorize,
+    label_key,
+    listing,
+    select_columns,
+    warn,
+    warn_of_spellings,
+)
+from ..screening.near_misses import warn_of_near_misses
+from ..screening.odd_values import Missing, codes_by_column, without_codes
+from ..screening.patients import check_patients
+from ..screening.summary_rows import without_summaries
 
 MAX_SITES = 10_000
 

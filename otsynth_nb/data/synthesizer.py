@@ -13,13 +13,13 @@ from scipy.stats import betabinom
 from sklearn.base import BaseEstimator, clone
 from sklearn.exceptions import NotFittedError
 
-from .columns import as_frame, label_key, listing, warn
 from .encoding import Codec, Numeric
-from .events import read_new_rows
 from .follow_up import FollowUp
 from .samples import Array, Rows, Samples
 from .sites import Sites
 from .sources import Sources
+from ..screening.columns import as_frame, label_key, listing, warn
+from ..screening.events import read_new_rows
 
 # %% ../../nbs/data/synthesizer.ipynb #a707bf90
 def _range_table(codec: Codec, array: Array) -> pd.DataFrame:

@@ -12,7 +12,6 @@ from textwrap import fill
 import numpy as np
 import pandas as pd
 
-from ..data.columns import listing
 from ..data.follow_up import FollowUp
 from ..data.samples import Array
 from ..data.sites import Sites
@@ -28,6 +27,7 @@ from ..inference.resampling import Triple, effective_size, fitted_sites, generat
 from ..inference.results import Result, format_number
 from ..inference.selections import Selection, all_units
 from ..inference.survival import hazard_effects
+from ..screening.columns import listing
 
 _UNTESTABLE = (
     "No check can test the main assumption, that the treatment works at the target as it did at the source, "

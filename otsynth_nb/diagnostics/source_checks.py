@@ -8,7 +8,6 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
-from ..data.columns import label_key
 from ..data.follow_up import FollowUp
 from ..data.samples import Array, Scaler
 from ..data.sites import Sites
@@ -17,7 +16,8 @@ from .check import Check, judge
 from ..inference.balance import ALPHA
 from ..inference.heterogeneity import SourceEffects
 from ..inference.survival import _LOG_SPREAD
-from ..method.pooling.random_effects import log_hazard_ratio, meta_analyse
+from ..pooling.random_effects import log_hazard_ratio, meta_analyse
+from ..screening.columns import label_key
 
 # %% ../../nbs/diagnostics/source_checks.ipynb #5f615b15
 _SLIGHT = 0.1  # standard deviations: half of what is called a small effect

@@ -12,11 +12,8 @@ import numpy as np
 import pandas as pd
 
 from ..baselines import TWFE, ChangesInChanges, HazardRatio, MeanShift, MetaAnalysis, NoEffect, SourceTreated
-from ..data.columns import as_names, as_numbers, warn
 from ..data.encoding import drop_missing_outcome
-from ..data.events import check_event
 from ..data.horizon import check_horizon
-from ..data.odd_values import Missing
 from ..data.sites import MIN_ROWS, Sites, check_roles, check_same_units
 from ..data.splitting import Arms, match_label, split_table
 from .common_scale import comparable_columns
@@ -24,6 +21,9 @@ from .curve_metrics import CURVE_METRICS, curve_noise, last_common_time, read_cu
 from .metrics import _OF_THE_OUTCOME, MAIN_METRICS, _outcome_scores
 from .scoring import _Case, _check_methods, _report_failures, _run, _sentences, _Task
 from .store import Record
+from ..screening.columns import as_names, as_numbers, warn
+from ..screening.events import check_event
+from ..screening.odd_values import Missing
 
 _Names = Iterable[Hashable] | str | None
 _Pair = tuple[tuple[Any, ...], Any]  # the sources, and the target

@@ -11,10 +11,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..data.columns import as_numbers, select_columns
-from ..data.events import event_keys, read_follow_up
 from ..data.follow_up import FollowUp
 from ..data.horizon import check_horizon
+from ..screening.columns import as_numbers, select_columns
+from ..screening.events import event_keys, read_follow_up
 
 # %% ../../nbs/evaluation/curve_metrics.ipynb #cb074641
 CURVE_METRICS = ("curve_gap", "rmst_error", "survival_error", "largest_gap")

@@ -11,12 +11,12 @@ import numpy as np
 import pandas as pd
 from scipy.stats import rankdata
 
-from ..data.columns import as_pandas
-from ..data.events import check_event
 from ..data.samples import Array
 from .common_scale import Pair, comparable_columns, comparable_covariates
 from .curve_metrics import score_tables
 from .distances import density_distances, energy_distance, sliced_wasserstein, wasserstein
+from ..screening.columns import as_pandas
+from ..screening.events import check_event
 
 MAIN_METRICS = ("mean_error", "sd_error", "tail_error", "w1", "energy", "features_w1", "features_energy", "corr_error")
 _OF_THE_OUTCOME = MAIN_METRICS[:5]

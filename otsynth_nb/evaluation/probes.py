@@ -11,8 +11,8 @@ from typing import Any
 import pandas as pd
 from sklearn.base import clone
 
+from ..data.workers import one_thread
 from .scoring import _Case, _check_methods, _scores, _synthetic
-from ..method.workers import one_thread
 
 # %% ../../nbs/evaluation/probes.ipynb #f7705622
 _REPEATS = 2
@@ -23,7 +23,7 @@ def _shortened(method: Any) -> tuple[Any, dict[str, int]]:
     settings = method.get_params() if hasattr(method, "get_params") else {}
     schedule = {"epochs": settings["epochs"]} if "epochs" in settings else {}
     if settings.get("recipe") == "paper":
-        from otsynth_nb.method.published.settings import PaperSettings
+        from otsynth_nb.maps.published.settings import PaperSettings
 
         for name in "pretrain_steps", "rounds", "round_steps":
             schedule[name] = getattr(PaperSettings, name) if settings[name] is None else settings[name]

@@ -16,9 +16,9 @@ from tqdm import tqdm
 
 from ..data.progress import shows_progress
 from ..data.sites import Sites
+from ..data.workers import one_thread, results
 from .metrics import _survival_scores, evaluate
 from .store import Record
-from ..method.workers import one_thread, results
 
 TRUE_MAP = "true map"
 

@@ -59,10 +59,10 @@ def _contents(module: str) -> tuple[str, frozenset[str]]:
     names = {name if name.startswith(_PACKAGE) else name.partition(".")[0] for name in found}
     return joblib.hash(ast.dump(tree)), frozenset(names - sys.stdlib_module_names)
 
-# %% ../../nbs/evaluation/sources.ipynb #2ca631eb
+# %% ../../nbs/evaluation/sources.ipynb #2516a1ba
 _NOT_RUN_BY = {
-    "auto": ("otsynth_nb.method.storage", "otsynth_nb.method.published."),
-    "paper": ("otsynth_nb.method.storage", "otsynth_nb.method.default."),
+    "auto": ("otsynth_nb.method.storage", "otsynth_nb.maps.published."),
+    "paper": ("otsynth_nb.method.storage", "otsynth_nb.method.default", "otsynth_nb.maps.selection"),
 }
 
 

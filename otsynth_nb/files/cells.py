@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..data.columns import factorize, holds_labels, label_key, listing, warn, warn_of_spellings
+from ..screening.columns import factorize, holds_labels, label_key, listing, warn, warn_of_spellings
 
 # %% ../../nbs/files/cells.ipynb #3b3a6db3
 _MISSING = {

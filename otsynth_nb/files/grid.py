@@ -14,10 +14,10 @@ from typing import Any, NamedTuple
 
 import pandas as pd
 
-from ..data.columns import listing, warn
-from ..data.summary_rows import _FIRST_COLUMNS, summary_rows
 from .cells import _cell_numbers, is_gap, is_number, tidy
 from .text import check_limits
+from ..screening.columns import listing, warn
+from ..screening.summary_rows import _FIRST_COLUMNS, summary_rows
 
 # %% ../../nbs/files/grid.ipynb #9bad9bf4
 class Row(NamedTuple):

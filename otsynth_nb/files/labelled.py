@@ -11,11 +11,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..data.annotations import annotate
-from ..data.columns import warn
 from . import text
 from .cells import tidy
 from .damage import reading_as
+from ..screening.annotations import annotate
+from ..screening.columns import warn
 
 # %% ../../nbs/files/labelled.ipynb #00aee438
 _FORMATS = {  # by pyreadstat's name for each: how its files start, and what users call it

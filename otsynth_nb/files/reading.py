@@ -16,16 +16,16 @@ import numpy as np
 import pandas as pd
 from pandas.api.types import infer_dtype
 
-from ..data.annotations import annotate
-from ..data.columns import holds_labels, label_key, recording
-from ..data.odd_values import Missing, codes_by_column, warn_of_codes, without_codes
-from ..data.summary_rows import without_summaries
 from .cells import _MOST_LABELS, text_column, tidy, typed_table
 from .damage import reading_as
 from .grid import Row, find_table, split_text, unique_names
 from .labelled import labelled_format, read_labelled
 from .text import _HEAD_BYTES, check_limits, decode, read_bytes
 from .workbooks import choose_sheet, read_sheets
+from ..screening.annotations import annotate
+from ..screening.columns import holds_labels, label_key, recording
+from ..screening.odd_values import Missing, codes_by_column, warn_of_codes, without_codes
+from ..screening.summary_rows import without_summaries
 
 # %% ../../nbs/files/reading.ipynb #b81317c5
 def _parquet(content: bytes) -> pd.DataFrame:

@@ -10,7 +10,7 @@ import io
 import re
 from pathlib import Path
 
-from ..data.columns import warn
+from ..screening.columns import warn
 
 # Round numbers, far above any trial's table, so that a wrong or damaged file is refused before it fills the memory.
 # Each cell is a Python string of some 50 bytes while the file is read, so 50 million already take gigabytes.

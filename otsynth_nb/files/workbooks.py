@@ -11,11 +11,11 @@ from bisect import bisect_left, bisect_right
 from contextlib import closing
 from typing import Any
 
-from ..data.columns import label_key, listing, warn
 from .cells import is_number
 from .damage import reading_as
 from .grid import Row, collect
 from .text import check_limits
+from ..screening.columns import label_key, listing, warn
 
 # %% ../../nbs/files/workbooks.ipynb #0c21b90e
 _Range = tuple[int, int, int, int]  # first column, first line, last column and last line, counted from 1

@@ -10,10 +10,10 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
-from ..data.columns import listing
 from ..data.samples import Array, Scaler
 from ..data.sites import Sites
 from .resampling import Triple, effective_size
+from ..screening.columns import listing
 
 # The chance that one check fires on sound data is held below this; at 5%, six checks could alarm in one run of four
 ALPHA = 0.01

@@ -10,10 +10,10 @@ from itertools import pairwise
 
 import numpy as np
 
-from ..data.columns import listing
 from ..data.encoding import Categorical, Column
 from ..data.samples import Array, Rows
 from ..data.sites import Sites
+from ..screening.columns import listing
 
 _MOST_LEVELS = 10  # with more, a group for each value would mostly be too small
 

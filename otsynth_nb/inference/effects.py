@@ -12,10 +12,10 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from ..data.columns import warn
 from ..data.horizon import time_text
 from ..data.samples import Array, Scaler
 from ..data.synthesizer import Synthesizer
+from ..data.workers import check_jobs
 from .balance import balance_verdict, pooled_balance
 from .contrasts import Contrast, finite_numbers
 from .heterogeneity import SourceEffects, Variation, source_effects, variation, widened
@@ -35,7 +35,7 @@ from otsynth_nb.inference.survival import (
     reached,
     survival_notes,
 )
-from ..method.workers import check_jobs
+from ..screening.columns import warn
 
 # The levels of the quantile curve: every 2.5%, as far out as a few dozen rows can support
 _CURVE = np.arange(2, 39) / 40

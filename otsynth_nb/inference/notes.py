@@ -8,7 +8,6 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ..data.columns import listing
 from ..data.samples import Array
 from ..data.sites import MIN_ROWS
 from ..data.sources import Sources
@@ -18,6 +17,7 @@ from .heterogeneity import Variation
 from .replicates import N_FULL_FITS, Analysis
 from .results import format_number
 from .selections import Selection, everyone, fewest_units
+from ..screening.columns import listing
 
 # %% ../../nbs/inference/notes.ipynb #bdadfffa
 def method_notes(analysis: Analysis, count: int, clustered: bool, between: Variation) -> Iterator[str]:

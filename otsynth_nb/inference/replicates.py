@@ -15,6 +15,7 @@ import numpy as np
 from joblib import delayed, effective_n_jobs
 from tqdm import tqdm
 
+from ..data import workers
 from ..data.progress import shows_progress
 from ..data.samples import Array
 from ..data.sources import Sources
@@ -23,11 +24,10 @@ from .contrasts import Contrast
 from .model import FittedModel, refitted
 from .resampling import Triple
 from .selections import Selection, doubled, everyone, halves, target_rows
-from ..method import workers
-from ..method.calibration import quantile_map
-from ..method.pooling.curves import even_noise
-from ..method.pooling.pooled import barycentre
-from ..method.pooling.random_effects import source_weights
+from ..maps.calibration import quantile_map
+from ..pooling.members import barycentre
+from ..pooling.random_effects import source_weights
+from ..summaries.curves import even_noise
 
 # %% ../../nbs/inference/replicates.ipynb #114db899
 def _recalibrated(

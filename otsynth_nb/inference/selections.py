@@ -16,7 +16,7 @@ from ..data.samples import Array, Rows
 from ..data.sites import MIN_ROWS, Sites
 from .contrasts import Grouping, group_by
 from .resampling import Triple, half_samples, sampling_units
-from ..method.calibration import quantile_map
+from ..maps.calibration import quantile_map
 
 # %% ../../nbs/inference/selections.ipynb #5815cbd5
 # For each source by name, rows (or the sampling units of the rows) of its three samples

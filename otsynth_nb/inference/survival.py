@@ -10,7 +10,6 @@ from typing import NamedTuple
 import numpy as np
 from scipy.stats import rankdata
 
-from ..data.columns import listing
 from ..data.follow_up import FollowUp
 from ..data.horizon import check_horizon, supported_time, time_text
 from ..data.samples import Array, Samples
@@ -20,8 +19,9 @@ from .heterogeneity import SourceEffects
 from .replicates import Draws
 from .resampling import effective_size
 from .selections import Selection
-from ..method.pooling.curves import midpoints
-from ..method.pooling.random_effects import log_hazard_ratio
+from ..pooling.random_effects import log_hazard_ratio
+from ..screening.columns import listing
+from ..summaries.curves import midpoints
 
 # %% ../../nbs/inference/survival.ipynb #a4f20291
 class Window(NamedTuple):

@@ -12,10 +12,11 @@ from importlib.util import find_spec
 from types import CodeType, ModuleType
 from typing import Any
 
-# %% ../../nbs/legacy/aliases.ipynb #a5937dcb
+# %% ../../nbs/legacy/aliases.ipynb #3d993cba
 ALIASES = {
     "baselines.columns": "baselines.shared_columns",
     "data.cells": "files.cells",
+    "data.columns": "screening.columns",
     "data.grid": "files.grid",
     "data.hospital": "datasets.hospital",
     "data.layout": "data.codec_learning",
@@ -31,21 +32,41 @@ ALIASES = {
     "inference.data_checks": "diagnostics.data_checks",
     "inference.diagnostics": "diagnostics.diagnose",
     "inference.fit_checks": "diagnostics.fit_checks",
-    "method.blocks": "method.default.block_coupling",
-    "method.calibrated": "method.default.fitted_map",
-    "method.coupling": "method.published.coupling",
-    "method.criterion": "method.published.criterion",
-    "method.heldout": "method.default.comparison",
-    "method.linear": "method.default.simple_maps",
-    "method.losses": "method.published.losses",
-    "method.memory": "method.published.memory",
-    "method.networks": "method.published.networks",
-    "method.perceptron": "method.published.perceptron",
-    "method.refinement": "method.default.network",
-    "method.selection": "method.default.selection",
-    "method.settings": "method.published.settings",
-    "method.ties": "method.default.support",
-    "method.training": "method.published.training",
+    "method.anchors": "maps.anchors",
+    "method.blocks": "maps.block_coupling",
+    "method.calibrated": "maps.fitted_map",
+    "method.calibration": "maps.calibration",
+    "method.coupling": "maps.published.coupling",
+    "method.criterion": "maps.published.criterion",
+    "method.default.block_coupling": "maps.block_coupling",
+    "method.default.comparison": "maps.comparison",
+    "method.default.fitted_map": "maps.fitted_map",
+    "method.default.network": "maps.network",
+    "method.default.selection": "maps.selection",
+    "method.default.simple_maps": "maps.simple_maps",
+    "method.default.support": "data.support",
+    "method.fit": "maps.fit",
+    "method.heldout": "maps.comparison",
+    "method.linear": "maps.simple_maps",
+    "method.losses": "maps.published.losses",
+    "method.memory": "maps.published.memory",
+    "method.networks": "maps.published.networks",
+    "method.perceptron": "maps.published.perceptron",
+    "method.published.coupling": "maps.published.coupling",
+    "method.published.criterion": "maps.published.criterion",
+    "method.published.losses": "maps.published.losses",
+    "method.published.memory": "maps.published.memory",
+    "method.published.networks": "maps.published.networks",
+    "method.published.perceptron": "maps.published.perceptron",
+    "method.published.settings": "maps.published.settings",
+    "method.published.training": "maps.published.training",
+    "method.refinement": "maps.network",
+    "method.selection": "maps.selection",
+    "method.settings": "maps.published.settings",
+    "method.synthesis": "maps.synthesis",
+    "method.ties": "data.support",
+    "method.training": "maps.published.training",
+    "method.transport": "maps.transport",
     "reporting.cli": "cli.main",
     "reporting.commands": "cli.commands",
     "reporting.options": "cli.options",
@@ -56,7 +77,7 @@ ALIASES = {
     "inference.replicates:by_recalibrating": "legacy.replicates",
     "inference.replicates:by_refitting": "legacy.replicates",
     "inference.intervals:pointwise": "legacy.replicates",
-    "method.calibration:shrunk_quantile_map": "legacy.shrinkage",
+    "maps.calibration:shrunk_quantile_map": "legacy.shrinkage",
     "cli.outputs:check_folder": "reporting.writing",
     "cli.outputs:write_together": "reporting.writing",
 }
@@ -95,7 +116,7 @@ class _WithDepartedNames(SourceFileLoader):
 
         vars(module).update(__getattr__=fetch, __all__=[*module.__all__, *homes])
 
-# %% ../../nbs/legacy/aliases.ipynb #2b9a6155
+# %% ../../nbs/legacy/aliases.ipynb #c28405c5
 class _Finder:
     @staticmethod
     def find_spec(name: str, path: Sequence[str] | None, target: ModuleType | None = None) -> ModuleSpec | None:
@@ -108,6 +129,8 @@ class _Finder:
         if _departed(name) and (spec := PathFinder.find_spec(name, path)) and spec.origin:
             spec.loader = _WithDepartedNames(name, spec.origin)
             return spec
+        if any(key.startswith(f"{name.removeprefix(_PREFIX)}.") for key in ALIASES):  # perhaps a folder that is gone
+            return PathFinder.find_spec(name, path) or ModuleSpec(name, None, is_package=True)
         return None
 
 

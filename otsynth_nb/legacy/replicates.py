@@ -15,14 +15,14 @@ from scipy import stats
 from sklearn.base import clone
 from tqdm import tqdm
 
+from ..data import workers
 from ..data.progress import shows_progress
 from ..data.samples import Array, Rows, Samples
 from ..data.synthesizer import MapSynthesizer, Synthesizer
 from ..inference.contrasts import Contrast
 from ..inference.intervals import _ratio, _root_mean_square
 from ..inference.resampling import Triple, half_samples, seeded_halves, synthesize_again
-from ..method import workers
-from ..method.calibration import quantile_map
+from ..maps.calibration import quantile_map
 
 N_REFITS = 3
 

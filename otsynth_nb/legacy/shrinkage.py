@@ -8,7 +8,7 @@ import numpy as np
 from scipy.special import expit
 
 from ..data.samples import Array, Scaler
-from ..method.calibration import MonotoneMap, join_knots, knot_levels, knots_at, quantile_map
+from ..maps.calibration import MonotoneMap, join_knots, knot_levels, knots_at, quantile_map
 
 # %% ../../nbs/legacy/shrinkage.ipynb #b52438d9
 def _shape_weight(source: Array, target: Array, n: int, m: int) -> float:

@@ -3,7 +3,7 @@
 # %% auto #0
 __all__ = ['OTSynth']
 
-# %% ../../nbs/method/estimator.ipynb #f9096a9e
+# %% ../../nbs/method/estimator.ipynb #64898ffb
 import os
 from collections.abc import Hashable, Iterator, Mapping, Sequence
 from dataclasses import fields, replace
@@ -13,19 +13,19 @@ import numpy as np
 import pandas as pd
 from sklearn.exceptions import NotFittedError
 
-from ..data.columns import listing, warn
 from ..data.samples import Array, Samples
 from ..data.sites import Sites
 from ..data.sources import Sources
 from ..data.synthesizer import MapSynthesizer, Resampler, Training
-from .default.fitted_map import CalibratedMap, Column
+from ..data.workers import check_jobs
+from ..maps.fit import Fit, OnDemand
+from ..maps.fitted_map import CalibratedMap, Column
+from ..maps.published.settings import PaperSettings
+from ..maps.selection import fit_default
+from ..maps.synthesis import GeneralSynthesis
 from .default.prediction import Prediction, predict
-from .default.selection import fit_default
 from .default.treated_arm import TreatedColumn, resampler, synthetic_rows, with_prediction
 from .default.units import describe_units
-from .fit import Fit, OnDemand
-from .pooling.pooled import Pooling, fit_members
-from .published.settings import PaperSettings
 from otsynth_nb.method.settings_checks import (
     anchor_weight_array,
     check_anchor_names,
@@ -35,8 +35,9 @@ from otsynth_nb.method.settings_checks import (
     seeded_generator,
 )
 from .storage import load_state, save_state
-from .synthesis import GeneralSynthesis
-from .workers import check_jobs
+from ..pooling.members import Pooling, fit_members
+from ..screening.columns import listing, warn
+from ..weighting.case_mix import case_weights
 
 # %% ../../nbs/method/estimator.ipynb #5ebe5e22
 def _predicts(fitted: object) -> TypeGuard[CalibratedMap]:
@@ -292,7 +293,7 @@ class OTSynth(Pooling, MapSynthesizer):
             hint = f"; with several sources, use model.members_[source].{name}" * own
             raise AttributeError(f"{type(self).__name__!r} object has no attribute {name!r}{hint}")
 
-# %% ../../nbs/method/estimator.ipynb #fc16d5aa
+# %% ../../nbs/method/estimator.ipynb #d8704260
 def _run_recipe(model: OTSynth, samples: Samples, anchor_weights: Array | None) -> Fit:
     names = [field.name for field in fields(PaperSettings)]
     given = {name: getattr(model, name) for name in names if getattr(model, name) is not None}
@@ -302,7 +303,7 @@ def _run_recipe(model: OTSynth, samples: Samples, anchor_weights: Array | None) 
         "progress": model.progress,
     }
     if model.recipe == "paper":
-        from otsynth_nb.method.published.training import fit_paper  # imports torch
+        from otsynth_nb.maps.published.training import fit_paper  # imports torch
 
         return fit_paper(samples, PaperSettings(**given), anchor_weights=anchor_weights, **shared)
     if model.recipe != "auto":
@@ -311,4 +312,4 @@ def _run_recipe(model: OTSynth, samples: Samples, anchor_weights: Array | None) 
         raise ValueError(
             f"Only the published recipe uses {', '.join(given)}; leave that out, or call OTSynth.paper(...)."
         )
-    return fit_default(samples, anchor_weights=anchor_weights, **shared)
+    return fit_default(replace(samples, weights=tuple(case_weights(samples))), anchor_weights=anchor_weights, **shared)

@@ -22,17 +22,17 @@ from ..data.encoding import Codec, _from_plain, _to_plain
 from ..data.follow_up import FollowUp
 from ..data.samples import Samples, Scaler
 from ..data.sites import Sites
-from .anchors import AnchorMap, MonotoneNetworks
-from .calibration import MonotoneMap
-from .default.fitted_map import CalibratedMap, Column, RawMap
-from .default.network import Network
-from .default.simple_maps import Scorer
-from .default.support import Support
+from ..data.support import Support
+from ..maps.anchors import AnchorMap, MonotoneNetworks
+from ..maps.calibration import MonotoneMap
+from ..maps.fitted_map import CalibratedMap, Column, RawMap
+from ..maps.network import Network
+from ..maps.published.networks import GatedMap, GatedNetwork, GatedResidual
+from ..maps.published.perceptron import Perceptron
+from ..maps.simple_maps import Scorer
+from ..maps.synthesis import GeneralSynthesis
 from .default.treated_arm import TreatedColumn
-from .published.networks import GatedMap, GatedNetwork, GatedResidual
-from .published.perceptron import Perceptron
 from .shapes import check_shapes
-from .synthesis import GeneralSynthesis
 
 # %% ../../nbs/method/storage.ipynb #8fa77dd1
 _FORMAT, _VERSION = "otsynth-model", 2

@@ -13,7 +13,6 @@ import seaborn as sns
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
-from ..data.columns import listing
 from ..data.completion import seen
 from ..data.encoding import Categorical
 from ..data.samples import Array, Rows
@@ -21,6 +20,7 @@ from ..data.sites import Sites
 from ..data.synthesizer import MapSynthesizer, Synthesizer
 from ..inference.resampling import fitted_sites
 from .style import BLUE, COLOURS, DASHES, GREY, canvas, finish, plain
+from ..screening.columns import listing
 
 if TYPE_CHECKING:
     from otsynth_nb.method.estimator import OTSynth

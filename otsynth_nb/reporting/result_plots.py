@@ -9,12 +9,12 @@ import pandas as pd
 import seaborn as sns
 from matplotlib.axes import Axes
 
-from ..data.columns import as_pandas, listing
 from ..inference.contrasts import quantile_name
 from ..inference.effects import Effects
 from ..inference.results import roughly
 from ..inference.sensitivity import Sensitivity
 from .style import BLUE, GREY, ORANGE, canvas, finish, plain
+from ..screening.columns import as_pandas, listing
 
 # %% ../../nbs/reporting/result_plots.ipynb #2f62a72b
 def _ribbons(ax: Axes, table: pd.DataFrame, outer: tuple[str, str, str], inner: tuple[str, str, str]) -> None:

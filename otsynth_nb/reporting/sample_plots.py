@@ -11,13 +11,13 @@ import pandas as pd
 import seaborn as sns
 from matplotlib.axes import Axes
 
-from ..data.columns import as_frame, as_numbers, find_column, is_numeric
 from ..data.follow_up import FollowUp
 from ..data.synthesizer import Synthesizer
 from ..diagnostics.diagnose import Diagnostics
 from ..inference.resampling import fitted_sites
 from .style import _LOOKS, canvas, finish, plain
 from .survival_plot import draw_curves, target_curves
+from ..screening.columns import as_frame, as_numbers, find_column, is_numeric
 
 # %% ../../nbs/reporting/sample_plots.ipynb #79841bd2
 def _columns(frames: dict[str, pd.DataFrame], column: Hashable) -> dict[str, pd.Series]:

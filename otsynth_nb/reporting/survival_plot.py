@@ -11,7 +11,6 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
-from ..data.columns import as_frame
 from ..data.follow_up import FollowUp
 from ..data.horizon import check_horizon, time_text
 from ..data.synthesizer import Synthesizer
@@ -19,6 +18,7 @@ from ..diagnostics.censoring import arms_of
 from ..evaluation.curve_metrics import read_curves
 from ..inference.resampling import fitted_sites
 from .style import _LOOKS, GREY, canvas, finish, plain
+from ..screening.columns import as_frame
 
 # %% ../../nbs/reporting/survival_plot.ipynb #76db0583
 _MOST_TICKS = 150  # more would hide the curve

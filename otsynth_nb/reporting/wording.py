@@ -10,7 +10,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..data.columns import label_key
 from ..data.horizon import time_text
 from ..data.sites import Sites
 from ..diagnostics.censoring import arms_of
@@ -18,6 +17,7 @@ from ..inference.effects import Effects
 from ..inference.results import Rounding, by_unit, interval_rounding
 from .forest import both_intervals, effect_rounding
 from .style import _shortened
+from ..screening.columns import label_key
 
 # %% ../../nbs/reporting/wording.ipynb #6ba0308d
 _LONGEST = 80  # characters: a line of text

@@ -16,7 +16,7 @@ OTHER_NAMES = {
             "inference.effects": "Effects",
             "inference.sensitivity": "Sensitivity",
             "diagnostics.diagnose": "Diagnostics",
-            "data.columns": "DataWarning",
+            "screening.columns": "DataWarning",
         },
     ),
     "plots": (
@@ -56,10 +56,10 @@ OTHER_NAMES = {
     "paper": (
         "The paper's building blocks",
         {
-            "method.published.settings": "PaperSettings",
-            "method.published.criterion": "Weights distortion anchor_alignment graph_consistency rfgw",
-            "method.published.coupling": "solve_fgw Solution",
-            "method.transport": "solve_transport",
+            "maps.published.settings": "PaperSettings",
+            "maps.published.criterion": "Weights distortion anchor_alignment graph_consistency rfgw",
+            "maps.published.coupling": "solve_fgw Solution",
+            "maps.transport": "solve_transport",
         },
     ),
     "limits": (

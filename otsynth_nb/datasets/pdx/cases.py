@@ -13,11 +13,11 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from ...data.columns import DataWarning
 from ...data.sites import Sites
 from .download import fetch_pdx
 from .features import genomic_components
 from .tables import read_calls, read_gene_matrix, read_responses
+from ...screening.columns import DataWarning
 
 _CONTROL = "untreated"
 _MIN_MODELS = 20  # a round number below the paper's smallest sample, 25, so that its cases are among those listed

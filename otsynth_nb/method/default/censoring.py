@@ -13,10 +13,10 @@ from scipy.special import expit, log_expit, logit
 from ...data.completion import positive
 from ...data.follow_up import FollowUp
 from ...data.samples import Array
+from ...data.support import Support
 from .scale import Curve, Scale
-from .support import Support
-from ..pooling.curves import bulk, midpoints, moment_variances, polynomials
 from ..pooling.hierarchy import Priors
+from ...summaries.curves import bulk, midpoints, moment_variances, polynomials
 
 # %% ../../../nbs/method/default/censoring.ipynb #436b0b89
 _LEAST_EVENTS = 0.5  # a sample with no event counts as having half of one, the usual correction

@@ -11,11 +11,11 @@ from typing import NamedTuple
 import numpy as np
 
 from ...data.samples import Array, Samples
+from ...data.support import _OFF_GRID, Support, find_support
 from .censoring import time_scale
 from .scale import Scale, find_scale, log_normal_odds
-from .support import _OFF_GRID, Support, find_support
 from .units import same_units
-from ..pooling.curves import even_noise, grid_size
+from ...summaries.curves import even_noise, grid_size
 
 # %% ../../../nbs/method/default/frame.ipynb #11bdaddb
 class Frame(NamedTuple):

@@ -11,13 +11,13 @@ import numpy as np
 
 from ...data.follow_up import FollowUp
 from ...data.samples import Array, Rows, Samples
-from ..calibration import _repeats, join_knots, knot_levels, knots_at, tie_places
+from ...maps.calibration import _repeats, join_knots, knot_levels, knots_at, tie_places
 from .adjustment import adjust
 from .censoring import TIME_LEVEL, TIME_PRIORS, TimeScale, time_scale
 from .frame import Frame, find_frame
 from .scale import Curve, Scale, _sd, find_scale, opened_samples, working_curves
-from ..pooling.curves import bulk, moments, polynomials
 from ..pooling.hierarchy import Summaries, believed_share, posterior, prior_draws
+from ...summaries.curves import bulk, moments, polynomials
 
 # %% ../../../nbs/method/default/prediction.ipynb #f1a3de04
 class Part(NamedTuple):

@@ -16,8 +16,8 @@ from scipy.special import expit, ndtr, ndtri
 
 from ...data.follow_up import FollowUp
 from ...data.samples import Array
-from .support import _piled_ends
-from ..pooling.curves import bulk, midpoints, moment_variances, quantile_curves
+from ...data.support import _piled_ends
+from ...summaries.curves import bulk, midpoints, moment_variances, quantile_curves
 
 # %% ../../../nbs/method/default/scale.ipynb #72b112c8
 class Zone(NamedTuple):

@@ -3,23 +3,23 @@
 # %% auto #0
 __all__ = []
 
-# %% ../../../nbs/method/default/treated_arm.ipynb #a232cdc6
+# %% ../../../nbs/method/default/treated_arm.ipynb #bc9d0479
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
 
+from ...data.row_weights import repeated_rows
 from ...data.samples import Array, Rows, Samples
 from ...data.sources import Sources
 from ...data.synthesizer import Outcomes, Resampler
-from ..calibration import MonotoneMap
-from .case_mix import repeated_rows
-from .fitted_map import CalibratedMap, Column
+from ...maps.calibration import MonotoneMap
+from ...maps.fitted_map import CalibratedMap, Column
 from .frame import Frame, find_frame
 from .prediction import Prediction, Source, predict
 from .scale import Zone
-from ..pooling.curves import by_rank, quantile_curve, sliced
+from ...summaries.curves import by_rank, quantile_curve, sliced
 
 # %% ../../../nbs/method/default/treated_arm.ipynb #ce633c11
 def _rounded(values: Array, prediction: Prediction) -> Array:

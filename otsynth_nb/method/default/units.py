@@ -8,7 +8,7 @@ import numpy as np
 from scipy.special import expit
 
 from ...data.samples import Array, Samples
-from ..pooling.curves import FEWEST_SLICES, moment_variances, moments, quantile_curves
+from ...summaries.curves import FEWEST_SLICES, moment_variances, moments, quantile_curves
 
 # %% ../../../nbs/method/default/units.ipynb #c39e255f
 _ODDS = 9.0  # most analyses have one unit throughout
