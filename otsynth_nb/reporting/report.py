@@ -59,7 +59,7 @@ def _summary(model: Synthesizer, effects: Effects, diagnostics: Diagnostics, not
         *([] if effects.horizon is None else _curves(model, effects.horizon)),
     ]
 
-# %% ../../nbs/reporting/report.ipynb #2aa3d4b8
+# %% ../../nbs/reporting/report.ipynb #d1b312ce
 def _forest(model: Synthesizer, effects: Effects, own: pd.DataFrame) -> list[Block]:
     caption = (
         "Forest plot. Each square is a source's own estimate, with its confidence interval; larger squares have more "
@@ -91,7 +91,7 @@ def _left_out(model: Synthesizer, record: pd.DataFrame | None) -> list[Block]:
         return ["This test predicts each source from the others, so it cannot be run with one source."]
     rivals, (write, error, unit) = record.columns[1:-1], _errors(record)
     means, wins = record.mean(), record[rivals].gt(record["this method"] + 1e-9, axis=0).sum()
-    shown = means.map(round, ndigits=write.decimals)
+    shown = means.map(lambda mean: round(mean, write.decimals))
     better = [rule for rule in rivals if shown[rule] < shown["this method"]]
     verdict = f"{quoted(means[better].idxmin())} did better than" if better else "no simple rule beat"
     stand_in = " Changes-in-changes stands in for the trained map." * (model._slow_fit and not shrinks(model))
