@@ -14,7 +14,7 @@ from scipy.optimize import brentq, minimize_scalar
 from ..data.follow_up import FollowUp
 from ..data.samples import Array, Samples, Scaler
 
-# %% ../../nbs/pooling/random_effects.ipynb #890a53bb
+# %% ../../nbs/pooling/random_effects.ipynb #3a438671
 def standardised_difference(control: Array, treated: Array) -> tuple[float, float]:
     """Hedges' g and its variance."""
     n, m, scaler = len(control), len(treated), Scaler.fit(np.r_[control, treated][:, None])
@@ -27,8 +27,9 @@ def standardised_difference(control: Array, treated: Array) -> tuple[float, floa
 
 def log_risk_ratio(control: Array, treated: Array) -> tuple[float, float]:
     """The log ratio of the shares with the higher value, and its variance."""
-    high = max(control.max(), treated.max())
-    events, rows = (np.array([count(y == high) for y in (control, treated)], dtype=float) for count in (np.sum, len))
+    low, high = min(control.min(), treated.min()), max(control.max(), treated.max())
+    event = 1 if low == high <= 0 else high
+    events, rows = (np.array([count(y == event) for y in (control, treated)], dtype=float) for count in (np.sum, len))
     if (events == 0).any() or (events == rows).any():
         events, rows = events + 0.5, rows + 1
     return float(np.diff(np.log(events / rows))[0]), float((1 / events - 1 / rows).sum())
@@ -58,7 +59,28 @@ def log_hazard_ratio(control: FollowUp, treated: FollowUp) -> tuple[float, float
     found = brentq(lambda value: chances(value).sum() - seen[1], -_LARGEST_LOG_RATIO, _LARGEST_LOG_RATIO)
     return found, float(1 / (chances(found) @ (1 - chances(found))))
 
-# %% ../../nbs/pooling/random_effects.ipynb #75340206
+# %% ../../nbs/pooling/random_effects.ipynb #10956fa1
+_SCAN = np.r_[0, np.geomspace(1e-7, 1, 160)]  # tau as a share of the effects' range, in steps of about a tenth
+
+
+def _deviance(tau: Array | float, effects: Array, variances: Array) -> Array:
+    weights = 1 / np.add.outer(np.square(tau), variances)
+    total = weights.sum(axis=-1)
+    misfit = (weights * np.subtract.outer(weights @ effects / total, effects) ** 2).sum(axis=-1)
+    return misfit - np.log(weights).sum(axis=-1) + np.log(total)
+
+
+def _best_tau(effects: Array, variances: Array) -> float:
+    """For effects whose range is 1."""
+    scanned = np.r_[np.inf, _deviance(_SCAN, effects, variances), np.inf]
+    found = [0.0]
+    for dip in np.flatnonzero((scanned[1:-1] < scanned[:-2]) & (scanned[1:-1] <= scanned[2:])):
+        if dip:
+            ends = _SCAN[dip - 1], _SCAN[min(dip + 1, len(_SCAN) - 1)]
+            found.append(minimize_scalar(_deviance, bounds=ends, args=(effects, variances), options={"xatol": 1e-10}).x)
+    return found[np.argmin(_deviance(np.array(found), effects, variances))]
+
+# %% ../../nbs/pooling/random_effects.ipynb #0c499b71
 class MetaResult(NamedTuple):
     """The pooled effect, its standard error, the variance between sources, and weights that add up to 1."""
 
@@ -73,19 +95,21 @@ class MetaResult(NamedTuple):
         return self.mean + np.array([-reach, reach])
 
 
+_LEAST_ERROR = 1e-6  # as a share of the effects' range; below it, the deviance is lost in rounding
+
+
 def meta_analyse(effects: Array, variances: Array) -> MetaResult:
     """Pool effects with these sampling variances."""
-
-    def deviance(tau: float) -> float:
-        weights = 1 / (variances + tau**2)
-        misfit = weights @ (effects - np.average(effects, weights=weights)) ** 2
-        return misfit - np.log(weights).sum() + np.log(weights.sum())
-
-    tau = minimize_scalar(deviance, bounds=(0, np.ptp(effects)), options={"xatol": 1e-8}).x if np.ptp(effects) else 0.0
+    known = variances < np.inf
+    if not (known.any() and (variances >= 0).all() and np.isfinite(effects[known]).all()):
+        raise ValueError("To be pooled, effects must be finite, with variances of 0 or more that are not all infinite.")
+    effects, span = np.where(known, effects, 0), np.ptp(effects[known])
+    variances = np.maximum(variances, (_LEAST_ERROR * span) ** 2 or np.finfo(float).tiny ** 0.5)
+    tau = span * _best_tau((effects[known] - effects[known].min()) / span, variances[known] / span**2) if span else 0.0
     weights = 1 / (variances + tau**2)
     return MetaResult(np.average(effects, weights=weights), weights.sum() ** -0.5, tau**2, weights / weights.sum())
 
-
+# %% ../../nbs/pooling/random_effects.ipynb #a2581bbd
 def source_weights(sources: Sequence[Samples]) -> Array:
     """Each source's weight, from its standardised mean difference, or with censoring its hazard ratio."""
     if any(each.censored for each in sources):
