@@ -3,17 +3,16 @@
 # %% auto #0
 __all__ = ['csv_bytes']
 
-# %% ../../nbs/cli/outputs.ipynb #05e2c0a1
+# %% ../../nbs/cli/outputs.ipynb #55adb3fb
 import re
 from collections.abc import Mapping
 from hashlib import sha256
-from itertools import count
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
-from ..reporting.writing import check_folder, write_together
+from ..reporting.writing import free_name, replace_files, sole_writer
 
 # %% ../../nbs/cli/outputs.ipynb #790b2cc7
 _FORMULA = re.compile(r"[\t\r]|\s*[=+\-@＝＋－＠]")
@@ -34,7 +33,7 @@ def csv_bytes(table: pd.DataFrame) -> bytes:
     text = safe.to_csv(index=False, lineterminator="\r\n")
     return text.encode("utf-8" if text.isascii() else "utf-8-sig")
 
-# %% ../../nbs/cli/outputs.ipynb #0ac5fd9f
+# %% ../../nbs/cli/outputs.ipynb #942d8da8
 _REPORT, _HIDDEN = "report.html", ".otsynth-checksums"
 _STAMP = re.compile(rb"<!-- otsynth sha256 ([0-9a-f ]+) -->\n\Z")
 
@@ -47,24 +46,18 @@ def _own_checksums(folder: Path) -> set[bytes]:
     stamps = (_STAMP.search(path.read_bytes()) for path in (folder / _REPORT, folder / _HIDDEN) if path.is_file())
     return {checksum for stamp in stamps if stamp for checksum in stamp[1].split()}
 
-
-def _free_name(path: Path) -> str:
-    names = (f"{path.stem}.kept-{number}{path.suffix}" for number in count(1))
-    return next(name for name in names if not path.with_name(name).exists())
-
-# %% ../../nbs/cli/outputs.ipynb #c8c42962
+# %% ../../nbs/cli/outputs.ipynb #fb591f2b
 def write_results(folder: Path, files: Mapping[str, bytes]) -> str:
     """Write the files together, and say what was written, replaced and kept."""
-    check_folder(folder, files)
-    earlier = {name: (folder / name).read_bytes() for name in files if (folder / name).exists()}
-    own = _own_checksums(folder)
-    copies = {name: _free_name(folder / name) for name, content in earlier.items() if _checksum(content) not in own}
     holder = _REPORT if _REPORT in files else _HIDDEN
     stamp = b"<!-- otsynth sha256 %s -->\n" % b" ".join(map(_checksum, files.values()))
-    kept = {copy: earlier[name] for name, copy in copies.items()}
-    write_together(
-        folder, {**kept, **files, holder: files.get(holder, b"") + stamp}, {copy: name for name, copy in copies.items()}
-    )
+    with sole_writer(folder, files):
+        earlier = {name: (folder / name).read_bytes() for name in files if (folder / name).exists()}
+        own = _own_checksums(folder)
+        copies = {name: free_name(folder / name) for name, content in earlier.items() if _checksum(content) not in own}
+        kept = {copy: earlier[name] for name, copy in copies.items()}
+        originals = {copy: name for name, copy in copies.items()}
+        replace_files(folder, {**kept, **files, holder: files.get(holder, b"") + stamp}, originals)
     lines = [f"Replaced {', '.join(earlier)}."] * bool(earlier)
     lines += [
         f"The earlier {name} was not as otsynth wrote it, so it is kept as {copy}." for name, copy in copies.items()

@@ -3,14 +3,21 @@
 # %% auto #0
 __all__ = []
 
-# %% ../../nbs/reporting/writing.ipynb #190db055
+# %% ../../nbs/reporting/writing.ipynb #2c83880b
+import filecmp
 import os
 import shutil
-from collections.abc import Iterable, Mapping
+import sys
+import time
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import ExitStack, contextmanager, suppress
+from itertools import count
 from pathlib import Path
-from tempfile import TemporaryDirectory
+from tempfile import mkdtemp
 
-# %% ../../nbs/reporting/writing.ipynb #f8bfdb3e
+from ..screening.columns import warn
+
+# %% ../../nbs/reporting/writing.ipynb #db744d95
 def check_folder(folder: Path, names: Iterable[str]) -> None:
     """Refuse a folder that cannot take these files, before any time is spent on making them."""
     nearest = next(place for place in (folder, *folder.absolute().parents) if place.exists())
@@ -20,30 +27,104 @@ def check_folder(folder: Path, names: Iterable[str]) -> None:
         if (folder / name).is_dir():
             raise ValueError(f"Cannot write {folder / name}: it is a folder. Move it, or choose another place.")
 
-# %% ../../nbs/reporting/writing.ipynb #eac2bfe0
+
+def free_name(path: Path) -> str:
+    """A name beside `path` under which a version of it can be kept."""
+    names = (f"{path.stem}.kept-{number}{path.suffix}" for number in count(1))
+    return next(name for name in names if not os.path.lexists(path.with_name(name)))
+
+# %% ../../nbs/reporting/writing.ipynb #ad254706
+def _undo(stage: Path) -> None:
+    folder = stage.parent
+    if (stage / "old").is_dir():
+        if (stage / "placed").is_dir():
+            for twin in list((stage / "placed").iterdir()):
+                if (folder / twin.name).is_file() and filecmp.cmp(twin, folder / twin.name, shallow=False):
+                    (folder / twin.name).unlink()
+            os.rename(stage / "placed", stage / "twins")
+        for old in list((stage / "old").iterdir()):
+            name = free_name(folder / old.name) if os.path.lexists(folder / old.name) else old.name
+            os.rename(old, folder / name)
+            if name != old.name:
+                warn(f"A run was stopped while it wrote to {folder}. The {old.name} from before it is kept as {name}.")
+    shutil.rmtree(stage, ignore_errors=True)
+
+# %% ../../nbs/reporting/writing.ipynb #205a6ee5
+_PREFIX = ".otsynth-"
+_PARTS = {"new", "twins", "placed", "old", "replaced"}
+_PATIENCE = 5.0  # seconds, where writing takes hundredths of one
+
+
+def _stages(folder: Path) -> set[Path]:
+    found = (path for path in folder.glob(_PREFIX + "?" * 8) if path.is_dir() and not path.is_symlink())
+    stages = set()
+    for path in found:
+        with suppress(OSError):  # another user's, or just finished
+            if all(part.name.partition("-")[0] in _PARTS for part in path.iterdir()):
+                stages.add(path)
+    return stages
+
+
+def _lock(folder: Path, held: ExitStack) -> bool:
+    if sys.platform != "win32":
+        import fcntl
+
+        with suppress(OSError):
+            held.callback(os.close, handle := os.open(folder, os.O_RDONLY))
+            fcntl.flock(handle, fcntl.LOCK_EX)
+            return True
+    return False
+
+# %% ../../nbs/reporting/writing.ipynb #5a0c9657
+@contextmanager
+def sole_writer(folder: Path, names: Iterable[str]) -> Iterator[None]:
+    """Wait for any other run that is writing to the folder, and undo any that was killed while it did."""
+    check_folder(folder, names)
+    folder.mkdir(parents=True, exist_ok=True)
+    with ExitStack() as held:
+        locked, stages = _lock(folder, held), _stages(folder)
+        if stages and not locked:
+            time.sleep(_PATIENCE)
+        for stage in stages:
+            _undo(stage)
+        yield
+
+# %% ../../nbs/reporting/writing.ipynb #7326883a
+def _swap(stage: Path, names: list[str]) -> None:
+    folder = stage.parent
+    if len(names) == 1:
+        return os.replace(stage / "new" / names[0], folder / names[0])
+    shutil.copytree(stage / "new", stage / "twins", copy_function=shutil.copyfile)
+    (stage / "old").mkdir()
+    for name in reversed(names):
+        if os.path.lexists(folder / name):
+            os.rename(folder / name, stage / "old" / name)
+    os.rename(stage / "twins", stage / "placed")
+    for name in names:
+        os.replace(stage / "new" / name, folder / name)
+    os.rename(stage / "old", stage / "replaced")
+
+# %% ../../nbs/reporting/writing.ipynb #7c1234ea
+def replace_files(folder: Path, files: Mapping[str, bytes], copies: Mapping[str, str]) -> None:
+    """The work of `write_together`, for a caller that is already the `sole_writer`."""
+    stage = Path(mkdtemp(dir=folder, prefix=_PREFIX))
+    try:
+        (stage / "new").mkdir()
+        for name, content in files.items():
+            (stage / "new" / name).write_bytes(content)
+            if name in copies:
+                shutil.copystat(folder / copies[name], stage / "new" / name)
+            if (folder / name).exists():
+                shutil.copymode(folder / name, stage / "new" / name)
+        _swap(stage, list(files))
+    finally:
+        _undo(stage)
+
+
 def write_together(folder: Path, files: Mapping[str, bytes], copies: Mapping[str, str] | None = None) -> None:
     """Write every file, or leave the folder's files as they were.
 
     `copies` maps some of them to the existing file that they copy, and whose permissions they take.
     """
-    check_folder(folder, files)
-    folder.mkdir(parents=True, exist_ok=True)
-    with TemporaryDirectory(dir=folder, prefix=".otsynth-") as stage:
-        for name, content in files.items():
-            Path(stage, f"new-{name}").write_bytes(content)
-            if copies and name in copies:
-                shutil.copystat(folder / copies[name], Path(stage, f"new-{name}"))
-            if (folder / name).exists():
-                shutil.copy2(folder / name, Path(stage, f"old-{name}"))
-                shutil.copymode(folder / name, Path(stage, f"new-{name}"))
-        try:
-            for name in files:
-                os.replace(Path(stage, f"new-{name}"), folder / name)
-        except BaseException:
-            for name in (name for name in files if not Path(stage, f"new-{name}").exists()):
-                old = Path(stage, f"old-{name}")
-                if old.exists():
-                    os.replace(old, folder / name)
-                else:
-                    (folder / name).unlink()
-            raise
+    with sole_writer(folder, files):
+        replace_files(folder, files, copies or {})
