@@ -3,11 +3,12 @@
 # %% auto #0
 __all__ = ['tidy', 'is_gap', 'is_number', 'text_column', 'typed_table']
 
-# %% ../../nbs/files/cells.ipynb #5158fa8f
+# %% ../../nbs/files/cells.ipynb #803d81ab
 import re
 import unicodedata
 from collections import Counter, defaultdict
 from collections.abc import Collection, Mapping, Sequence
+from datetime import timedelta
 from typing import Any
 
 import numpy as np
@@ -209,7 +210,7 @@ def _plain_decimals(cells: Sequence[Any]) -> list[float] | None:
     except (TypeError, ValueError):
         return None
 
-# %% ../../nbs/files/cells.ipynb #7683fffe
+# %% ../../nbs/files/cells.ipynb #01904096
 def _typed(name: str, cells: Sequence[Any], mark: str, lines: Sequence[int]) -> pd.Series:
     if mark == "." and (decimals := _plain_decimals(cells)):
         return text_column(name, cells) if _joins_labels(name, cells, mark) else pd.Series(decimals)
@@ -219,6 +220,8 @@ def _typed(name: str, cells: Sequence[Any], mark: str, lines: Sequence[int]) -> 
     if present and all(str(cell).casefold() in ("true", "false") for cell in present):
         flags = [None if is_gap(cell) else str(cell).casefold() == "true" for cell in cells]
         return pd.Series(flags, dtype="boolean" if None in flags else bool)
+    if present and all(isinstance(cell, timedelta) for cell in present):
+        return pd.Series([None if is_gap(cell) else cell for cell in cells], dtype="timedelta64[us]")
     texts = [cell for cell in numbers if isinstance(cell, str)]
     coded = all(map(str.isdigit, texts)) and any(map(_CODE.fullmatch, texts))
     coded = coded or (len(numbers) == len(present) and bool(texts) and _joins_labels(name, cells, mark))

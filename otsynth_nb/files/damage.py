@@ -8,8 +8,12 @@ import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-# %% ../../nbs/files/damage.ipynb #abd959fe
+# %% ../../nbs/files/damage.ipynb #17d18b7b
 _CAUSE_LENGTH = 150  # characters of a library's message: about two lines, since some quote the file at length
+
+
+class Refusal(ValueError):
+    """A failure whose cause is known, and is not damage."""
 
 
 @contextmanager
@@ -20,7 +24,7 @@ def reading_as(kind: str) -> Iterator[None]:
             warnings.filterwarnings("ignore", module="openpyxl")  # about styles and other parts that hold no data
             yield
     except Exception as error:
-        if isinstance(error, MemoryError) or "above the limit" in str(error):
+        if isinstance(error, MemoryError | Refusal):
             raise
         cause = " ".join(str(error).split())[:_CAUSE_LENGTH] or type(error).__name__
         raise ValueError(f"it is damaged, or is not {kind} file ({cause}). Export it again, or as CSV.") from error

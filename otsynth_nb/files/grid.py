@@ -3,18 +3,17 @@
 # %% auto #0
 __all__ = ['Row', 'collect', 'split_text', 'unique_names', 'find_table']
 
-# %% ../../nbs/files/grid.ipynb #35f30572
-import csv
-import io
+# %% ../../nbs/files/grid.ipynb #27924ff6
 import re
 from collections import Counter
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Sequence
 from itertools import islice, zip_longest
 from typing import Any, NamedTuple
 
 import pandas as pd
 
 from .cells import _cell_numbers, is_gap, is_number, tidy
+from .quotes import masked, records
 from .text import check_limits
 from ..screening.columns import listing, warn
 from ..screening.summary_rows import _FIRST_COLUMNS, summary_rows
@@ -43,32 +42,34 @@ def collect(rows: Iterable[tuple[int, Sequence[Any]]]) -> list[Row]:
         check_limits(rows=line - 1, columns=width, cells=1 + len(kept) * width)
     return kept
 
-# %% ../../nbs/files/grid.ipynb #fc503770
-def _fields(text: str, separator: str) -> Iterator[tuple[int, list[str]]]:
-    reader = csv.reader(io.StringIO(text, newline=""), delimiter=separator, skipinitialspace=True)
-    line = 1
-    try:
-        for fields in reader:
-            if reader.line_num > line and any(_holds_rows(field, separator, len(fields)) for field in fields):
-                raise csv.Error
-            yield line, fields
-            line = reader.line_num + 1
-    except csv.Error:
-        raise ValueError(f"line {line:,} has a quote that is never closed, or an overlong cell. Correct it.") from None
+# %% ../../nbs/files/grid.ipynb #6a09db38
+_R_DEFAULT = re.compile(r'(?:"[^"\n]*" )+"[^"\n]*"\r?\n|"[^"\n]*"\r?\n"[^"\n]*" [^\s,;|]')
 
 
-def _holds_rows(field: str, separator: str, width: int) -> bool:
-    """Whether a cell of several lines has swallowed a row of the table."""
-    return any(part.count(separator) >= max(width - 1, 1) for part in field.splitlines()[1:])
+def _with_row_names(rows: list[Row], text: str, separator: str) -> list[Row]:
+    if len(rows) < 2 or any(len(row.cells) != len(rows[0].cells) + 1 for row in rows[1:]):
+        return rows
+    header, *body = rows
+    names = {row.cells[0] for row in body}
+    if len(names) < len(body):
+        return rows
+    if not _R_DEFAULT.match(text):
+        usual_in_r = separator in " \t" or text.startswith('"')
+        if not (usual_in_r and all(map(str.isdigit, names)) and any(row.cells[-1] for row in body)):
+            return rows
+        warn(
+            "The header is one name short, so the first column was read as R's row names, and "
+            f"{header.cells[0]!r} as the second. If a name is missing instead, add it."
+        )
+    return [Row(header.line, ["", *header.cells]), *body]
 
-# %% ../../nbs/files/grid.ipynb #478a19fc
+# %% ../../nbs/files/grid.ipynb #25f44585
 _SAMPLE_LINES = 200  # a round number, at which rows of data outvote any title
 _SAMPLE_CHARACTERS = 1_000_000  # holds that many lines of 5,000 characters, and spares splitting a large file twice
 
 
 def _evenness(lines: list[str], separator: str) -> int:
-    unquoted = (re.sub(r'"[^"]*"', "", line) for line in lines)
-    counts = Counter(len(line.split()) - 1 if separator == " " else line.count(separator) for line in unquoted)
+    counts = Counter(len(line.split()) - 1 if separator == " " else line.count(separator) for line in lines)
     return max((count for cuts, count in counts.items() if cuts), default=0)
 
 
@@ -77,14 +78,17 @@ def split_text(text: str, separator: str | None = None, spaces: bool = False) ->
     if declared := re.match(r'"?sep=(.)"?(?=[\r\n])', text, re.IGNORECASE):
         text, separator = text[declared.end() :], separator or declared[1]
     check_limits(rows=(text.count("\n") or text.count("\r")) - 1)
-    lines = list(islice(filter(str.strip, re.split("[\r\n]", text[:_SAMPLE_CHARACTERS])), _SAMPLE_LINES))
+    if separator in (None, " ") and _R_DEFAULT.match(text):
+        text, separator = text.replace('\\"', '""'), " "
+    lines = list(islice(filter(str.strip, re.split("[\r\n]", masked(text[:_SAMPLE_CHARACTERS]))), _SAMPLE_LINES))
     if separator is None:
         separator = max("\t;|,", key=lambda mark: _evenness(lines, mark))
-        if 2 * _evenness(lines, separator) < len(lines):
-            separator = " " if spaces and _evenness(lines, " ") == len(lines) else separator
+        if 2 * _evenness(lines, separator) < len(lines) and spaces:
+            even = _evenness(lines, " ") == len(lines) or _evenness(lines[1:], " ") == len(lines) - 1 > 1
+            separator = " " if even and len(lines[0].split()) > 1 else separator
     if separator != " ":
         check_limits(columns=max((line.count(separator) + 1 for line in lines), default=0), cells=text.count(separator))
-    return collect(_fields(text, separator)), separator
+    return _with_row_names(collect(records(text, separator)), text, separator), separator
 
 # %% ../../nbs/files/grid.ipynb #56243d55
 _NEARBY_ROWS = 50  # a round number, over twice a long title's lines, so that the typical row among them is data
@@ -159,7 +163,7 @@ def _body(rows: list[Row], position: int) -> list[Row]:
             warn(f"Left out line {lines} of the file, {reason}: {listing(left[0].filled, _CELLS_SHOWN)}.")
     return body
 
-# %% ../../nbs/files/grid.ipynb #b3528e9b
+# %% ../../nbs/files/grid.ipynb #60fa6345
 def _check_widths(header: Row, body: list[Row]) -> None:
     named = max(i for i, cell in enumerate(header.cells) if cell != "") + 1
     usual = Counter(len(row.cells) for row in body).most_common(1)[0][0]
@@ -172,6 +176,7 @@ def _check_widths(header: Row, body: list[Row]) -> None:
             raise ValueError(
                 f"line {row.line:,} has {len(row.cells):,} fields, but the header has {named:,}. "
                 "Look for a missing value or name, a separator inside an unquoted value, or a file cut short."
+                + " From R, write it with row.names = FALSE." * (usual == len(header.cells) + 1)
             )
 
 

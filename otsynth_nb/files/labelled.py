@@ -3,7 +3,8 @@
 # %% auto #0
 __all__ = []
 
-# %% ../../nbs/files/labelled.ipynb #65a1e4e9
+# %% ../../nbs/files/labelled.ipynb #cc249021
+import codecs
 import io
 import re
 from typing import Any
@@ -13,7 +14,8 @@ import pandas as pd
 
 from . import text
 from .cells import tidy
-from .damage import reading_as
+from .damage import Refusal, reading_as
+from .dates import as_time
 from ..screening.annotations import annotate
 from ..screening.columns import warn
 
@@ -43,40 +45,59 @@ def _check_transport(content: bytes, row_bytes: int) -> None:
     if len(content) % _RECORD_BYTES or content[len(content) - spare :].strip(b" \x00"):
         raise ValueError("it is damaged or cut short: it does not end with a whole row. Export it again.")
 
-# %% ../../nbs/files/labelled.ipynb #7cfd95c8
+# %% ../../nbs/files/labelled.ipynb #7e192a1a
+_ICONV = {"utf-8-sig": "utf-8", "mac-roman": "macintosh", "mac-latin2": "mac-centraleurope"}
+
+
+def _iconv_name(encoding: str) -> str:
+    try:
+        name = codecs.lookup(encoding).name
+    except LookupError:
+        return encoding
+    return re.sub("^iso(?=[0-9])", "iso-", _ICONV.get(name, name)).replace("_", "-").upper()
+
+# %% ../../nbs/files/labelled.ipynb #9a97137a
 def _parsed(content: bytes, kind: str, encoding: str | None) -> tuple[pd.DataFrame, Any]:
     import pyreadstat
 
     read = getattr(pyreadstat, f"read_{kind}")
-    options = {} if encoding is None or kind == "por" else {"encoding": encoding}
+    options = {} if encoding is None or kind == "por" else {"encoding": _iconv_name(encoding)}
     header = read(io.BytesIO(content), metadataonly=True, **options)[1]
     rows, columns = header.number_rows or 0, header.number_columns
     width = max(sum(header.variable_storage_width.values()), 1) if kind == "dta" else 1
     text.check_limits(rows, columns, size=rows * width)
     most = 0 if rows > 0 else min(text.MAX_ROWS, text.MAX_CELLS // max(columns, 1)) + 1
-    table, header = read(io.BytesIO(content), row_limit=most, dates_as_pandas_datetime=True, **options)
+    table, header = read(io.BytesIO(content), row_limit=most, disable_datetime_conversion=True, **options)
     text.check_limits(*table.shape)
     return table, header
 
+# %% ../../nbs/files/labelled.ipynb #6ee0f85a
+_UNKNOWN, _INVALID = "unsupported character set", "requested encoding"  # from pyreadstat's messages
+
 
 def _decoded(content: bytes, kind: str, encoding: str | None) -> tuple[pd.DataFrame, Any]:
-    try:
-        return _parsed(content, kind, encoding)
-    except UnicodeDecodeError:
-        if encoding:
-            raise
-    parsed = _parsed(content, kind, "cp1252")
-    warn("The file's text is not UTF-8, so it was read as Windows-1252. If accents look wrong, set `encoding`.")
-    return parsed
+    from pyreadstat import ReadstatError
 
-# %% ../../nbs/files/labelled.ipynb #f9d6bb0f
+    for attempt in [encoding] if encoding else [None, "cp1252"]:
+        try:
+            parsed = _parsed(content, kind, attempt)
+        except (UnicodeDecodeError, ReadstatError) as error:
+            if encoding and _UNKNOWN in str(error):
+                raise Refusal(f"{encoding!r} is not a known encoding; examples are utf-8, cp1252 and gbk.") from None
+            if isinstance(error, ReadstatError) and _INVALID not in str(error):
+                raise
+        else:
+            if attempt and not encoding:
+                warn("The file is not UTF-8, so it was read as Windows-1252. If accents look wrong, set `encoding`.")
+            return parsed
+    raise Refusal(f"its text is not valid {encoding or 'UTF-8'}. Set `encoding` (such as cp1252, cp1251 or gbk).")
+
+# %% ../../nbs/files/labelled.ipynb #5f3b1aec
 _LARGEST_WHOLE = 2**53
 
 
 def _as_typed(values: pd.Series, stored: str) -> pd.Series:
-    if stored == "string" or values.dtype.kind not in "iufO":
-        return values
-    if values.dtype.kind == "O" and not stored.startswith("int"):  # times of day
+    if stored == "string":
         return values
     numbers = values.to_numpy(float, na_value=np.nan)
     if stored == "float":
@@ -91,7 +112,7 @@ def _tidy_labels(labels: dict[Any, str], stored: str) -> dict[Any, str]:
     kept = {value: tidy(label) for value, label in labels.items() if isinstance(value, str) == (stored == "string")}
     return {tidy(value): label for value, label in kept.items() if label and value == value}
 
-
+# %% ../../nbs/files/labelled.ipynb #f64df4b4
 def read_labelled(content: bytes, kind: str, encoding: str | None) -> pd.DataFrame:
     """The stored values, with their labels in `attrs`."""
     with reading_as(_FORMATS[kind][1]):
@@ -100,6 +121,9 @@ def read_labelled(content: bytes, kind: str, encoding: str | None) -> pd.DataFra
         _check_transport(content, sum(header.variable_storage_width.values()))
     types = header.readstat_variable_types
     table = pd.DataFrame({name: _as_typed(values, types[name]) for name, values in stored.items()})
+    for name, shown_as in header.original_variable_types.items():
+        if shown_as and types[name] != "string":
+            table[name] = as_time(table[name], kind, shown_as)
     labels = {name: _tidy_labels(found, types[name]) for name, found in header.variable_value_labels.items()}
     annotate(table, "value_labels", {name: found for name, found in labels.items() if found})
     return table

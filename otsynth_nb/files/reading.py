@@ -3,7 +3,7 @@
 # %% auto #0
 __all__ = ['read_table']
 
-# %% ../../nbs/files/reading.ipynb #ddf09b2e
+# %% ../../nbs/files/reading.ipynb #38b34f0b
 import io
 import os
 import re
@@ -23,16 +23,16 @@ from .labelled import labelled_format, read_labelled
 from .text import _HEAD_BYTES, check_limits, decode, read_bytes
 from .workbooks import choose_sheet, read_sheets
 from ..screening.annotations import annotate
-from ..screening.columns import holds_labels, label_key, recording
+from ..screening.columns import holds_labels, label_key, listing, recording, warn
 from ..screening.odd_values import Missing, codes_by_column, warn_of_codes, without_codes
 from ..screening.summary_rows import without_summaries
 
-# %% ../../nbs/files/reading.ipynb #b81317c5
+# %% ../../nbs/files/reading.ipynb #7df25257
 def _parquet(content: bytes) -> pd.DataFrame:
     from pyarrow.parquet import ParquetFile
 
     with reading_as("a Parquet"):
-        file = ParquetFile(io.BytesIO(content))
+        file = ParquetFile(io.BytesIO(content), coerce_int96_timestamp_unit="us")  # nanoseconds end in 2262
         groups = map(file.metadata.row_group, range(file.num_row_groups))
         check_limits(
             file.metadata.num_rows, file.metadata.num_columns, size=sum(group.total_byte_size for group in groups)
@@ -41,7 +41,22 @@ def _parquet(content: bytes) -> pd.DataFrame:
         named = [name for name in table.index.names if name is not None and name not in table]
         return (table.reset_index(named) if named else table).reset_index(drop=True)
 
-# %% ../../nbs/files/reading.ipynb #b05d7f9d
+# %% ../../nbs/files/reading.ipynb #616be752
+_SAS_ZERO, _AS_PRINTED = 16.0**-65, 1e-3  # the tolerance allows for as few as two digits
+
+
+def _with_true_zeros(table: pd.DataFrame) -> pd.DataFrame:
+    found = []
+    for name in table.select_dtypes("floating"):
+        numbers = table[name].to_numpy(float, na_value=np.nan)
+        if (tiny := abs(numbers - _SAS_ZERO) < _AS_PRINTED * _SAS_ZERO).any():
+            table[name] = table[name].mask(tiny, 0.0)
+            found.append(name)
+    if found:
+        warn(f"5.4e-79 in {listing(found)} was read as 0: it is what some programs make of a SAS file's zeros.")
+    return table
+
+# %% ../../nbs/files/reading.ipynb #e5761164
 def _blanked(cells: Sequence[Any], codes: Sequence[Any]) -> Sequence[Any]:
     keys = set(map(label_key, codes))
     gaps = {cell for cell in set(cells) if label_key(cell) in keys} if keys else set()
@@ -57,7 +72,7 @@ def _written_gaps(cells: Sequence[Any], values: pd.Series) -> dict[str, list[int
 
 
 def _finished(table: pd.DataFrame, cells: Mapping[str, Sequence[Any]], codes: Mapping[Any, Any]) -> pd.DataFrame:
-    table = without_codes(table, codes)
+    table = without_codes(_with_true_zeros(table), codes)
     annotate(table, "written_gaps", {name: gaps for name in cells if (gaps := _written_gaps(cells[name], table[name]))})
     for name, values in table.items():
         if not holds_labels(name):

@@ -3,13 +3,14 @@
 # %% auto #0
 __all__ = ['MAX_BYTES', 'MAX_ROWS', 'MAX_COLUMNS', 'MAX_CELLS', 'MAX_LINE_BYTES', 'check_limits', 'read_bytes', 'decode']
 
-# %% ../../nbs/files/text.ipynb #efea902a
+# %% ../../nbs/files/text.ipynb #916ebd99
 import codecs
 import gzip
 import io
 import re
 from pathlib import Path
 
+from .damage import Refusal
 from ..screening.columns import warn
 
 # Round numbers, far above any trial's table, so that a wrong or damaged file is refused before it fills the memory.
@@ -20,7 +21,7 @@ MAX_COLUMNS = 50_000
 MAX_CELLS = 50_000_000
 MAX_LINE_BYTES = 10_000_000
 
-# %% ../../nbs/files/text.ipynb #7773a7cf
+# %% ../../nbs/files/text.ipynb #35adfb39
 def check_limits(rows: int = 0, columns: int = 0, cells: int = 0, size: int = 0, line: int = 0) -> None:
     """Refuse a file that is beyond a limit. `size` and `line` are in bytes, after decompression."""
     limits = {
@@ -32,7 +33,7 @@ def check_limits(rows: int = 0, columns: int = 0, cells: int = 0, size: int = 0,
     }
     for unit, (count, limit) in limits.items():
         if count > limit:
-            raise ValueError(f"it is above the limit of {limit:,} {unit}. Export only the rows and columns you need.")
+            raise Refusal(f"it is above the limit of {limit:,} {unit}. Export only the rows and columns you need.")
 
 # %% ../../nbs/files/text.ipynb #0a29e05b
 _PIECE_BYTES = 1 << 20  # a tenth of the longest line allowed, which is measured in whole pieces

@@ -3,16 +3,19 @@
 # %% auto #0
 __all__ = []
 
-# %% ../../nbs/files/workbooks.ipynb #20fcf539
+# %% ../../nbs/files/workbooks.ipynb #3a5da2f1
 import io
 import re
 import zipfile
 from bisect import bisect_left, bisect_right
+from collections.abc import Sequence
 from contextlib import closing
-from typing import Any
+from datetime import timedelta
+from typing import Any, NamedTuple
 
 from .cells import is_number
 from .damage import reading_as
+from .formulas import Place, uncalculated
 from .grid import Row, collect
 from .text import check_limits
 from ..screening.columns import label_key, listing, warn
@@ -34,77 +37,119 @@ def _unmerged(rows: list[Row], ranges: list[_Range]) -> list[Row]:
                 row.cells[left - 1 : right] = [value if cell == "" else cell for cell in row.cells[left - 1 : right]]
     return rows
 
-# %% ../../nbs/files/workbooks.ipynb #c18c2437
-def _old_cell(cell: Any, date_mode: int) -> Any:
+# %% ../../nbs/files/workbooks.ipynb #8e96fbfa
+class Sheet(NamedTuple):
+    """A sheet's rows, in which the [formulas that were never calculated](formulas.ipynb) are blank."""
+
+    rows: list[Row]
+    hidden: bool = False
+    uncalculated: Sequence[Place] = ()
+
+    @property
+    def size(self) -> int:
+        return sum(len(row.filled) for row in self.rows) + len(self.uncalculated)
+
+# %% ../../nbs/files/workbooks.ipynb #df8a1a11
+def _old_cell(cell: Any, book: Any) -> Any:
     import xlrd
+    from openpyxl.styles.numbers import is_timedelta_format
 
     if cell.ctype == xlrd.XL_CELL_DATE:
-        return xlrd.xldate_as_datetime(cell.value, date_mode)
+        if is_timedelta_format(book.format_map[book.xf_list[cell.xf_index].format_key].format_str):
+            return timedelta(seconds=round(cell.value * 86_400, 3))
+        return xlrd.xldate_as_datetime(cell.value, book.datemode)
     if cell.ctype == xlrd.XL_CELL_NUMBER and cell.value.is_integer():
         return int(cell.value)
     return {xlrd.XL_CELL_BOOLEAN: bool(cell.value), xlrd.XL_CELL_ERROR: "#N/A"}.get(cell.ctype, cell.value)
 
 
-def _old_sheets(content: bytes) -> dict[str, list[Row]]:
+def _old_sheets(content: bytes) -> dict[str, Sheet]:
     """The sheets of an Excel 97 workbook."""
     import xlrd
 
     book, sheets = xlrd.open_workbook(file_contents=content, logfile=io.StringIO(), formatting_info=True), {}
     for sheet in book.sheets():
-        rows = ([_old_cell(cell, book.datemode) for cell in row] for row in sheet.get_rows())
-        sheets[sheet.name] = _unmerged(
-            collect(enumerate(rows, 1)),
-            [(left + 1, top + 1, right, bottom) for top, bottom, left, right in sheet.merged_cells],
-        )
+        rows = ([_old_cell(cell, book) for cell in row] for row in sheet.get_rows())
+        merged = [(left + 1, top + 1, right, bottom) for top, bottom, left, right in sheet.merged_cells]
+        sheets[sheet.name] = Sheet(_unmerged(collect(enumerate(rows, 1)), merged), hidden=sheet.visibility != 0)
     return sheets
 
-# %% ../../nbs/files/workbooks.ipynb #349eb7b7
-def _trimmed(row: tuple[Any, ...]) -> tuple[Any, ...]:
+# %% ../../nbs/files/workbooks.ipynb #08aebf8c
+def _trimmed(row: Sequence[Any]) -> Sequence[Any]:
     """Without the cells at its end that have a format but no value."""
     return row[: max((i + 1 for i, cell in enumerate(row) if cell is not None), default=0)]
 
 
-def _merged(sheet: Any) -> list[_Range]:
+def _merged(xml: bytes) -> list[_Range]:
     """The merged ranges, which openpyxl lists only if it builds an object for every cell."""
     from openpyxl.utils import range_boundaries
 
-    with sheet._get_source() as source:
-        found = re.findall(rb"""<(?:\w+:)?mergeCell\s+ref=["']([A-Z]+\d+:[A-Z]+\d+)""", source.read())
+    found = re.findall(rb"""<(?:\w+:)?mergeCell\s+ref=["']([A-Z]+\d+:[A-Z]+\d+)""", xml)
     return [range_boundaries(cells.decode()) for cells in found]
 
 
-def read_sheets(content: bytes) -> dict[str, list[Row]]:
+def _sheet(sheet: Any, workbook: bytes) -> Sheet:
+    with sheet._get_source() as source:
+        xml = source.read()
+    sheet.reset_dimensions()  # the stated size is often wrong
+    blank = set(uncalculated(xml, workbook))
+    rows = (
+        (line, _trimmed([None if (line, i) in blank else cell for i, cell in enumerate(row, 1)] if blank else row))
+        for line, row in enumerate(sheet.values, 1)
+    )
+    return Sheet(_unmerged(collect(rows), _merged(xml)), sheet.sheet_state != "visible", sorted(blank))
+
+# %% ../../nbs/files/workbooks.ipynb #9e95d94a
+def read_sheets(content: bytes) -> dict[str, Sheet]:
     with reading_as("an Excel"):
         if not content.startswith(b"PK"):
             return _old_sheets(content)
         from openpyxl import load_workbook
 
-        check_limits(size=sum(member.file_size for member in zipfile.ZipFile(io.BytesIO(content)).infolist()))
+        archive = zipfile.ZipFile(io.BytesIO(content))
+        check_limits(size=sum(member.file_size for member in archive.infolist()))
+        workbook = b"".join(archive.read(name) for name in archive.namelist() if name.endswith("workbook.xml"))
         with closing(load_workbook(io.BytesIO(content), read_only=True, data_only=True)) as book:
-            for sheet in book.worksheets:
-                sheet.reset_dimensions()  # the stated size is often wrong
-            return {
-                sheet.title: _unmerged(collect(enumerate(map(_trimmed, sheet.values), 1)), _merged(sheet))
-                for sheet in book.worksheets
-            }
+            return {sheet.title: _sheet(sheet, workbook) for sheet in book.worksheets}
 
-# %% ../../nbs/files/workbooks.ipynb #2b197102
+# %% ../../nbs/files/workbooks.ipynb #037f108e
 _CLEARLY_LARGER = 3  # a round factor: two arms on two sheets, even at two to one, are not mistaken for data and notes
 
 
-def choose_sheet(sheets: dict[str, list[Row]], wanted: str | None) -> list[Row]:
-    if wanted is not None:
-        matches = [name for name in sheets if label_key(name) == label_key(wanted)]
-        if not matches:
-            raise ValueError(f"it has no sheet {wanted!r}; its sheets are {listing(sheets)}.")
-        return sheets[matches[0]]
-    sizes = {name: sum(len(row.filled) for row in rows) for name, rows in sheets.items() if rows}
-    if len(sizes) < 2:
-        return sheets[next(iter(sizes))] if sizes else []
-    largest, *others = sorted(sizes, key=lambda name: -sizes[name])
-    if sizes[largest] < _CLEARLY_LARGER * sizes[others[0]]:
+def _main_sheet(sheets: dict[str, Sheet]) -> Sheet:
+    sizes = {name: size for name, sheet in sheets.items() if (size := sheet.size)}
+    hidden, visible = ([name for name in sizes if sheets[name].hidden == state] for state in (True, False))
+    if hidden and not visible:
+        raise ValueError(f"its only sheets with content are hidden: {listing(hidden)}. Set `sheet` to read one.")
+    if not visible:
+        return Sheet([])
+    largest, *others = sorted(visible, key=lambda name: -sizes[name])
+    if others and sizes[largest] < _CLEARLY_LARGER * sizes[others[0]]:
         raise ValueError(
-            f"it has several sheets that could be the table: {listing(sizes)}. Set `sheet` to one of them."
+            f"it has several sheets that could be the table: {listing(visible)}. Set `sheet` to one of them."
         )
-    warn(f"Read the sheet {largest!r}, and not {listing(others)}. Set `sheet` to choose another.")
+    if unread := [listing(others)] * bool(others) + [f"the hidden {listing(hidden)}"] * bool(hidden):
+        warn(f"Read the sheet {largest!r}, and not {' or '.join(unread)}. Set `sheet` to choose another.")
     return sheets[largest]
+
+# %% ../../nbs/files/workbooks.ipynb #8a7134e0
+def _report_formulas(sheet: Sheet) -> None:
+    from openpyxl.utils import get_column_letter
+
+    firsts = {column: line for line, column in reversed(sheet.uncalculated)}
+    cells = listing(f"{get_column_letter(column)}{firsts[column]}" for column in sorted(firsts))
+    found = f"formulas that were never calculated ({len(sheet.uncalculated):,} in all; each column's first: {cells})"
+    remedy = "Open the workbook in Excel, recalculate it and save it."
+    if 2 * len(sheet.uncalculated) > sheet.size:
+        raise ValueError(f"most of its cells are {found}. {remedy}")
+    warn(f"The sheet has {found}, which were read as missing. {remedy}")
+
+
+def choose_sheet(sheets: dict[str, Sheet], wanted: str | None) -> list[Row]:
+    matches = [sheet for name, sheet in sheets.items() if label_key(name) == label_key(wanted)]
+    if wanted is not None and not matches:
+        raise ValueError(f"it has no sheet {wanted!r}; its sheets are {listing(sheets)}.")
+    sheet = _main_sheet(sheets) if wanted is None else matches[0]
+    if sheet.uncalculated:
+        _report_formulas(sheet)
+    return sheet.rows
