@@ -11,7 +11,7 @@ import pandas as pd
 
 from ..screening.columns import warn
 
-# %% ../../nbs/files/dates.ipynb #8f5a4804
+# %% ../../nbs/files/dates.ipynb #77722c73
 _DAY, _1960, _1582 = 86_400, "1960-01-01", "1582-10-14"
 _SAS = {
     "DATE|WEEKDAT[EX]|WORDDAT[EX]|(DDMMYY|MMDDYY|YYMMDD)[BCDNPS]?|MONYY|YYMON|(IS|E|B)8601DA": (_DAY, _1960),
@@ -20,7 +20,7 @@ _SAS = {
 }
 _SPSS = {"[AEJS]?DATE|DATETIME|YMDHMS|MOYR|QYR|WKYR": (1, _1582), "D?TIME": (1, None)}
 _STATA = {"%-?tc[Hh][Hh:Mm.Ss]*": (0.001, None), "%-?t[cC].*": (0.001, _1960), "%-?t?d.*": (_DAY, _1960)}
-_CLOCKS = {"sas7bdat": _SAS, "xport": _SAS, "sav": _SPSS, "por": _SPSS, "dta": _STATA}
+_CLOCKS: dict[str, dict] = {"sas7bdat": _SAS, "xport": _SAS, "sav": _SPSS, "por": _SPSS, "dta": _STATA}
 
 
 def _clock(kind: str, shown_as: str) -> tuple[float, str | None] | None:

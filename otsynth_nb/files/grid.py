@@ -163,7 +163,7 @@ def _body(rows: list[Row], position: int) -> list[Row]:
             warn(f"Left out line {lines} of the file, {reason}: {listing(left[0].filled, _CELLS_SHOWN)}.")
     return body
 
-# %% ../../nbs/files/grid.ipynb #60fa6345
+# %% ../../nbs/files/grid.ipynb #bce41520
 def _check_widths(header: Row, body: list[Row]) -> None:
     named = max(i for i, cell in enumerate(header.cells) if cell != "") + 1
     usual = Counter(len(row.cells) for row in body).most_common(1)[0][0]
@@ -176,7 +176,7 @@ def _check_widths(header: Row, body: list[Row]) -> None:
             raise ValueError(
                 f"line {row.line:,} has {len(row.cells):,} fields, but the header has {named:,}. "
                 "Look for a missing value or name, a separator inside an unquoted value, or a file cut short."
-                + " From R, write it with row.names = FALSE." * (usual == len(header.cells) + 1)
+                + (" From R, write it with row.names = FALSE." if usual == len(header.cells) + 1 else "")
             )
 
 
