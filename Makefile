@@ -3,9 +3,10 @@ PYTHON ?= python3
 JOBS ?= 2
 BIN := .venv/bin
 READY := .venv/.installed
+FLOORS := build/floors
 export PATH := $(CURDIR)/$(BIN):$(PATH)
 
-.PHONY: demo test lint export lab pdx docs bench simulation accuracy coverage pdx-full trials many-sites trial-intervals survival
+.PHONY: demo test floors lint export lab pdx docs bench simulation accuracy coverage pdx-full trials many-sites trial-intervals survival
 
 $(READY): settings.ini setup.py constraints.txt
 	test -x $(BIN)/python || $(PYTHON) -m venv .venv
@@ -20,6 +21,16 @@ test: export OMP_NUM_THREADS = 1
 test: lint
 	$(BIN)/python scripts/test_notebooks.py --jobs $(JOBS)
 	$(BIN)/pytest -q -n $(JOBS)
+
+# The README's examples and the file tests, on the lowest version of each requirement.
+floors: export OMP_NUM_THREADS = 1
+floors: $(FLOORS)/.installed
+	$(FLOORS)/bin/python -m pytest -q -n $(JOBS) -k 'not real_trials' --disable-warnings \
+		$(patsubst %,tests/test_%.py,examples reading formats file_quirks exports writing)
+
+$(FLOORS)/.installed: $(READY) scripts/floors.py
+	$(BIN)/python scripts/floors.py $(FLOORS)
+	touch $@
 
 lint: $(READY)
 	$(BIN)/python scripts/check_exports.py

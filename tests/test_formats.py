@@ -77,6 +77,7 @@ def test_a_transport_file_of_two_tables_is_refused(tmp_path):
 def test_stata_gives_back_what_was_typed(tmp_path, version):
     table = pd.DataFrame({"city": ["Köln", "Bonn"], "y": [43.2, np.nan], "day": pd.to_datetime(["2020-01-31", None])})
     table.astype({"y": "float32"}).to_stata(tmp_path / "a.dta", write_index=False, version=version)
+    table["day"] = table["day"].dt.as_unit("us")
     assert_frame_equal(read_table(tmp_path / "a.dta"), table, check_exact=True, check_dtype=False)
 
 

@@ -8,6 +8,7 @@ from configparser import ConfigParser
 from pathlib import Path
 
 import pytest
+from packaging.version import Version
 
 ROOT = Path(__file__).resolve().parents[1]
 PROGRAM = """
@@ -51,6 +52,15 @@ def test_install_import_and_fit(route, tmp_path):
     outside = {"cwd": tmp_path, "env": os.environ | {"PYTHONPATH": str(site)}}
     assert run(sys.executable, "-c", PROGRAM, site, **outside).strip() == "(30, 13)"
     assert "synthesize" in run(sys.executable, site / "bin/otsynth", "--help", **outside)
+
+
+def test_every_requirement_has_a_floor_that_the_pinned_version_meets():
+    parser = ConfigParser()
+    parser.read(ROOT / "settings.ini")
+    pinned = dict(line.lower().split("==") for line in (ROOT / "constraints.txt").read_text().split())
+    for requirement in parser["DEFAULT"]["requirements"].split():
+        name, floor = requirement.split(">=")
+        assert Version(floor) <= Version(pinned[name]), name
 
 
 def test_notebook_tools_are_only_a_development_extra():
