@@ -6,12 +6,12 @@ __all__ = ['HazardRatio']
 # %% ../../nbs/baselines/hazard_ratio.ipynb #5b5b66f1
 import numpy as np
 
+from ..data.curves import by_rank, midpoints
 from ..data.follow_up import FollowUp
 from ..data.samples import Array, Samples
 from ..data.sources import Sources
 from ..pooling.members import Pooling
 from ..pooling.random_effects import log_hazard_ratio, meta_analyse
-from ..summaries.curves import by_rank, midpoints
 
 # %% ../../nbs/baselines/hazard_ratio.ipynb #9f85f68b
 def _moved(times: Array, target: FollowUp, ratio: float) -> Array:

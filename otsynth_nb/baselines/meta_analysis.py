@@ -6,11 +6,11 @@ __all__ = ['MetaAnalysis']
 # %% ../../nbs/baselines/meta_analysis.ipynb #e3dc32f6
 import numpy as np
 
+from ..data.curves import by_rank
 from ..data.samples import Array, Samples, Scaler
 from ..data.sources import Sources
 from ..pooling.members import Pooling
 from ..pooling.random_effects import log_risk_ratio, meta_analyse, standardised_difference
-from ..summaries.curves import by_rank
 
 # %% ../../nbs/baselines/meta_analysis.ipynb #207cd65e
 def _two_values(sources: tuple[Samples, ...]) -> Array | None:
@@ -26,7 +26,7 @@ def _moved(controls: Array, effect: float, values: Array | None) -> Array:
     events = round(min((controls == values[1]).sum() * np.exp(effect), len(controls)))
     return by_rank([controls], np.repeat(values, [len(controls) - events, events]))
 
-# %% ../../nbs/baselines/meta_analysis.ipynb #b798c90c
+# %% ../../nbs/baselines/meta_analysis.ipynb #7216ad2e
 class MetaAnalysis(Pooling):
     """Move the target's controls by the sources' pooled effect, from a random-effects meta-analysis.
 
@@ -51,7 +51,10 @@ class MetaAnalysis(Pooling):
         self.values_ = _two_values(sources)
         measure = standardised_difference if self.values_ is None else log_risk_ratio
         self.measure_ = "standardised mean difference" if self.values_ is None else "log risk ratio"
-        pairs = [measure(each.source_control[:, -1], each.source_treated[:, -1]) for each in sources]
+        arms = [(each.source_control[:, -1], each.source_treated[:, -1]) for each in sources]
+        if self.values_ is not None:  # so that a source without events is not read as all events
+            arms = [(control == self.values_[1], treated == self.values_[1]) for control, treated in arms]
+        pairs = [measure(*pair) for pair in arms]
         pooled = meta_analyse(*np.transpose(pairs))
         self.effect_, self.standard_error_, self.tau2_, self.weights_ = pooled
         self.prediction_interval_ = pooled.prediction()

@@ -50,7 +50,7 @@ def reach(samples: Samples, strict: bool = False) -> float:
     error = np.sqrt(_variance(control, end) + _variance(target, min(end, target.limit)))
     return min(end, _last_above(target, level - _STANDARD_ERRORS * error))
 
-# %% ../../nbs/data/horizon.ipynb #fa02b1c1
+# %% ../../nbs/data/horizon.ipynb #a708af44
 def supported_time(sources: Sequence[Samples], strict: bool = False) -> float:
     """The last time at the target that the data support."""
     if (first := sources[0].follow_up) is None or not any(samples.censored for samples in sources):
@@ -58,7 +58,8 @@ def supported_time(sources: Sequence[Samples], strict: bool = False) -> float:
     reaches = np.array([reach(samples, strict) for samples in sources])
     order = np.argsort(-reaches)
     rows = np.cumsum([len(sources[i].source_control) + len(sources[i].source_treated) for i in order])
-    return float(min(reaches[order][np.searchsorted(rows, rows[-1] / 2)], first[2].limit, first[2].times.max()))
+    end = min(reaches[order][np.searchsorted(rows, rows[-1] / 2)], first[2].limit)
+    return float(end if end == np.inf else min(end, first[2].times.max()))
 
 # %% ../../nbs/data/horizon.ipynb #235bf2b5
 def time_text(time: float) -> str:

@@ -171,7 +171,7 @@ def _samples(frames: list[pd.DataFrame], source: Codec, target: Codec, same_unit
         outcome_bounds=target.columns[-1].bounds if isinstance(target.columns[-1], Numeric) else (None, None),
     )
 
-# %% ../../nbs/data/sites.ipynb #69ca89d9
+# %% ../../nbs/data/sites.ipynb #270ba90e
 class Sites:
     """The source's two arms and the target's controls, checked and encoded.
 
@@ -267,6 +267,7 @@ class Sites:
     def _hold(self, samples: Samples, source: Codec, target: Codec, clusters: _Clusters) -> None:
         self._labels: dict[str, Any] = {}
         self._several: dict[Any, Self] = {}
+        samples = replace(samples, clusters=clusters)
         self.samples, self.source_codec, self.target_codec, self.clusters = samples, source, target, clusters
         codecs = source, source, target
         frames = list(map(Codec.observed, codecs, samples._three))

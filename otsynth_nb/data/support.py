@@ -83,3 +83,12 @@ def find_support(column: Array) -> Support:
     step = _step(values) if len(values) < len(column) else 0.0
     limits = _piled_ends(values.repeat(counts))
     return Support(values if discrete else np.empty(0), float(values[0]) if step else 0.0, step, limits)
+
+# %% ../../nbs/data/support.ipynb #d3b88b0a
+def within_limits(values: Array, ends: Array, limits: Array) -> Array:
+    """The values, with those beyond the two `ends` kept inside the two `limits`."""
+    for limit, side, end in zip(limits, (1, -1), ends, strict=True):
+        if 0 < side * (end - limit) < np.inf:
+            depth = np.minimum((values - limit) / (end - limit), 1)
+            values = np.where(depth < 1, limit + (end - limit) * np.exp(depth - 1), values)
+    return values

@@ -3,8 +3,7 @@
 # %% auto #0
 __all__ = ['Synthesizer', 'MapSynthesizer']
 
-# %% ../../nbs/data/synthesizer.ipynb #14e0ae0d
-from collections.abc import Callable, Hashable, Mapping
+# %% ../../nbs/data/synthesizer.ipynb #76c2d9a1
 from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
@@ -15,7 +14,7 @@ from sklearn.exceptions import NotFittedError
 
 from .encoding import Codec, Numeric
 from .follow_up import FollowUp
-from .samples import Array, Rows, Samples
+from .samples import Array, Samples
 from .sites import Sites
 from .sources import Sources
 from ..screening.columns import as_frame, label_key, listing, warn
@@ -52,26 +51,14 @@ def _warn_of_range(codec: Codec, array: Array) -> None:
             f"({listing(counts)} of {len(array):,} rows). If such values are impossible, set `bounds`."
         )
 
-# %% ../../nbs/data/synthesizer.ipynb #549f4bc2
-class Outcomes(NamedTuple):
-    """Synthetic outcomes, and what they would be without shrinkage, and if the map ignored the covariates."""
-
-    values: Array
-    unshrunk: Array
-    marginal: Array
-
-
-# From chosen rows of the named sources' three samples to the outcomes that those rows give
-Resampler = Callable[[Mapping[Hashable, tuple[Rows, Rows, Rows]]], Outcomes]
-
-
+# %% ../../nbs/data/synthesizer.ipynb #095a91bb
 class Training(NamedTuple):
     """How an iterative fit ended."""
 
     converged: bool
     history: pd.DataFrame  # one row for each gradient step of the network that is used
 
-# %% ../../nbs/data/synthesizer.ipynb #fece9d3e
+# %% ../../nbs/data/synthesizer.ipynb #a089f313
 class Synthesizer(BaseEstimator):
     """A method that builds a target treated sample. Subclasses write `_fit` and `_synthesize`."""
 
@@ -90,10 +77,16 @@ class Synthesizer(BaseEstimator):
         self._attach(sites)
         return self
 
-    def synthesize(self) -> pd.DataFrame:
-        """The synthetic treated sample, with the target's columns and units, and its event column if it has one."""
+    def synthesize(self, *, arm: str = "treated") -> pd.DataFrame:
+        """The synthetic treated sample, with the target's columns and units, and its event column if it has one.
+
+        `arm="control"` gives the sample to compare it with. For `OTSynth()` that is the target's controls, with the
+        outcomes that the same posterior gives them. Other methods take the controls as they were observed.
+        """
         self._require_fit()
-        rows, observed = self._observed(self.sites_._arrays)
+        if arm not in ("treated", "control"):
+            raise ValueError(f"arm must be 'treated' or 'control', not {arm!r}.")
+        rows, observed = (self._observed if arm == "treated" else self._controls)(self.sites_._arrays)
         return self._decode(rows, events=None if observed is None else observed.events)
 
     def out_of_range(self) -> pd.DataFrame:
@@ -174,15 +167,17 @@ class Synthesizer(BaseEstimator):
         """Where a one-source fit puts untreated rows, which are passed as the treated sample."""
         return self._synthesize(samples)
 
-    def _resampler(self, sources: Sources) -> Resampler | None:
-        """The method's own way to resample without fitting again, if it has one."""
-        return None
+    def _has_posterior(self) -> bool:
+        """Whether effects are read from a posterior, and not from half-samples."""
+        return False
+
+    def _controls(self, sources: Sources) -> tuple[Array, FollowUp | None]:
+        """The target's controls as the method sees them, and their times and flags if the outcome has any."""
+        if (follow_up := sources.samples[0].follow_up) is None:
+            return sources.target_control, None
+        return np.c_[sources.target_control[:, :-1], follow_up[2].times], follow_up[2]
 
     def _training(self) -> Training | None:
-        return None
-
-    def _carry(self) -> float | None:
-        """The share of a site's level that it keeps under treatment, if the method estimates that in common units."""
         return None
 
     def _keeps_order(self) -> bool:

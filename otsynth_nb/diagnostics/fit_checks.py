@@ -25,12 +25,13 @@ from ..inference.balance import ALPHA
 from ..inference.model import FittedModel, refitted
 from ..inference.resampling import Triple, seeded_halves, synthesize_again
 
-# %% ../../nbs/diagnostics/fit_checks.ipynb #c3cd1fdd
+# %% ../../nbs/diagnostics/fit_checks.ipynb #ed615e4e
 def held_out_controls(model: Synthesizer, units: Triple, rng: np.random.Generator) -> Array:
     """The source's controls at the target, each half carried by a fit to the other."""
     sources, samples, images = model.sites_._arrays, model.sites_.samples, []
     own, end = samples.follow_up, sources.limit
-    untreated = replace(samples, source_treated=samples.source_control, follow_up=own and (own[0], own[0], own[2]))
+    follow_up = own and (own[0], own[0], own[2])
+    untreated = replace(samples, source_treated=samples.source_control, follow_up=follow_up, clusters=None)
     for rows, seed in islice(seeded_halves(units, rng), 2):
         placebo = untreated.take(rows[0], np.delete(np.arange(len(samples.source_control)), rows[0]), rows[2])
         half = sources.take(dict.fromkeys(sources.names, rows))

@@ -3,7 +3,7 @@
 # %% auto #0
 __all__ = []
 
-# %% ../../nbs/diagnostics/leave_one_out.ipynb #445e0ae4
+# %% ../../nbs/diagnostics/leave_one_out.ipynb #ae2906ca
 import numpy as np
 import pandas as pd
 from scipy import stats
@@ -20,9 +20,9 @@ from .check import Check, judge
 from ..evaluation.curve_metrics import curve_noise, curve_scores, last_common_time
 from ..inference.balance import ALPHA
 from ..inference.model import FittedModel, refitted
-from ..method.default.prediction import Source, predict
+from ..method.steps import Study
 
-# %% ../../nbs/diagnostics/leave_one_out.ipynb #4a824d49
+# %% ../../nbs/diagnostics/leave_one_out.ipynb #4b244e92
 def _others(sources: Sources, left_out: int) -> Sources:
     """The other sources' outcomes, with the left-out source's controls as the target."""
     target, kept = sources.samples[left_out], [i for i in range(len(sources.names)) if i != left_out]
@@ -36,12 +36,12 @@ def _others(sources: Sources, left_out: int) -> Sources:
     return Sources(tuple(kept), tuple(samples), (Codec((), ()),) * len(kept))
 
 
+_OUTCOMES = 1000  # that stand for a predicted distribution
+
+
 def _outcomes(method: FittedModel, others: Sources, default: bool = False) -> Array:
     if default:
-        groups = [(s.source_control, s.source_treated, s.target_control) for s in others.samples]
-        return predict(
-            [Source(s, [np.ones(len(rows)) for rows in own]) for s, own in zip(others.samples, groups, strict=True)]
-        ).curve
+        return Study.of(others.samples).posterior().outcomes(1, _OUTCOMES)
     return refitted(ChangesInChanges() if method._slow_fit else method, others, 0)._synthesize_sources(others)[:, -1]
 
 
@@ -61,7 +61,7 @@ def _curve_gaps(model: Synthesizer, others: Sources, hidden: Samples, default: b
         curve_noise(treated, end, 0)["curve_gap"],
     ]
 
-# %% ../../nbs/diagnostics/leave_one_out.ipynb #86bfe7c2
+# %% ../../nbs/diagnostics/leave_one_out.ipynb #cdf9db66
 RIVALS = ["no effect", "meta-analysis", "sources' treated"]
 _CURVE_RIVALS = ["no effect", "hazard ratio", "sources' treated"]
 
@@ -69,7 +69,7 @@ _CURVE_RIVALS = ["no effect", "hazard ratio", "sources' treated"]
 def leave_one_out(model: Synthesizer) -> pd.DataFrame:
     """For each source, the standardised W1 error, or the curve gap, of the method and of three simple rules."""
     sources, rows = model.sites_._arrays, []
-    default = model._resampler(sources) is not None
+    default = model._has_posterior()
     names = pd.Index(sources.names, name="source", tupleize_cols=False)
     if sources.limit < np.inf:
         gaps = [_curve_gaps(model, _others(sources, i), each, default) for i, each in enumerate(sources.samples)]

@@ -59,10 +59,19 @@ def _contents(module: str) -> tuple[str, frozenset[str]]:
     names = {name if name.startswith(_PACKAGE) else name.partition(".")[0] for name in found}
     return joblib.hash(ast.dump(tree)), frozenset(names - sys.stdlib_module_names)
 
-# %% ../../nbs/evaluation/sources.ipynb #2516a1ba
+# %% ../../nbs/evaluation/sources.ipynb #724de67b
+_DEFAULT_ONLY = (
+    "method.steps",
+    "maps.selection",
+    "maps.fitted_map",
+    "maps.treated_arm",
+    "pooling.posterior",
+    "summaries.",
+    "weighting.",
+)
 _NOT_RUN_BY = {
     "auto": ("otsynth_nb.method.storage", "otsynth_nb.maps.published."),
-    "paper": ("otsynth_nb.method.storage", "otsynth_nb.method.default", "otsynth_nb.maps.selection"),
+    "paper": ("otsynth_nb.method.storage", *(f"otsynth_nb.{name}" for name in _DEFAULT_ONLY)),
 }
 
 

@@ -3,44 +3,36 @@
 # %% auto #0
 __all__ = ['Effects', 'estimate_effects']
 
-# %% ../../nbs/inference/effects.ipynb #54f63a1d
+# %% ../../nbs/inference/effects.ipynb #d6a8d454
 from collections.abc import Hashable, Iterable
 from dataclasses import dataclass, field, replace
 from numbers import Integral, Real
-from typing import NamedTuple
+from typing import cast
 
 import numpy as np
 import pandas as pd
 
 from ..data.horizon import time_text
-from ..data.samples import Array, Scaler
+from ..data.samples import Array
 from ..data.synthesizer import Synthesizer
 from ..data.workers import check_jobs
 from .balance import balance_verdict, pooled_balance
 from .contrasts import Contrast, finite_numbers
-from .heterogeneity import SourceEffects, Variation, source_effects, variation, widened
-from .intervals import band_factor, half_width, unseen_events
-from .notes import cautions, method_notes
-from .populations import mix_shift
-from .replicates import Analysis, Draws, draw_effects
+from .from_halves import from_halves
+from .from_posterior import from_posterior
+from .notes import cautions
+from .request import Answer, Interval, Request
 from .resampling import fitted_sites, generator
 from .results import Result
-from .selections import Selection, all_units, everyone, fewest_units, subgroups, target_rows
-from otsynth_nb.inference.survival import (
-    find_window,
-    from_curves,
-    hazard_effects,
-    hazard_spreads,
-    in_log_time,
-    reached,
-    survival_notes,
-)
+from .selections import all_units, subgroups
+from .survival import find_window, reached, survival_notes
+from ..method.estimator import OTSynth
 from ..screening.columns import warn
 
 # The levels of the quantile curve: every 2.5%, as far out as a few dozen rows can support
 _CURVE = np.arange(2, 39) / 40
 
-# %% ../../nbs/inference/effects.ipynb #f7879091
+# %% ../../nbs/inference/effects.ipynb #28f9840b
 @dataclass(frozen=True, eq=False, repr=False)
 class Effects(Result):
     """Effects at the target site, in the outcome's units.
@@ -53,8 +45,12 @@ class Effects(Result):
         replace the mean, and only the quantiles that follow-up reaches are given.
     prediction : DataFrame
         The same, with an interval that also allows for the effect to vary between sites. Use it for a new site.
+    draws : DataFrame
+        Predictive draws, with a column for each row of `table`. Any probability can be read from them.
+    arms : DataFrame
+        The `control` and the `treated` arm's own value for each row of `table`, with its prediction interval.
     curve : DataFrame
-        The same for quantile levels from 0.05 to 0.95, with the simultaneous `band_lower` and `band_upper`.
+        `table` for quantile levels from 0.05 to 0.95, with the simultaneous `band_lower` and `band_upper`.
     subgroups : DataFrame or None
         `table` again for each subgroup, if `by` was given.
     heterogeneity : float
@@ -64,7 +60,8 @@ class Effects(Result):
     notes : tuple of str
         How the intervals were made, and any reason for care.
     synthetic, controls : array
-        The outcomes that were compared. Censored times are completed, and cut off where follow-up ends.
+        The synthetic treated outcomes, and those observed among the target's controls. Censored times are completed,
+        and cut off where follow-up ends.
     horizon : float or None
         The time at which `rmst` and `survival` are taken.
     """
@@ -82,7 +79,9 @@ class Effects(Result):
     prediction: pd.DataFrame = field(default_factory=pd.DataFrame)
     heterogeneity: float = np.nan
     horizon: float | None = None
-    _draws: Draws | None = None  # with one source and no horizon, they serve the forest plot too
+    _draws: object = None  # unused: it keeps the place of a released argument
+    draws: pd.DataFrame = field(default_factory=pd.DataFrame)
+    arms: pd.DataFrame = field(default_factory=pd.DataFrame)
 
     @property
     def balanced(self) -> bool:
@@ -126,108 +125,22 @@ def _quantile_levels(quantiles: float | Iterable[float]) -> Array:
         raise ValueError(f"quantiles must lie between 0 and 1, as in 0.5 for the median, not {quantiles!r}.")
     return levels
 
-# %% ../../nbs/inference/effects.ipynb #06080400
-class _Interval(NamedTuple):
-    estimate: Array
-    arms: Array  # how far it reaches down, and up
-
-    def frame(self, names: list[str]) -> pd.DataFrame:
-        ends = {"estimate": self.estimate, "lower": self.estimate - self.arms[0], "upper": self.estimate + self.arms[1]}
-        frame = pd.DataFrame(ends, index=pd.Index(names, name="effect"))
-        shares = frame.index.isin(["share_above", "survival"])
-        frame.loc[shares] = frame.loc[shares].clip(-1, 1)
-        return frame
+# %% ../../nbs/inference/effects.ipynb #31cb949b
+def _subgroup_table(found: tuple[Interval, Array] | None, contrast: Contrast, limit: float) -> pd.DataFrame:
+    if found is None:
+        return Interval(*np.full((3, len(contrast.names)), np.nan)).frame(contrast.names)
+    (interval, before), curve = found, slice(1, 1 + len(contrast.quantiles))
+    frame = interval.frame(contrast.names)
+    frame.iloc[1 + np.flatnonzero(np.maximum(before, before + interval.estimate)[curve] > limit * (1 + 1e-9))] = np.nan
+    return frame
 
 
-def _few_events(analysis: Analysis, rows: Selection, level: float) -> Array:
-    """The allowance for samples with next to no events. An event is as large as the others in the data."""
-    contrast, part = analysis.contrast, analysis.sources.take(rows)
-    arms = [
-        np.concatenate([each.source_control[:, -1] for each in part.samples]),
-        np.concatenate([each.source_treated[:, -1] for each in part.samples]),
-    ]
-    target = part.target_control[:, -1]
-    samples = [contrast._restricted(y) for y in (*arms, target)]
-    varied = [y[y != np.median(y)] - np.median(y) for y in (samples[2], np.r_[samples[2], samples[0], samples[1]])]
-    size = next(
-        (float(np.abs(gaps).mean()) for gaps in varied if len(gaps)),
-        1.0 if contrast.horizon is None else float(samples[2].mean()) / 2,
-    )
-    share = unseen_events([*arms, target], level)
-    if (
-        contrast.horizon is not None
-    ):  # the sources may have other clocks, so their events are counted whenever they came
-        counted = [
-            np.concatenate([each.follow_up[i].events for each in part.samples if each.follow_up]) for i in (0, 1)
-        ]
-        samples[:2] = [np.where(seen, y, 0) for seen, y in zip(counted, arms, strict=True)]
-        size = min(size, contrast.horizon / 2)
-    first = unseen_events(samples, level)
-    above = [max(first, unseen_events([np.heaviside(target - end, 0)], level)) for end in contrast._shares.values()]
-    return np.r_[first * size, np.full(len(contrast.quantiles), share * size), above]
+def _curve(answer: Answer, contrast: Contrast) -> pd.DataFrame:
+    rows = answer.table.frame(contrast.names).iloc[1 : 1 + len(contrast.quantiles)]
+    curve = rows.set_axis(pd.Index(contrast.quantiles, name="quantile"))
+    return curve.assign(band_lower=answer.band.lower, band_upper=answer.band.upper)
 
-
-def _interval(analysis: Analysis, draws: Draws, rows: Selection, units: Selection, level: float) -> _Interval:
-    half = np.hypot(half_width(draws, fewest_units(rows, units), level), _few_events(analysis, rows, level))
-    offset = (draws.unshrunk - draws.estimate) * (analysis.sources.limit < np.inf)  # with censoring alone
-    return _Interval(draws.estimate, np.array([half - offset, half + offset]))
-
-
-def _curve(everyone: pd.DataFrame, draws: Draws, quantiles: Array, level: float) -> pd.DataFrame:
-    rows = slice(1, 1 + len(quantiles))
-    curve = everyone.iloc[rows].set_axis(pd.Index(quantiles, name="quantile"))
-    margin = (band_factor(draws.values[:, rows], level) - 1) * (curve["upper"] - curve["lower"]) / 2
-    return curve.assign(band_lower=curve["lower"] - margin, band_upper=curve["upper"] + margin)
-
-# %% ../../nbs/inference/effects.ipynb #e3cee15f
-def _spreads(contrast: Contrast, synthetic: Array, controls: Array) -> Array:
-    """One standard deviation, in the units of each effect."""
-
-    def pooled(first: Array, second: Array) -> float:
-        return float(np.hypot(*(Scaler.fit(y[:, None]).spread[0] for y in (first, second))) / np.sqrt(2))
-
-    pair = synthetic, controls
-    above = [pooled(*(np.heaviside(y - end, 0) for y in pair)) for end in contrast._shares.values()]
-    return np.r_[pooled(*map(contrast._restricted, pair)), np.full(len(contrast.quantiles), pooled(*pair)), above]
-
-
-def _between_sites(
-    model: Synthesizer, contrast: Contrast, synthetic: Array, units: Selection, rng: np.random.Generator
-) -> tuple[Array, SourceEffects, float]:
-    """One standard deviation in each effect's units, and in such deviations the sources' effects and the shift."""
-    sources = model.sites_._arrays
-    if sources.limit < np.inf:
-        spreads, own = hazard_spreads(contrast, synthetic), hazard_effects(sources, units)
-        samples = tuple(map(in_log_time, sources.samples))
-    else:
-        spreads, samples = _spreads(contrast, synthetic, sources.target_control[:, -1]), sources.samples
-        own = source_effects(sources, units, contrast.quantiles, rng, model._carry())
-    shifts = [found.shift * found.found for found in map(mix_shift, samples, units.values())]
-    return spreads, own, float(np.average(shifts, weights=1 / own.variances[:, 0]))
-
-
-def _leaning(interval: _Interval, shift: Array) -> _Interval:
-    """The interval, stretched to allow for the effects being `shift` away."""
-    return interval._replace(arms=np.hypot(interval.arms, np.maximum([-shift, shift], 0)))
-
-
-def _possible(wide: _Interval, narrow: _Interval, synthetic: Array, controls: Array) -> _Interval:
-    values = np.union1d(synthetic, controls)
-    if len(values) != 2:
-        return wide
-    room = np.full(wide.arms.shape, np.inf)
-    room[:, 0] = np.abs(values - synthetic.mean())
-    return wide._replace(arms=np.minimum(wide.arms, np.maximum(room, narrow.arms)))
-
-
-def _predicted(interval: _Interval, between: Variation, spreads: Array, level: float) -> _Interval:
-    columns = np.arange(len(spreads))
-    columns[between.miss.shape[1] :] = 0
-    return interval._replace(
-        arms=widened(interval.arms, between.miss[:, columns] * spreads, between.chances[:, columns], level)
-    )
-
-# %% ../../nbs/inference/effects.ipynb #7dea7670
+# %% ../../nbs/inference/effects.ipynb #7e62e8cc
 def estimate_effects(
     model: Synthesizer,
     *,
@@ -245,7 +158,10 @@ def estimate_effects(
     random_state: int | np.random.Generator | None = None,
     progress: bool = True,
 ) -> Effects:
-    """What the treatment does at the target: the synthetic treated sample less the target's controls.
+    """What the treatment does at the target: its treated arm less its controls.
+
+    For `OTSynth()` both arms come from one posterior, and so does every interval. Other methods compare their synthetic
+    sample with the observed controls, and resample.
 
     Parameters
     ----------
@@ -264,19 +180,19 @@ def estimate_effects(
     cuts : float or list of float, optional
         Where to cut a numeric `by`, in the target's units. The default is its terciles.
     heterogeneity : float, optional
-        The scale of the half-normal prior on how much the effect varies between sites, in standard deviations of the
-        outcome. The default is 0.05 without an effect, and grows by 0.2 of the effect. Several sources update it.
+        The scale of a half-normal prior on how much the effect varies between sites, in standard deviations of the
+        outcome, to use in place of the method's own. Several sources update it.
     cluster : bool, optional
-        Whether to resample whole clusters. The default does so if the `Sites` were given a `cluster` column.
+        Whether to allow for clusters. The default does so if the `Sites` were given a `cluster` column.
     refit : bool
-        Fit OTSynth or CycleGAN in full on every half-sample. Other methods are always refitted.
+        Fit the maps of OTSynth or CycleGAN in full on every half-sample. Other methods are always refitted.
     n_resamples : int, optional
         The number of half-samples: 400, down to 100 with several sources or `refit=True`. A very high `level`
-        takes more.
+        takes more. `OTSynth()` uses half-samples only with `refit=True`.
     n_jobs : int
         Workers for the half-samples, as in joblib.
     random_state : int, numpy.random.Generator or None
-        The same seed gives the same intervals.
+        The same seed gives the same half-samples. A posterior's draws are always the same.
     progress : bool
         Whether long work shows a progress bar.
     """
@@ -286,6 +202,7 @@ def estimate_effects(
     if by is None and cuts is not None:
         raise ValueError("cuts needs by, the anchor to cut.")
     units, sources = all_units(sites, cluster), sites._arrays
+    default = cast(OTSynth, model) if model._has_posterior() else None
     groups = {} if by is None else subgroups(sites, by, cuts, units)
     outcome, controls = sites.target_codec.columns[-1], sources.target_control[:, -1].copy()
     synthetic = outcome.collapse(model._synthesize_sources(sources)[:, -1:])
@@ -295,43 +212,31 @@ def estimate_effects(
     limit, horizon = (window.limit, window.horizon) if window else (np.inf, None)
     if threshold is not None and threshold > limit:
         raise ValueError(f"threshold={threshold:.10g} is beyond {time_text(limit)}, where follow-up ends; lower it.")
-    levels = reached(np.union1d(_CURVE, asked), limit, synthetic, controls)
+    compared = default._posterior(sources.samples).outcomes(0, len(controls)) if default else controls
+    levels = reached(np.union1d(_CURVE, asked), limit, synthetic, compared)
     until = np.inf if window and window.whole else horizon
     contrast, kept = Contrast(outcome, levels, threshold, horizon=until), np.intersect1d(asked, levels)
     first, *others = replace(contrast, quantiles=kept).names
     shown, balance = [first, *sorted(others, key=lambda name: name != "survival")], pooled_balance(sites, units)
     if not balance["balanced"].all():
         warn(balance_verdict(balance))
-    analysis = Analysis.of(model, contrast, refit)
-    spreads, own, shift = _between_sites(model, contrast, synthetic, units, rng)
+    clustered = cluster is not False and any(samples.clusters for samples in sources.samples)
+    request = Request(contrast, level, units, groups, heterogeneity, clustered, refit, count, rng, n_jobs, progress)
+    answer = from_posterior(default, request) if default else from_halves(model, request, synthetic, window)
 
-    def analysed(rows: Selection, outcomes: Array | None) -> tuple[Draws, _Interval]:
-        draws = draw_effects(analysis, rows, units, outcomes, count, rng, n_jobs, progress)
-        draws = from_curves(draws, window) if window and outcomes is not None and limit < np.inf else draws
-        return draws, _leaning(_interval(analysis, draws, rows, units, level), shift * spreads)
-
-    def subgroup(rows: Selection) -> pd.DataFrame:
-        frame = analysed(rows, None)[1].frame(contrast.names)
-        before = np.quantile(sources.target_outcomes(target_rows(rows)), levels)
-        after = before + frame["estimate"].to_numpy()[1 : 1 + len(levels)]
-        frame.iloc[1 + np.flatnonzero(np.maximum(before, after) > limit * (1 + 1e-9))] = np.nan
-        return frame
-
-    draws, interval = analysed(everyone(units), synthetic)
-    table, between = interval.frame(contrast.names), variation(own, heterogeneity)
-    parts = [subgroup(rows) if rows else table * np.nan for rows in groups.values()]
-    clustered = cluster is not False and any(part.clusters is not None for part in sites.sources.values())
+    names = contrast.names
+    parts = {label: _subgroup_table(answer.subgroups.get(label), contrast, limit).loc[shown] for label in groups}
+    arms = {"control": answer.control.frame(names).loc[shown], "treated": answer.treated.frame(names).loc[shown]}
     notes = (
         *(survival_notes(sources, window, asked, kept) if window else ()),
-        *method_notes(analysis, count, clustered, between),
+        *answer.notes,
         balance_verdict(balance),
-        *cautions(model, contrast, kept, shift * spreads[0], units, groups),
+        *cautions(model, contrast, kept, units, groups),
     )
-    prediction = _possible(_predicted(interval, between, spreads, level), interval, synthetic, controls)
     return Effects(
-        table.loc[shown],
-        _curve(table, draws, levels, level),
-        pd.concat([part.loc[shown] for part in parts], keys=list(groups), names=["group"]) if groups else None,
+        answer.table.frame(names).loc[shown],
+        _curve(answer, contrast),
+        pd.concat(parts, names=["group"]) if groups else None,
         balance,
         notes,
         level,
@@ -339,8 +244,9 @@ def estimate_effects(
         tuple(kept.tolist()),
         np.minimum(synthetic, limit),
         np.minimum(controls, limit),
-        prediction.frame(contrast.names).loc[shown],
-        between.typical,
+        answer.prediction.frame(names).loc[shown],
+        answer.heterogeneity,
         horizon,
-        draws if len(units) == 1 and horizon is None and not refit else None,
+        draws=pd.DataFrame(answer.draws, columns=pd.Index(names, name="effect"))[shown],
+        arms=pd.concat(arms, names=["arm", "row"]),
     )

@@ -16,7 +16,7 @@ from ..data.sources import Sources
 from .resampling import half_samples
 from .selections import Selection
 
-# %% ../../nbs/inference/heterogeneity.ipynb #371881dc
+# %% ../../nbs/inference/heterogeneity.ipynb #16d798dc
 _DRAWS = 100  # half-samples for each source, which give its standard errors to 7%
 
 
@@ -32,25 +32,19 @@ def _summaries(outcomes: Array, quantiles: Array) -> Array:
     return np.concatenate([[outcomes.sum() / n], np.interp(quantiles * (n - 1), np.arange(n), np.sort(outcomes))])
 
 
-def source_effects(
-    sources: Sources, units: Selection, quantiles: Array, rng: np.random.Generator, carry: float | None = None
-) -> SourceEffects:
+def source_effects(sources: Sources, units: Selection, quantiles: Array, rng: np.random.Generator) -> SourceEffects:
     """The mean and quantile effects within each source."""
-    arms = [(each.source_control[:, -1], each.source_treated[:, -1]) for each in sources.samples]
-    spreads = np.array([Scaler.fit(np.concatenate([y - y.mean() for y in pair])[:, None]).spread[0] for pair in arms])
-    spreads = spreads if carry is None else np.full(len(arms), spreads.mean())
-    share, levels, values, variances = 1 if carry is None else carry, [], [], []
-    for pair, spread, own in zip(arms, spreads, units.values(), strict=True):
+    values, variances = [], []
+    for samples, own in zip(sources.samples, units.values(), strict=True):
+        pair = samples.source_control[:, -1], samples.source_treated[:, -1]
+        spread = Scaler.fit(np.concatenate([y - y.mean() for y in pair])[:, None]).spread[0]
         control, treated = (y / (spread or 1.0) for y in pair)
         halves = islice(half_samples(own, rng), 0, 2 * _DRAWS, 2)
-        noise = np.var(
-            [_summaries(treated[b], quantiles) - share * _summaries(control[a], quantiles) for a, b, _ in halves],
-            axis=0,
-        )
-        levels.append(_summaries(control, quantiles))
-        values.append(_summaries(treated, quantiles) - share * levels[-1])
-        variances.append(np.maximum(noise, max(noise[0], 1e-12)))
-    return SourceEffects(np.array(values) - (1 - share) * np.mean(levels, axis=0), np.array(variances))
+        noise = np.var([_summaries(treated[b], quantiles) - _summaries(control[a], quantiles) for a, b, _ in halves], 0)
+        values.append(_summaries(treated, quantiles) - _summaries(control, quantiles))
+        least = noise[0] if spread else 1 / len(control) + 1 / len(treated)  # constant arms are no sure result
+        variances.append(np.maximum(noise, max(least, 1e-12)))
+    return SourceEffects(np.array(values), np.array(variances))
 
 # %% ../../nbs/inference/heterogeneity.ipynb #a0719a4b
 _WITHOUT_EFFECT = 0.05  # the trials with no effect have a tau below this

@@ -23,22 +23,18 @@ def _root_mean_square(draws: Array) -> Array:
 def _ratio(top: Array, bottom: Array) -> Array:
     return top / np.where(bottom > 0, bottom, np.inf)
 
-# %% ../../nbs/inference/intervals.ipynb #fce0cb98
-_COVARIATE_ERROR = 0.25  # of the covariates' part of an effect: about its relative error in the two-regime designs
-
-
-def _training_error(draws: Draws, error: Array) -> Array:
-    relative = _ratio(draws.training, error)
-    typical = np.median(np.abs(relative)) / stats.norm.ppf(0.75) if relative.size else 0.0
-    return np.hypot(typical * error, _COVARIATE_ERROR * (draws.estimate - draws.marginal))
+# %% ../../nbs/inference/intervals.ipynb #4a3b2629
+def standard_errors(values: Array) -> Array:
+    """The spread of each column of replicates."""
+    return _root_mean_square(values - values.mean(axis=0))
 
 
 def half_width(draws: Draws, n_units: float, level: float) -> Array:
     """Half the width of each effect's interval. `n_units` is the size of the smallest sample."""
-    t = stats.t.ppf((1 + level) / 2, max(n_units - 1, 1))
-    error, plain = (_root_mean_square(each - each.mean(axis=0)) for each in (draws.values, draws.unshrunk_values))
-    sampling = np.maximum(t * error, np.hypot(t * plain, draws.estimate - draws.unshrunk))
-    return np.hypot(sampling, t * _training_error(draws, error))
+    error = standard_errors(draws.values)
+    relative = _ratio(draws.training, error)
+    typical = np.median(np.abs(relative)) / stats.norm.ppf(0.75) if relative.size else 0.0
+    return stats.t.ppf((1 + level) / 2, max(n_units - 1, 1)) * error * np.hypot(1, typical)
 
 # %% ../../nbs/inference/intervals.ipynb #022b5dc6
 ENOUGH_EVENTS = 5  # the usual rule for trusting a normal approximation

@@ -3,16 +3,16 @@
 # %% auto #0
 __all__ = []
 
-# %% ../../nbs/inference/model.ipynb #ebf4ae70
+# %% ../../nbs/inference/model.ipynb #94491b43
 from typing import Any, ClassVar, Protocol, Self
 
 from ..data.encoding import Codec
 from ..data.samples import Array, Samples
 from ..data.sites import Sites
 from ..data.sources import Sources
-from ..data.synthesizer import Resampler, Training
+from ..data.synthesizer import Training
 
-# %% ../../nbs/inference/model.ipynb #ae9b1284
+# %% ../../nbs/inference/model.ipynb #ca472607
 class FittedModel(Protocol):
     """A method that has been fitted to `Sites`."""
 
@@ -44,14 +44,11 @@ class FittedModel(Protocol):
     def _placebo(self, samples: Samples) -> Array:
         """Where a one-source fit puts untreated rows, which are passed as the treated sample."""
 
-    def _resampler(self, sources: Sources) -> Resampler | None:
-        """Its own way to resample without fitting again, if it has one."""
+    def _has_posterior(self) -> bool:
+        """Whether effects are read from a posterior, and not from half-samples."""
 
     def _training(self) -> Training | None:
         """How the fit ended, if it iterated towards a solution."""
-
-    def _carry(self) -> float | None:
-        """The share of a site's level that it keeps under treatment, if the method estimates that in common units."""
 
     def _keeps_order(self) -> bool:
         """Whether the anchors' order is kept by construction."""

@@ -19,57 +19,73 @@ from .results import format_number
 from .selections import Selection, everyone, fewest_units
 from ..screening.columns import listing
 
-# %% ../../nbs/inference/notes.ipynb #bdadfffa
+# %% ../../nbs/inference/notes.ipynb #ca7fec84
 def method_notes(analysis: Analysis, count: int, clustered: bool, between: Variation) -> Iterator[str]:
-    """How each of the two intervals was made."""
+    """How each of the two intervals was made from half-samples."""
     draws = f"{count} half-samples of {'whole clusters' if clustered else 'rows'}"
-    how = f"refit the method on {draws}" if analysis.quick is None else f"repeat the prediction on {draws}"
-    if analysis.recalibrates:
+    how = f"refit the method on {draws}"
+    if analysis.quick:
         how = f"recalibrate the map on {draws} and refit it on {N_FULL_FITS}"
     yield f"The first intervals {how}. They assume that the method's map is right for the treated arm."
     k, prior = len(analysis.sources.names), f"a half-normal prior of scale {between.prior:.2f}"
-    grounds = f"{k} sources and {prior}" if k > 1 else f"{prior} alone, since one source cannot show it"
+    yield _variation_note(between.typical, k, prior)
+
+
+def posterior_notes(heterogeneity: float, prior: float | None, k: int, clustered: bool, refits: int) -> Iterator[str]:
+    """The same for a posterior, from `k` sources."""
     yield (
-        f"The prediction intervals add a variation between sites of about {between.typical:.2f} standard deviations, "
-        f"from {grounds}."
+        "The effects compare the target's two arms as one posterior sees them, so the estimated controls can differ a "
+        "little from the observed ones. The first intervals hold if the treatment works at the target as it does at "
+        "such sites on average."
+        + " They allow for whole clusters." * clustered
+        + f" They mix the posteriors under maps that were refitted on {refits} half-samples." * bool(refits)
+    )
+    grounds = "the model's prior" if prior is None else f"a half-normal prior of scale {prior:.2f}"
+    yield _variation_note(heterogeneity, k, grounds)
+
+
+def shift_note(name: str, shift: float) -> str:
+    """`shift` is the allowance for case mix in the effect `name`."""
+    return (
+        "The target's patients seem to differ from the source's in anchors on which the effect depends. That could "
+        f"move the {name} effect by {format_number(shift, 2)}, so the intervals reach further that way."
     )
 
-# %% ../../nbs/inference/notes.ipynb #8df81430
+
+def _variation_note(typical: float, k: int, prior: str) -> str:
+    grounds = f"{k} sources and {prior}" if k > 1 else f"{prior} alone, since one source cannot show it"
+    size = f"about {typical:.2f} standard deviations"
+    return f"The prediction intervals add a variation between sites of {size}, from {grounds}."
+
+# %% ../../nbs/inference/notes.ipynb #5bdd0f10
 _OUTSIDE = 0.03  # a share that can move only the outermost quantiles
 _TIED = 0.2  # a tie this large spans a whole step between the reported quantiles
 _ROWS_BEYOND = 2  # with fewer, a quantile is the sample's extreme
 
 
-def _extrapolation(sources: Sources) -> Iterator[str]:
+def _extrapolation(sources: Sources, counted: bool = False) -> Iterator[str]:
     arms = [(each.source_control[:, -1], each.source_treated[:, -1]) for each in sources.samples]
     share = np.concatenate([(b < a.min()) | (b > a.max()) for a, b in arms]).mean()
     if share > _OUTSIDE + np.average([4 / len(a) for a, _ in arms], weights=[len(b) for _, b in arms]):
+        doubt = "The intervals do not allow for that, so the mean and the outer quantiles are less sure than they look."
         yield (
             f"{share:.0%} of the treated outcomes lie beyond the range of their site's controls, where the map is "
-            "extrapolated. The intervals do not allow for that, so the mean and the outer quantiles are less sure "
-            "than they look."
+            f"extrapolated. {'The intervals allow for a smooth bend there, and no more.' if counted else doubt}"
         )
 
-# %% ../../nbs/inference/notes.ipynb #040dfe09
+# %% ../../nbs/inference/notes.ipynb #8cf7e2f7
 def cautions(
     model: Synthesizer,
     contrast: Contrast,
     quantiles: Array,
-    shift: float,
     units: Selection,
     groups: dict[str, Selection],
 ) -> Iterator[str]:
-    """The reasons for care. `shift` is the allowance for case mix, in the outcome's units."""
+    """The reasons for care."""
     sources = model.sites_._arrays
     target = sources.target_control[:, -1]
     if isinstance(model, MapSynthesizer) and sources.limit == np.inf:
-        yield from _extrapolation(sources)
-    if shift:
-        yield (
-            "The target's patients seem to differ from the source's in anchors on which the effect depends. That could "
-            f"move the {contrast.names[0]} effect by {format_number(shift, 2)}, so the intervals reach further that "
-            "way."
-        )
+        yield from _extrapolation(sources, model._has_posterior())
     if contrast.threshold is not None:
         yield f"share_above is the change in the share of patients whose outcome is above {contrast.threshold:.10g}."
     if (count := fewest_units(everyone(units), units)) < MIN_ROWS:

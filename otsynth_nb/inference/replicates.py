@@ -3,7 +3,7 @@
 # %% auto #0
 __all__ = []
 
-# %% ../../nbs/inference/replicates.ipynb #3bc5a420
+# %% ../../nbs/inference/replicates.ipynb #bb913185
 from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from contextlib import nullcontext
 from dataclasses import dataclass, replace
@@ -16,31 +16,29 @@ from joblib import delayed, effective_n_jobs
 from tqdm import tqdm
 
 from ..data import workers
+from ..data.curves import even_noise
 from ..data.progress import shows_progress
 from ..data.samples import Array
 from ..data.sources import Sources
-from ..data.synthesizer import Outcomes, Resampler
 from .contrasts import Contrast
 from .model import FittedModel, refitted
-from .resampling import Triple
-from .selections import Selection, doubled, everyone, halves, target_rows
+from .selections import Selection, halves, target_rows
 from ..maps.calibration import quantile_map
 from ..pooling.members import barycentre
 from ..pooling.random_effects import source_weights
-from ..summaries.curves import even_noise
 
-# %% ../../nbs/inference/replicates.ipynb #114db899
-def _recalibrated(
-    images: Mapping[Hashable, list[Array]], sources: Sources, rows: Mapping[Hashable, Triple]
-) -> Outcomes:
+# %% ../../nbs/inference/replicates.ipynb #9448cf3e
+Resampler = Callable[[Selection], Array]  # from chosen rows of some of the sources to their synthetic outcomes
+
+
+def _recalibrated(images: Mapping[Hashable, list[Array]], sources: Sources, rows: Selection) -> Array:
     carried = [
         quantile_map(images[name][0][control], sources.target_control[target, -1])(
             images[name][1][treated], even_noise(len(treated))
         )
         for name, (control, treated, target) in rows.items()
     ]
-    values = barycentre(carried, source_weights(sources.take(rows).samples))
-    return Outcomes(values, values, values)
+    return barycentre(carried, source_weights(sources.take(rows).samples))
 
 
 def _recalibrating(model: FittedModel, sources: Sources) -> Resampler:
@@ -52,15 +50,11 @@ def _recalibrating(model: FittedModel, sources: Sources) -> Resampler:
     return partial(_recalibrated, images, sources)
 
 
-def _by_full_fit(blank: FittedModel, sources: Sources, rows: Selection, seed: int, half: bool) -> Outcomes:
+def _by_full_fit(blank: FittedModel, sources: Sources, rows: Selection, seed: int) -> Array:
     part = sources.take(rows)
-    copy = refitted(blank, part, seed)
-    if own := copy._resampler(part):
-        return own(doubled(everyone(rows)) if half else everyone(rows))
-    values = copy._synthesize_sources(part)[:, -1]
-    return Outcomes(values, values, values)
+    return refitted(blank, part, seed)._synthesize_sources(part)[:, -1]
 
-# %% ../../nbs/inference/replicates.ipynb #f2ab4d3f
+# %% ../../nbs/inference/replicates.ipynb #f8c27c9f
 N_FULL_FITS = 8  # the spread that they measure is then known to a quarter, and the wait is under a minute
 _BATCH = 20  # draws for a worker at a time, so that sending it the data costs little
 
@@ -69,11 +63,9 @@ class Draws(NamedTuple):
     """The effects on one selection of rows, and on its half-samples."""
 
     estimate: Array
-    unshrunk: Array
-    marginal: Array  # the estimate if the map ignored the covariates
     values: Array  # draws by effects
-    unshrunk_values: Array
     training: Array  # what a full fit adds to a recalibration on the same rows; it may have no draws
+    controls: Array  # the controls' own part of each of the values
 
 
 @dataclass(frozen=True, eq=False)
@@ -84,38 +76,34 @@ class Analysis:
     sources: Sources
     contrast: Contrast
     quick: Resampler | None  # None if every half-sample gets a full fit
-    recalibrates: bool
 
     @classmethod
     def of(cls, model: FittedModel, contrast: Contrast, refit: bool) -> "Analysis":
         """The procedure that suits `model`."""
         sources = model.sites_._arrays
-        own = None if refit else model._resampler(sources)
-        recalibrates = model._slow_fit and not refit and own is None
-        return cls(
-            model._blank(0), sources, contrast, _recalibrating(model, sources) if recalibrates else own, recalibrates
-        )
+        quick = _recalibrating(model, sources) if model._slow_fit and not refit else None
+        return cls(model._blank(0), sources, contrast, quick)
+
+    def controls(self, rows: Selection) -> Array:
+        """What the effects are measured from, among these rows."""
+        return self.contrast._summary(np.sort(self.sources.target_outcomes(target_rows(rows))))
 
     def effects(self, outcomes: Array, rows: Selection) -> Array:
         """The synthetic outcomes against these rows' target controls."""
         return self.contrast(outcomes[:, None], self.sources.target_outcomes(target_rows(rows))[:, None])[0]
 
-    def outcomes(self, rows: Selection, seed: int, half: bool) -> Outcomes:
+    def outcomes(self, rows: Selection, seed: int) -> Array:
         """The procedure's result on these rows."""
-        if self.quick is None:
-            return _by_full_fit(self.blank, self.sources, rows, seed, half)
-        return self.quick(doubled(rows) if half and not self.recalibrates else rows)
+        return _by_full_fit(self.blank, self.sources, rows, seed) if self.quick is None else self.quick(rows)
 
     def replicate(self, rows: Selection, seed: int) -> Array:
-        """The effects on a half-sample, and the same without shrinkage."""
-        found = self.outcomes(rows, seed, half=True)
-        return np.array([self.effects(outcomes, rows) for outcomes in found[:2]])
+        """The effects on a half-sample, and its controls' part of them."""
+        return np.array([self.effects(self.outcomes(rows, seed), rows), self.controls(rows)])
 
     def training(self, rows: Selection, seed: int) -> Array:
-        full = _by_full_fit(self.blank, self.sources, rows, seed, half=True)
-        return self.effects(full.values, rows) - self.replicate(rows, seed)[0]
+        return self.effects(_by_full_fit(self.blank, self.sources, rows, seed), rows) - self.replicate(rows, seed)[0]
 
-# %% ../../nbs/inference/replicates.ipynb #260e4500
+# %% ../../nbs/inference/replicates.ipynb #e764ed14
 _Work = Callable[[Selection, int], Array]
 _Draw = tuple[Selection, int]
 
@@ -125,7 +113,7 @@ def _batch(work: _Work, draws: Sequence[_Draw], in_worker: bool) -> list[Array]:
         return [work(*draw) for draw in draws]
 
 
-def _run(work: _Work, draws: Iterator[_Draw], count: int, size: int, n_jobs: int | None, progress: bool) -> Array:
+def run_draws(work: _Work, draws: Iterator[_Draw], count: int, size: int, n_jobs: int | None, progress: bool) -> Array:
     sizes = [min(size, count - start) for start in range(0, count, size)]
     spread = effective_n_jobs(n_jobs) != 1
     batches = workers.results((delayed(_batch)(work, list(islice(draws, n)), spread) for n in sizes), n_jobs)
@@ -148,13 +136,9 @@ def draw_effects(
     """The estimate and `count` replicates. The model's own `synthetic` outcomes are given for everyone alone."""
     draws = ((half, int(rng.integers(2**31))) for half in halves(rows, units, rng))
     slow = analysis.quick is None and analysis.blank._slow_fit
-    if synthetic is not None and analysis.quick is None and not slow:
-        found = Outcomes(synthetic, synthetic, synthetic)
-    else:
-        found = analysis.outcomes(rows, int(rng.integers(2**31)), half=False)
-    own, unshrunk, marginal = (analysis.effects(outcomes, rows) for outcomes in found)
-    estimate = own if synthetic is None else analysis.effects(synthetic, rows)
-    values = _run(analysis.replicate, draws, count, 1 if slow else _BATCH, n_jobs, progress)
-    n_fits = N_FULL_FITS if analysis.recalibrates and synthetic is not None else 0
-    training = _run(analysis.training, draws, n_fits, 1, n_jobs, progress).reshape(n_fits, len(estimate))
-    return Draws(estimate, unshrunk, estimate + marginal - own, values[:, 0], values[:, 1], training)
+    outcomes = analysis.outcomes(rows, int(rng.integers(2**31))) if synthetic is None else synthetic
+    estimate = analysis.effects(outcomes, rows)
+    values = run_draws(analysis.replicate, draws, count, 1 if slow else _BATCH, n_jobs, progress)
+    n_fits = N_FULL_FITS if analysis.quick and synthetic is not None else 0
+    training = run_draws(analysis.training, draws, n_fits, 1, n_jobs, progress).reshape(n_fits, len(estimate))
+    return Draws(estimate, values[:, 0], training, values[:, 1])

@@ -62,7 +62,7 @@ def all_units(sites: Sites, cluster: bool | None = None) -> Selection:
     target = units[(clustered or list(parts))[0]][2]
     return {name: (control, treated, target) for name, (control, treated, _) in units.items()}
 
-# %% ../../nbs/inference/selections.ipynb #fc061259
+# %% ../../nbs/inference/selections.ipynb #7bae4de7
 def _renumbered(rows: Triple, units: Triple) -> Triple:
     control, treated, target = (numbers[own] for numbers, own in zip(units, rows, strict=True))
     source = pd.factorize(np.r_[control, treated])[0]
@@ -76,11 +76,6 @@ def halves(rows: Selection, units: Selection, rng: np.random.Generator) -> Itera
         target = target_rows(rows)[drawn[0][2]]
         pairs = zip(rows.items(), drawn, strict=True)
         yield {name: (own[0][half[0]], own[1][half[1]], target) for (name, own), half in pairs}
-
-
-def doubled(rows: Selection) -> Selection:
-    """Each row twice, so that a half-sample is shrunk as much as a sample of the full size."""
-    return {name: _triple(np.repeat(each, 2) for each in own) for name, own in rows.items()}
 
 # %% ../../nbs/inference/selections.ipynb #3c5915d6
 def _numbers(grouping: Grouping, rows: Array) -> Array:

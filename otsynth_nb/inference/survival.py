@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.stats import rankdata
 
+from ..data.curves import midpoints
 from ..data.follow_up import FollowUp
 from ..data.horizon import check_horizon, supported_time, time_text
 from ..data.samples import Array, Samples
@@ -21,7 +22,6 @@ from .resampling import effective_size
 from .selections import Selection
 from ..pooling.random_effects import log_hazard_ratio
 from ..screening.columns import listing
-from ..summaries.curves import midpoints
 
 # %% ../../nbs/inference/survival.ipynb #a4f20291
 class Window(NamedTuple):
@@ -60,7 +60,7 @@ def reached(levels: Array, limit: float, *samples: Array) -> Array:
     """The levels whose quantiles lie within `limit` in all these completed samples."""
     return levels[np.max([np.quantile(times, levels) for times in samples], axis=0) <= limit * (1 + 1e-9)]
 
-# %% ../../nbs/inference/survival.ipynb #74a91c90
+# %% ../../nbs/inference/survival.ipynb #e239e694
 def from_curves(draws: Draws, window: Window) -> Draws:
     """The draws, with the first and last estimates taken from the Kaplan-Meier curves."""
     treated, control = (
@@ -68,7 +68,7 @@ def from_curves(draws: Draws, window: Window) -> Draws:
     )
     change = np.zeros(len(draws.estimate))
     change[[0, -1]] = np.subtract(treated, control) - draws.estimate[[0, -1]]
-    return draws._replace(**{name: getattr(draws, name) + change for name in ("estimate", "unshrunk", "marginal")})
+    return draws._replace(estimate=draws.estimate + change)
 
 # %% ../../nbs/inference/survival.ipynb #d3815e01
 _LOG_SPREAD = np.pi / np.sqrt(6)

@@ -12,7 +12,7 @@ from importlib.util import find_spec
 from types import CodeType, ModuleType
 from typing import Any
 
-# %% ../../nbs/legacy/aliases.ipynb #3d993cba
+# %% ../../nbs/legacy/aliases.ipynb #f0daf377
 ALIASES = {
     "baselines.columns": "baselines.shared_columns",
     "data.cells": "files.cells",
@@ -78,11 +78,13 @@ ALIASES = {
     "inference.replicates:by_refitting": "legacy.replicates",
     "inference.intervals:pointwise": "legacy.replicates",
     "maps.calibration:shrunk_quantile_map": "legacy.shrinkage",
+    "maps.fitted_map:CalibratedMap.resampler": "legacy.map_methods",
+    "maps.fitted_map:RawMap.view": "legacy.map_methods",
     "cli.outputs:check_folder": "reporting.writing",
     "cli.outputs:write_together": "reporting.writing",
 }
 
-# %% ../../nbs/legacy/aliases.ipynb #7d113432
+# %% ../../nbs/legacy/aliases.ipynb #f398ea6f
 _PREFIX = "otsynth_nb."
 
 
@@ -102,12 +104,24 @@ def _departed(module: str) -> dict[str, str]:
     return {key.removeprefix(start): _PREFIX + home for key, home in ALIASES.items() if key.startswith(start)}
 
 
+class _DepartedMethod:
+    """Stands in a class for a method that is now a function of the module `home`."""
+
+    def __init__(self, home: str, name: str) -> None:
+        self.home, self.name = home, name
+
+    def __get__(self, instance: object, owner: type) -> Any:
+        return getattr(import_module(self.home), self.name).__get__(instance, owner)
+
+
 class _WithDepartedNames(SourceFileLoader):
     """Loads a module as usual, then has it answer for the names that left it."""
 
     def exec_module(self, module: ModuleType) -> None:
         super().exec_module(module)
         homes = _departed(self.name)
+        for owner, name in [key.split(".") for key in homes if "." in key]:
+            setattr(getattr(module, owner), name, _DepartedMethod(homes.pop(f"{owner}.{name}"), name))
 
         def fetch(name: str) -> Any:
             if name not in homes:

@@ -3,24 +3,19 @@
 # %% auto #0
 __all__ = ['RawMap', 'Column', 'CalibratedMap', 'calibrate']
 
-# %% ../../nbs/maps/fitted_map.ipynb #efa8d384
-from collections.abc import Callable
+# %% ../../nbs/maps/fitted_map.ipynb #8f58c4af
 from dataclasses import dataclass
-from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from ..data.samples import Array, Rows, Samples, Scaler
+from ..data.samples import Array, Samples, Scaler
 from ..data.sharing import once
 from ..data.support import Support, find_support, tie_noise
 from .calibration import MonotoneMap, quantile_map
 from .network import Network
 from .simple_maps import Scorer, with_bends
-from ..method.default.prediction import Source, predict
-from ..summaries.curves import by_rank
-from ..weighting.case_mix import case_weights
 
-# %% ../../nbs/maps/fitted_map.ipynb #28a09ff4
+# %% ../../nbs/maps/fitted_map.ipynb #08a7cc3e
 _BATCH_ROWS = 4096  # their scores, bends and hidden layers then stay in a processor's cache
 
 
@@ -63,21 +58,6 @@ class RawMap:
         scaler = self.scorer.scaler
         return Scaler(scaler.centre[-1], scaler.spread[-1]).standardise(rows[:, -1])
 
-    def view(self, samples: Samples) -> Source:
-        """The source as the prediction needs it."""
-        known = _VIEWS.setdefault(self, WeakKeyDictionary())
-        if samples not in known:
-            marginal = self.outcome_unit is not None
-            raw = None if marginal else (self.outcomes(samples.source_control), self.outcomes(samples.source_treated))
-            known[samples] = case_weights(samples), raw
-        return Source(samples, *known[samples], float(self.matrix[-1, -1]))
-
-
-# The fit, the synthesis, the intervals and the checks all ask for the same view. It is kept beside the map, not in it,
-# so that a map holds no patient's data, and it goes when the map or the samples do.
-_Views = WeakKeyDictionary[Samples, tuple[list[Array], tuple[Array, Array] | None]]
-_VIEWS: WeakKeyDictionary[RawMap, _Views] = WeakKeyDictionary()
-
 # %% ../../nbs/maps/fitted_map.ipynb #b8b7f96e
 @dataclass(frozen=True, eq=False)
 class Column:
@@ -97,7 +77,7 @@ def _outside(values: Array, ends: Array) -> np.ndarray:
 def _ends(values: Array) -> Array:
     return np.array([values.min(), values.max()])
 
-# %% ../../nbs/maps/fitted_map.ipynb #850569ac
+# %% ../../nbs/maps/fitted_map.ipynb #2b7f7cf4
 @dataclass(frozen=True, eq=False)
 class CalibratedMap:
     """The whole map, from source rows to target rows in the users' units."""
@@ -125,17 +105,6 @@ class CalibratedMap:
             claims = np.column_stack([images[:, levels[:-1]], np.ones(len(rows))])
             images[:, levels] = np.eye(len(levels))[claims.argmax(axis=1)]
         return images[:, self.twins]
-
-    def resampler(self, samples: Samples, shrink: bool = True) -> Callable[[Rows, Rows, Rows], Array]:
-        """Synthetic outcomes for chosen rows of the three samples, predicted afresh from those rows."""
-        view, raw = self.raw.view(samples), self.raw.outcomes(samples.source_treated)
-
-        def outcomes(control_rows: Rows, treated_rows: Rows, target_rows: Rows) -> Array:
-            prediction = predict([view.take(control_rows, treated_rows, target_rows)])
-            values = by_rank([raw[treated_rows]], prediction.curve if shrink else prediction.unshrunk)
-            return prediction.frame.support.snap(values, np.full(len(values), 0.5), True)
-
-        return outcomes
 
 # %% ../../nbs/maps/fitted_map.ipynb #01ac382c
 def _level_columns(mapped: Array, target: Array, noise: Array) -> list[Column]:

@@ -3,29 +3,30 @@
 # %% auto #0
 __all__ = ['OTSynth']
 
-# %% ../../nbs/method/estimator.ipynb #64898ffb
+# %% ../../nbs/method/estimator.ipynb #6f24d5fa
 import os
 from collections.abc import Hashable, Iterator, Mapping, Sequence
 from dataclasses import fields, replace
+from functools import partial
 from typing import TYPE_CHECKING, Any, Self, TypeGuard
 
 import numpy as np
 import pandas as pd
 from sklearn.exceptions import NotFittedError
 
+from ..data.curves import by_rank
+from ..data.follow_up import FollowUp
 from ..data.samples import Array, Samples
 from ..data.sites import Sites
 from ..data.sources import Sources
-from ..data.synthesizer import MapSynthesizer, Resampler, Training
+from ..data.synthesizer import MapSynthesizer, Training
 from ..data.workers import check_jobs
 from ..maps.fit import Fit, OnDemand
-from ..maps.fitted_map import CalibratedMap, Column
+from ..maps.fitted_map import CalibratedMap
 from ..maps.published.settings import PaperSettings
 from ..maps.selection import fit_default
 from ..maps.synthesis import GeneralSynthesis
-from .default.prediction import Prediction, predict
-from .default.treated_arm import TreatedColumn, resampler, synthetic_rows, with_prediction
-from .default.units import describe_units
+from ..maps.treated_arm import TreatedColumn, for_controls, for_treated, synthetic_rows
 from otsynth_nb.method.settings_checks import (
     anchor_weight_array,
     check_anchor_names,
@@ -34,12 +35,15 @@ from otsynth_nb.method.settings_checks import (
     idle_settings,
     seeded_generator,
 )
+from .steps import Study
 from .storage import load_state, save_state
 from ..pooling.members import Pooling, fit_members
+from ..pooling.posterior import Posterior, each_alone
 from ..screening.columns import listing, warn
-from ..weighting.case_mix import case_weights
+from ..summaries.units import describe_units, same_units
+from ..weighting.case_mix import weigh
 
-# %% ../../nbs/method/estimator.ipynb #5ebe5e22
+# %% ../../nbs/method/estimator.ipynb #81a7472e
 def _predicts(fitted: object) -> TypeGuard[CalibratedMap]:
     return isinstance(fitted, CalibratedMap) and isinstance(fitted.columns[-1], TreatedColumn)
 
@@ -60,15 +64,18 @@ def _pooled_attributes(members: Mapping[Any, "OTSynth"]) -> dict[str, Any]:
     return found | {"same_units_": not others, "choice_": f"{found['choice_']} Units: {units} the target's."}
 
 
+_REDONE = "sites_", "posterior_"  # a member gets these from the whole model's samples
+
+
 def _fitted(model: "OTSynth") -> dict[str, Any]:
     """The fitted attributes, with each member as a dict of its own."""
     fitted = {name: getattr(model, name) for name in list(vars(model)) if name.endswith("_")}
     if "members_" in fitted:
         own = {name: _fitted(member) for name, member in model.members_.items()}
-        fitted["members_"] = {name: {k: v for k, v in each.items() if k != "sites_"} for name, each in own.items()}
+        fitted["members_"] = {name: {k: v for k, v in each.items() if k not in _REDONE} for name, each in own.items()}
     return fitted
 
-# %% ../../nbs/method/estimator.ipynb #c4b79925
+# %% ../../nbs/method/estimator.ipynb #89324307
 class OTSynth(Pooling, MapSynthesizer):
     """Carry a treated sample to another site, through a map learned from the two sites' controls.
 
@@ -100,6 +107,8 @@ class OTSynth(Pooling, MapSynthesizer):
     ----------
     members_ : dict
         With several sources, the fitted model of each, by name. `map_` and `coupling_` are then found there.
+    posterior_ : object
+        The default recipe's posterior of the target's two arms. `estimate_effects` and `synthesize` read it.
     same_units_ : bool
         Whether the default recipe took every source's outcome to be in the target's units, as told or as inferred.
     horizon_ : float
@@ -171,9 +180,12 @@ class OTSynth(Pooling, MapSynthesizer):
         fit = _run_recipe(self, samples, weights)
         self.map_, self.choice_ = fit.map, fit.choice
         if isinstance(fit.map, CalibratedMap):
-            self.map_, prediction = with_prediction(fit.map, samples)
-            self.same_units_ = bool(prediction.frame.same_units[0] > 0.5)
-            self.choice_ += " " + describe_units(samples.same_units, prediction.frame.same_units[0])
+            posterior, chance = Study.of([samples], [fit.map]).posterior(), same_units(samples)
+            self.map_ = for_treated(fit.map, weigh(samples), partial(posterior.outcomes, 1), posterior.link.support)
+            self.same_units_ = chance > 0.5
+            self.choice_ += " " + describe_units(samples.same_units, chance)
+            if self.gamma == 1:
+                self.posterior_ = posterior
         if self.gamma < 1:
             self.map_ = replace(GeneralSynthesis.fit(fit, samples, self.kappa, self.gamma, weights), map=self.map_)
         self.coupling_, self.loss_history_, self.converged_ = vars(fit)["coupling"], fit.history, fit.converged
@@ -186,6 +198,10 @@ class OTSynth(Pooling, MapSynthesizer):
         super()._fit_sources(sources)
         if len(sources.names) > 1:
             self.__dict__.update(_pooled_attributes(self.members_))
+            for member in self.members_.values():
+                vars(member).pop("posterior_", None)  # a hundred of them would be large, and are seldom read
+            if self._has_posterior():
+                self.posterior_ = self._study(sources.samples).posterior()
 
     def _refuses_censoring(self) -> str | None:
         return (
@@ -199,51 +215,61 @@ class OTSynth(Pooling, MapSynthesizer):
         own = {name: weight for name, weight in (self.anchor_weights or {}).items() if name in anchors}
         return super()._copy_for(anchors).set_params(anchor_weights=own or None)
 
-    def _default_maps(self) -> list[CalibratedMap]:
-        """Every source's map, if the default recipe predicts the outcomes; and otherwise none."""
-        return [member.map_ for member in self._members().values() if _predicts(member.map_)]
+    def _maps(self) -> list[Any]:
+        return [member.map_ for member in self._members().values()]
+
+    def _has_posterior(self) -> bool:
+        return all(map(_predicts, self._maps()))
+
+    def _study(self, sources: Sequence[Samples]) -> Study:
+        return Study.of(sources, self._maps())
+
+    def _posterior(self, sources: Sequence[Samples]) -> Posterior:
+        """The stored posterior. A member, or a model from an earlier release, finds it on first use."""
+        if "posterior_" not in vars(self):
+            self.posterior_ = self._study(sources).posterior()
+        return self.posterior_
+
+    def _each_alone(self, sources: Sequence[Samples]) -> tuple[list[Posterior], Array]:
+        return each_alone(self._study(sources).summaries(), self._posterior(sources).heterogeneity)
+
+    def _carried(self, sources: Sequence[Samples]) -> list[Array]:
+        return synthetic_rows(self._maps(), list(map(weigh, sources)), partial(self._posterior(sources).outcomes, 1))
 
     def _transform(self, rows: Array) -> Array:
         return self.map_(rows)
 
     def _synthesize(self, samples: Samples) -> Array:
-        fitted = self.map_
-        if _predicts(fitted):
-            return synthetic_rows([fitted], [samples])[0]
-        if isinstance(fitted, GeneralSynthesis) and _predicts(fitted.map):
-            fitted = replace(fitted, map=with_prediction(fitted.map, samples)[0])
-        spread = {"spread": True} if isinstance(fitted, CalibratedMap) else {}  # as saved in format 1
-        return fitted(samples.source_treated, **spread)
+        if self._has_posterior():
+            return self._carried([samples])[0]
+        spread = {"spread": True} if isinstance(self.map_, CalibratedMap) else {}  # as saved in format 1
+        return self.map_(samples.source_treated, **spread)
 
     def _synthesize_sources(self, sources: Sources) -> Array:
-        if maps := self._default_maps():
-            return sources.stacked(synthetic_rows(maps, sources.samples))
+        if self._has_posterior():
+            return sources.stacked(self._carried(sources.samples))
         return super()._synthesize_sources(sources)
 
-    def _prediction(self, sources: Sources) -> Prediction | None:
-        views = [
-            fitted.raw.view(samples) for fitted, samples in zip(self._default_maps(), sources.samples, strict=False)
-        ]
-        return predict(views) if views else None
-
-    def _carry(self) -> float | None:
-        found = self._prediction(self.sites_._arrays)
-        return found.carry if found and len(found.weights) > 1 and (found.frame.same_units > 0.5).all() else None
+    def _controls(self, sources: Sources) -> tuple[Array, FollowUp | None]:
+        if not self._has_posterior():
+            return super()._controls(sources)
+        rows = sources.target_control
+        outcomes = by_rank([rows[:, -1]], self._posterior(sources.samples).outcomes(0, len(rows)))
+        observed = self._follow_up(outcomes, sources) if sources.samples[0].follow_up else None
+        return np.c_[rows[:, :-1], observed.times if observed else outcomes], observed
 
     def _source_columns(self, sources: Sources) -> dict[str, Array]:
-        if (found := self._prediction(sources)) is None:
+        if not self._has_posterior():
             return super()._source_columns(sources)
-        effects = np.array([sources.mean_effect(found.frame.outcomes(own)) for own in found.own])
-        return {"weight": found.weights, "effect": effects, "same_units": found.frame.same_units > 0.5}
+        alone, weights = self._each_alone(sources.samples)
+        effects = [each.mean_effect(sources.limit) for each in alone]
+        same = [member.same_units_ for member in self._members().values()]
+        return {"weight": weights, "effect": np.array(effects), "same_units": np.array(same)}
 
     def _placebo(self, samples: Samples) -> Array:
-        if not _predicts(fitted := self.map_):
+        if not self._has_posterior():
             return self._synthesize(samples)
-        outcome = Column(fitted.columns[-1].calibration, fitted.columns[-1].support)
-        return replace(fitted, columns=(*fitted.columns[:-1], outcome))(samples.source_treated, spread=True)
-
-    def _resampler(self, sources: Sources) -> Resampler | None:
-        return resampler(maps, sources) if (maps := self._default_maps()) else None
+        return for_controls(self._maps()[0])(samples.source_treated, spread=True)
 
     def _training(self) -> Training | None:
         history = self.loss_history_
@@ -293,7 +319,7 @@ class OTSynth(Pooling, MapSynthesizer):
             hint = f"; with several sources, use model.members_[source].{name}" * own
             raise AttributeError(f"{type(self).__name__!r} object has no attribute {name!r}{hint}")
 
-# %% ../../nbs/method/estimator.ipynb #d8704260
+# %% ../../nbs/method/estimator.ipynb #adf27a1d
 def _run_recipe(model: OTSynth, samples: Samples, anchor_weights: Array | None) -> Fit:
     names = [field.name for field in fields(PaperSettings)]
     given = {name: getattr(model, name) for name in names if getattr(model, name) is not None}
@@ -312,4 +338,4 @@ def _run_recipe(model: OTSynth, samples: Samples, anchor_weights: Array | None) 
         raise ValueError(
             f"Only the published recipe uses {', '.join(given)}; leave that out, or call OTSynth.paper(...)."
         )
-    return fit_default(replace(samples, weights=tuple(case_weights(samples))), anchor_weights=anchor_weights, **shared)
+    return fit_default(weigh(samples), anchor_weights=anchor_weights, **shared)

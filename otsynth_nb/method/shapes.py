@@ -3,7 +3,7 @@
 # %% auto #0
 __all__ = []
 
-# %% ../../nbs/method/shapes.ipynb #97357c08
+# %% ../../nbs/method/shapes.ipynb #8dd858a3
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import fields, is_dataclass
 from typing import Any
@@ -12,6 +12,8 @@ import numpy as np
 
 from ..data.encoding import Codec, Numeric
 from ..data.sites import Sites
+from ..pooling.posterior import Posterior
+from ..summaries.likelihood import N_TERMS
 
 # %% ../../nbs/method/shapes.ipynb #1567d5ee
 _Expected = list[tuple[Any, tuple[int, ...]]]
@@ -102,10 +104,23 @@ def _supports_are_whole(fitted: Any, codec: Codec) -> bool:
             return False
     return True
 
-# %% ../../nbs/method/shapes.ipynb #c23c54a6
-def check_shapes(models: Sequence[Mapping[str, Any]], sites: Sites | None) -> None:
+# %% ../../nbs/method/shapes.ipynb #402e5032
+def _posterior_shapes(posterior: Posterior) -> _Expected:
+    count, link = len(posterior.weights), posterior.link
+    return [
+        (posterior.means, (count, 2 * N_TERMS)),
+        (posterior.covariances, (count, 2 * N_TERMS, 2 * N_TERMS)),
+        (posterior.own, (count, N_TERMS)),
+        (link.outcomes, (len(link.scores),)),
+        (link.centres, (2,)),
+        *_default_shapes(link.support, 0, 0),
+    ]
+
+
+def check_shapes(models: Sequence[Mapping[str, Any]], sites: Sites | None, posterior: Posterior | None) -> None:
     """Refuse parts that do not fit together. `models` holds the fitted attributes for each source."""
     expected = [pair for part in (sites.sources.values() if sites else ()) for pair in _sample_shapes(part)]
+    expected += _posterior_shapes(posterior) if posterior else []
     for own in models:
         expected += _expected(own["map_"], len(own["source_codec_"].names), len(own["target_codec_"].names))
     for array, shape in expected:

@@ -3,7 +3,7 @@
 # %% auto #0
 __all__ = ['save_state', 'load_state']
 
-# %% ../../nbs/method/storage.ipynb #de517d0c
+# %% ../../nbs/method/storage.ipynb #7606ae75
 import hashlib
 import json
 import os
@@ -31,16 +31,18 @@ from ..maps.published.networks import GatedMap, GatedNetwork, GatedResidual
 from ..maps.published.perceptron import Perceptron
 from ..maps.simple_maps import Scorer
 from ..maps.synthesis import GeneralSynthesis
-from .default.treated_arm import TreatedColumn
+from ..maps.treated_arm import TreatedColumn
 from .shapes import check_shapes
+from ..pooling.posterior import Posterior
+from ..summaries.link import Link
 
-# %% ../../nbs/method/storage.ipynb #8fa77dd1
-_FORMAT, _VERSION = "otsynth-model", 2
+# %% ../../nbs/method/storage.ipynb #43dee763
+_FORMAT, _VERSION = "otsynth-model", 3
 _CHECKSUMS = "checksums.json"
 _RECORDS = {
     record.__name__: record
     for record in (
-        *(FollowUp, Samples, Scaler),
+        *(FollowUp, Samples, Scaler, Link, Posterior),
         *(CalibratedMap, Column, MonotoneMap, Network, RawMap, Scorer, Support, TreatedColumn),
         *(AnchorMap, GatedMap, GatedNetwork, GatedResidual, GeneralSynthesis, MonotoneNetworks, Perceptron),
     )
@@ -161,7 +163,7 @@ def save_state(
             draft.chmod(path.stat().st_mode)  # a file that was private stays so
         draft.replace(path)
 
-# %% ../../nbs/method/storage.ipynb #246e753f
+# %% ../../nbs/method/storage.ipynb #34c4ccd7
 class _NewerFormat(ValueError):
     pass
 
@@ -183,7 +185,7 @@ def _read_state(
     whole = all({"map_", "source_codec_", "target_codec_"} <= own.keys() for own in _one_source_models(fitted))
     if settings.keys() - known_settings.keys() or not whole:
         raise ValueError("it lacks parts of a model, or has unknown ones")
-    check_shapes(_one_source_models(fitted), fitted.get("sites_"))
+    check_shapes(_one_source_models(fitted), fitted.get("sites_"), fitted.get("posterior_"))
     return settings, {name: value for name, value in fitted.items() if name.endswith("_") and name[0] != "_"}
 
 

@@ -14,6 +14,7 @@ from joblib import delayed, effective_n_jobs
 from sklearn.base import clone
 from tqdm import tqdm
 
+from ..data.curves import MOST_SLICES, by_rank, even_noise, quantile_curves, sliced
 from ..data.progress import shows_progress
 from ..data.samples import Array, Samples
 from ..data.sharing import sharing
@@ -22,7 +23,6 @@ from ..data.sources import Sources
 from ..data.synthesizer import Synthesizer
 from ..data.workers import one_thread, results
 from .random_effects import source_weights
-from ..summaries.curves import MOST_SLICES, by_rank, even_noise, quantile_curves, sliced
 
 # %% ../../nbs/pooling/members.ipynb #e941c8e1
 _REPEATS = 2  # rows for each distinct value: a continuous outcome has one

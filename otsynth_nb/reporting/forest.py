@@ -3,8 +3,9 @@
 # %% auto #0
 __all__ = ['plot_forest']
 
-# %% ../../nbs/reporting/forest.ipynb #5737a207
-from typing import TYPE_CHECKING, cast
+# %% ../../nbs/reporting/forest.ipynb #225a1c64
+from collections.abc import Iterator
+from typing import cast
 
 import numpy as np
 import pandas as pd
@@ -12,62 +13,59 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
 from ..data.horizon import check_horizon, reach, time_text
-from ..data.samples import Array
 from ..data.synthesizer import Synthesizer
 from ..inference.contrasts import Contrast
-from ..inference.effects import Effects, _interval, estimate_effects
+from ..inference.effects import Effects, estimate_effects
+from ..inference.from_halves import sampling_reach
+from ..inference.from_posterior import central, drawn, estimates
 from ..inference.model import FittedModel
-from ..inference.replicates import Analysis, Draws, draw_effects
+from ..inference.replicates import Analysis, draw_effects
+from ..inference.request import Interval
 from ..inference.resampling import fitted_sites
 from ..inference.results import Rounding, by_unit, interval_rounding
 from ..inference.selections import all_units, everyone
+from ..method.estimator import OTSynth
 from .style import BLUE, GREY, ORANGE, canvas, finish, plain
 
-if TYPE_CHECKING:
-    from otsynth_nb.method.estimator import OTSynth
-
-# %% ../../nbs/reporting/forest.ipynb #26675871
+# %% ../../nbs/reporting/forest.ipynb #a62b4347
 _DRAWS = 100  # for each source, which give its standard error to 7%
 _MANY = 10  # with more sources, half as many draws keep the wait short, and the plot is sorted
+_POSTERIOR_DRAWS = 512
 
 
 def shrinks(model: FittedModel) -> bool:
     """Whether the method shrinks its estimate, as the default recipe does."""
-    return model._resampler(model.sites_._arrays) is not None
+    return model._has_posterior()
 
 
-def _unshrunk(model: FittedModel, contrast: Contrast) -> Array:
-    """The default recipe's effects from each source, as sources by effects."""
-    sources = model.sites_._arrays
-    if contrast.horizon is None or (found := cast("OTSynth", model)._prediction(sources)) is None:
-        return model._source_effects()[:, None]
-    return np.vstack([contrast(found.frame.outcomes(own)[:, None], sources.target_control) for own in found.own])
+def _own_posteriors(model: OTSynth, contrast: Contrast, level: float) -> Iterator[Interval]:
+    for posterior in model._each_alone(model.sites_._arrays.samples)[0]:
+        (before, after), (control, treated, _) = (
+            estimates(posterior, contrast),
+            drawn(posterior, contrast, _POSTERIOR_DRAWS),
+        )
+        yield central(after - before, treated - control, level)
+
+
+def _own_halves(model: FittedModel, contrast: Contrast, level: float) -> Iterator[Interval]:
+    analysis, units, rng = Analysis.of(model, contrast, False), all_units(model.sites_), np.random.default_rng(0)
+    for name, member in model._members().items():
+        rows, count = everyone({name: units[name]}), _DRAWS // 2 if len(units) > _MANY else _DRAWS
+        own = analysis.effects(member._synthesize_sources(member.sites_._arrays)[:, -1], rows)
+        draws = draw_effects(analysis, rows, units, None, count, rng)._replace(estimate=own)
+        yield sampling_reach(analysis, draws, rows, units, level).interval(contrast)
 
 
 def own_estimates(model: FittedModel, effects: Effects) -> pd.DataFrame:
     """For each source: its `estimate` of the mean effect, the `lower` and `upper` limits, and its `weight`."""
-    sites, rng, shrunk = model.sites_, np.random.default_rng(0), shrinks(model)
+    sites, members = model.sites_, model._members()
     contrast = Contrast(sites.target_codec.columns[-1], np.empty(0), horizon=effects.horizon)
-    analysis, units = Analysis.of(model, contrast, False), all_units(sites)
-    unshrunk = dict(zip(units, _unshrunk(model, contrast), strict=True)) if shrunk else {}
-
-    def alone(name: object, member: FittedModel) -> pd.DataFrame:
-        rows = everyone({name: units[name]})
-        if effects._draws and len(units) == 1:
-            draws = Draws(*(each[..., :1] for each in effects._draws))
-        else:
-            draws = draw_effects(analysis, rows, units, None, _DRAWS // 2 if len(units) > _MANY else _DRAWS, rng)
-        own = (
-            unshrunk[name]
-            if shrunk
-            else analysis.effects(member._synthesize_sources(member.sites_._arrays)[:, -1], rows)
-        )
-        marginal = own + draws.marginal - draws.estimate
-        draws = draws._replace(estimate=own, unshrunk=own, marginal=marginal, values=draws.unshrunk_values)
-        return _interval(analysis, draws, rows, units, effects.level).frame(contrast.names).head(1)
-
-    members = model._members()
-    rows = [alone(*each) for each in members.items()] if shrunk or len(members) > 1 else [effects.table.head(1)]
+    if shrinks(model):
+        intervals = _own_posteriors(cast(OTSynth, model), contrast, effects.level)
+    else:
+        intervals = _own_halves(model, contrast, effects.level)
+    lone = len(members) == 1 and not shrinks(model)
+    rows = [effects.table.head(1)] if lone else [each.frame(contrast.names).head(1) for each in intervals]
     names = pd.Index(list(members), name="source", tupleize_cols=False)
     table = pd.concat(rows).set_axis(names).assign(weight=model._source_weights())
     if effects.horizon is None:

@@ -3,13 +3,15 @@
 # %% auto #0
 __all__ = []
 
-# %% ../../nbs/weighting/case_mix.ipynb #5428dc42
+# %% ../../nbs/weighting/case_mix.ipynb #9d2d1181
+from dataclasses import replace
+
 import numpy as np
 from scipy.stats import chi2, rankdata
 from sklearn.linear_model import LogisticRegression
 
 from ..data.samples import Array, Samples, Scaler
-from ..method.default.adjustment import sparse_slopes
+from ..data.slopes import sparse_slopes
 
 # %% ../../nbs/weighting/case_mix.ipynb #4abfcb1b
 _FALSE_ALARMS = 0.01  # so that with one population at both sites, nearly every analysis keeps its rows as they are
@@ -25,7 +27,7 @@ def _strengths(source: Array, target: Array, samples: Samples) -> Array:
         idle *= 1 - sparse_slopes(Scaler.fit(anchors).standardise(anchors), ranks - ranks.mean())[1]
     return differs * (1 - idle)
 
-# %% ../../nbs/weighting/case_mix.ipynb #842fbe01
+# %% ../../nbs/weighting/case_mix.ipynb #0193a089
 _LEAST_SHARE = 0.1  # of an arm's rows: just enough to go from a mix of 10% to one of 90%
 _LEAST_ROWS = 8  # a curve from fewer rows than this has no shape to speak of
 
@@ -53,3 +55,9 @@ def case_weights(samples: Samples) -> list[Array]:
             if all(map(_enough, weights)):
                 break
     return [each / each.mean() for each in weights]
+
+
+def weigh(samples: Samples) -> Samples:
+    """Step 1: the samples, with every row's weight."""
+    weights = [given * mix for given, mix in zip(samples._weights, case_weights(samples), strict=True)]
+    return replace(samples, weights=tuple(each / each.mean() for each in weights))
