@@ -3,63 +3,43 @@
 # %% auto #0
 __all__ = ['Network', 'start_network', 'Round', 'refine']
 
-# %% ../../nbs/maps/network.ipynb #a1ab222e
-from collections.abc import Callable, Iterator, Sequence
+# %% ../../nbs/maps/network.ipynb #24be0af3
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from types import ModuleType
+from typing import TYPE_CHECKING, TypeVar
 
 import numpy as np
 
 from ..data.samples import Array
+from ..data.workers import hold_torch
 from .block_coupling import block_coupling
-from .objective import Loss
 from .simple_maps import _SCORE_LIMIT
 
-# %% ../../nbs/maps/network.ipynb #1565de3b
+if TYPE_CHECKING:  # importing torch takes longer than several fits, so it waits until a network is trained
+    import torch
+
+# %% ../../nbs/maps/network.ipynb #397c9650
 _GATE_PACE = 3  # a round factor above 1, so that a sharp boundary and a wide jump can form in few steps
 _SLOPE_PACE = 0.3  # and one below 1 for the slope in the outcome, whose errors scale the effect
 _LOG_SLOPE_LIMIT = 3  # slopes from 1/20 to 20 between standardised outcomes: a guard against overflow
 
-# %% ../../nbs/maps/network.ipynb #938a1549
-def _affine(weights: Array, bias: Array, inputs: Array) -> Array:
-    outputs = weights.mT @ inputs
-    outputs += bias.mT
-    return outputs
+_Values = TypeVar("_Values", Array, "torch.Tensor")
 
 
-def _rectified(values: Array) -> Array:
-    return values.clip(0, np.inf, out=values)
-
-
-def _forward(parameters: Sequence[Array], scores: Array) -> tuple[Array, Callable[[Array], list[Array]]]:
-    """The images, and a function from a gradient in them to the gradient in each parameter."""
+def _forward(parameters: Sequence[_Values], scores: _Values, library: ModuleType) -> _Values:
+    """The images of `scores`. `library` is NumPy or torch."""
     first, first_bias, second, second_bias, last, last_bias, bypass, gains = parameters
-    x, y, slope_gain, shift_gain = scores[:, :-1], scores[:, -1], gains[..., 0], _GATE_PACE * gains[..., 1]
-    clipped = x.clip(-_SCORE_LIMIT, _SCORE_LIMIT)
-    lower = _rectified(_affine(first, first_bias, clipped))
-    upper = _rectified(_affine(second, second_bias, lower))
-    heads = _affine(last, last_bias, upper) + bypass.mT @ x
-    gate = np.tanh(_GATE_PACE / 2 * heads[:, -3]) / 2
-    log_slope = _SLOPE_PACE * heads[:, -2] + slope_gain * gate
-    scaled = np.exp(log_slope.clip(-_LOG_SLOPE_LIMIT, _LOG_SLOPE_LIMIT)) * y
+    relu = getattr(library, "relu", lambda values: values.clip(min=0))
+    x, y = scores[..., :-1], scores[..., -1]
+    hidden = relu(relu(x.clip(-_SCORE_LIMIT, _SCORE_LIMIT) @ first + first_bias) @ second + second_bias)
+    heads = hidden @ last + last_bias + x @ bypass
+    gate = library.tanh(_GATE_PACE / 2 * heads[..., -3]) / 2
+    log_slope = (_SLOPE_PACE * heads[..., -2] + gains[..., 0] * gate).clip(-_LOG_SLOPE_LIMIT, _LOG_SLOPE_LIMIT)
+    outcome = library.exp(log_slope) * y + heads[..., -1] + _GATE_PACE * gains[..., 1] * gate
+    return library.concatenate([heads[..., :-3], outcome[..., None]], axis=-1)
 
-    def backward(gradient: Array) -> list[Array]:
-        at_shift = gradient[:, -1]
-        at_slope = at_shift * scaled * (np.abs(log_slope) <= _LOG_SLOPE_LIMIT)
-        at_gate = (at_slope * slope_gain + at_shift * shift_gain) * _GATE_PACE * (0.25 - gate**2)
-        at_heads = np.hstack([gradient[:, :-1], at_gate[:, None], _SLOPE_PACE * at_slope[:, None], gradient[:, -1:]])
-        at_upper = last @ at_heads
-        at_upper *= upper > 0
-        at_lower = second @ at_upper
-        at_lower *= lower > 0
-        ones, found = np.ones((1, x.shape[-1]), x.dtype), []
-        for inputs, at_outputs in (clipped, at_lower), (lower, at_upper), (upper, at_heads):
-            found += [inputs @ at_outputs.mT, ones @ at_outputs.mT]
-        at_gains = np.dstack([np.vecdot(at_slope, gate)[:, None], _GATE_PACE * np.vecdot(at_shift, gate)[:, None]])
-        return [*found, x @ at_heads.mT, at_gains]
 
-    return np.hstack([heads[:, :-3], (scaled + heads[:, -1] + shift_gain * gate)[:, None]]), backward
-
-# %% ../../nbs/maps/network.ipynb #b9515d52
 @dataclass(frozen=True, eq=False)
 class Network:
     """From source scores to raw non-anchor covariates and outcome."""
@@ -67,7 +47,7 @@ class Network:
     parameters: tuple[Array, ...]
 
     def __call__(self, scores: Array) -> Array:
-        return np.ascontiguousarray(_forward([values[None] for values in self.parameters], scores.T[None])[0][0].T)
+        return _forward(self.parameters, scores, np)
 
 # %% ../../nbs/maps/network.ipynb #9b76c291
 _WIDTH = 32  # a quarter of the paper's, so a sixteenth of the work in the middle layer; it only refines a fitted map
@@ -83,32 +63,12 @@ def start_network(n_anchors: int, n_others: int, rng: np.random.Generator, width
     bypass = np.eye(inputs, heads, -n_anchors)
     return Network((*layers, np.zeros((1, heads)), bypass, np.zeros((1, 2))))
 
-# %% ../../nbs/maps/network.ipynb #2d279487
-_MEAN_DECAY, _SQUARE_DECAY, _EPSILON = 0.9, 0.999, 1e-8  # the values that its authors recommend
-
-
-class _Adam:
-    def __init__(self, start: Sequence[Array]) -> None:
-        self.values = np.concatenate(start, axis=None)
-        pieces = np.split(self.values, np.cumsum([each.size for each in start[:-1]], dtype=int))
-        self.parameters = [piece.reshape(each.shape) for piece, each in zip(pieces, start, strict=True)]
-        self.means, self.squares, self.steps = np.zeros_like(self.values), np.zeros_like(self.values), 0
-
-    def descend(self, gradients: Sequence[Array], rate: float) -> None:
-        gradient = np.concatenate(gradients, axis=None)
-        self.steps += 1
-        self.means += (1 - _MEAN_DECAY) * (gradient - self.means)
-        self.squares += (1 - _SQUARE_DECAY) * (gradient**2 - self.squares)
-        size = np.sqrt(self.squares / (1 - _SQUARE_DECAY**self.steps)) + _EPSILON
-        self.values -= float(rate) / (1 - _MEAN_DECAY**self.steps) * self.means / size
-
-# %% ../../nbs/maps/network.ipynb #cd30d406
+# %% ../../nbs/maps/network.ipynb #69c31a74
 _BATCH_ROWS = 1000  # the paper's sample size: up to there, each step sees every row
 _BLOCK_ROWS = 1000  # and up to there, the coupling is exact
 _ROUND_ROWS = 4000  # four batches, so a round of 20 steps visits each five times
-_LANDMARKS = 24  # a round number: a full batch then has 24,000 distances in place of a million
 
-# %% ../../nbs/maps/network.ipynb #fb511792
+
 def _matched(
     network: Network | None, source: Array, target: Array, count: int, anchor_weights: Array, rng: np.random.Generator
 ) -> tuple[Array, Array]:
@@ -121,13 +81,7 @@ def _matched(
     order = rng.permutation(count)
     return source[plan.row[order]], target[plan.col[order]]
 
-
-def _batches(samples: Sequence[Array]) -> list[Array]:
-    """One sample for each network, as batches of networks by columns by rows."""
-    pieces = np.array_split(np.stack(samples).mT, -(-len(samples[0]) // _BATCH_ROWS), axis=2)
-    return [np.ascontiguousarray(piece, np.float32) for piece in pieces]
-
-# %% ../../nbs/maps/network.ipynb #7108ff23
+# %% ../../nbs/maps/network.ipynb #a748d903
 @dataclass(frozen=True)
 class Round:
     """One coupling and the gradient steps after it. A round that is not `coupled` uses the aid terms alone."""
@@ -143,26 +97,34 @@ def refine(
     rounds: Sequence[Round],
     anchor_weights: Array,
     rng: np.random.Generator,
-    device: object = "cpu",
+    device: "str | torch.device" = "cpu",
 ) -> Iterator[tuple[list[Network], list[dict[str, float]]]]:
-    """Train each network on its own pool of (source, target) rows; yield them and the losses after each round.
+    """Train each network on its own pool of (source, target) rows; yield them and the losses after each round."""
+    import torch
 
-    The work is done on the CPU, whatever the `device`.
-    """
+    from otsynth_nb.maps.objective import Loss, descent
+
+    def stacked(arrays: Sequence[Array]) -> torch.Tensor:
+        return torch.tensor(np.stack(arrays), dtype=torch.float32, device=device).contiguous()
+
+    hold_torch()
     k, count = len(anchor_weights), min(_ROUND_ROWS, *(len(rows) for pool in pools for rows in pool))
-    optimiser = _Adam([np.array(own, np.float32) for own in zip(*(net.parameters for net in networks), strict=True)])
+    with torch.inference_mode(False):
+        parameters = [stacked(own).requires_grad_() for own in zip(*(net.parameters for net in networks), strict=True)]
+        descend, batches = descent(parameters), -(-count // _BATCH_ROWS)
     for stage in rounds:
         pairs = [
             _matched(net if stage.coupled else None, *pool, count, anchor_weights, rng)
             for net, pool in zip(networks, pools, strict=True)
         ]
-        sources, targets = map(_batches, zip(*pairs, strict=True))
-        losses, history = [Loss(batch, k, slice(_LANDMARKS) if stage.coupled else None) for batch in targets], []
-        for step in range(stage.steps):
-            scores = sources[step % len(sources)]
-            images, backward = _forward(optimiser.parameters, scores)
-            terms, gradient = losses[step % len(losses)](np.hstack([scores[:, :k], images]))
-            optimiser.descend(backward(gradient), stage.learning_rate)
-            history.append(terms)
-        networks = [Network(own) for own in zip(*(each.astype(float) for each in optimiser.parameters), strict=True)]
+        with torch.inference_mode(False), torch.enable_grad():  # whatever the caller's mode
+            sources, targets = (stacked(side).tensor_split(batches, dim=1) for side in zip(*pairs, strict=True))
+            losses, history = [Loss(batch, k, stage.coupled) for batch in targets], []
+            for step in range(stage.steps):
+                scores, loss = sources[step % batches], losses[step % batches]
+                terms = loss(torch.cat([scores[..., :k], _forward(parameters, scores, torch)], dim=-1))
+                descend(terms["loss"], stage.learning_rate)
+                history.append({name: term.item() for name, term in terms.items()})
+        arrays = [values.numpy(force=True).astype(float) for values in parameters]
+        networks = [Network(own) for own in zip(*arrays, strict=True)]
         yield networks, history

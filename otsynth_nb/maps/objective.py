@@ -3,91 +3,77 @@
 # %% auto #0
 __all__ = []
 
-# %% ../../nbs/maps/objective.ipynb #fefd231a
-import numpy as np
+# %% ../../nbs/maps/objective.ipynb #83b0d339
+from collections.abc import Callable, Sequence
 
-from otsynth_nb.data.samples import Array
+import torch
+from torch import Tensor
+from torch.optim.adam import adam
 
-# %% ../../nbs/maps/objective.ipynb #0bc2b3c8
-def _marginals(mapped: Array, ordered: Array) -> tuple[Array, Array]:
-    """Each column's distance from the target's `ordered` one, and the gradient of their sum."""
-    networks, _, n = mapped.shape
-    order = mapped.argsort() + np.arange(0, mapped.size, n).reshape(networks, -1, 1)
-    gaps, gradient = mapped.take(order) - ordered, np.empty(mapped.size, mapped.dtype)
-    gradient[order] = np.sign(gaps) / (networks * n)
-    return np.abs(gaps).sum(axis=(0, 2)) / (networks * n), gradient.reshape(mapped.shape)
-
-# %% ../../nbs/maps/objective.ipynb #dfba8d66
-_LEAST_SQUARE = 1e-6  # of a length that is divided by: about the rounding error of single precision
+# %% ../../nbs/maps/objective.ipynb #c8c376cc
+def _sorted(points: Tensor) -> Tensor:
+    order = points.numpy(force=True).argsort(axis=1)  # several times quicker than torch's own sort
+    return points.gather(1, torch.as_tensor(order, device=points.device))
 
 
-def _correlations(points: Array) -> tuple[Array, Array, Array]:
-    """R, Z and s."""
-    centred = points - points.sum(axis=2, keepdims=True) / points.shape[2]
-    factors = (np.vecdot(centred, centred)[..., None] + _LEAST_SQUARE) ** -0.5
-    centred *= factors
-    return centred @ centred.mT, centred, factors
+def _marginals(mapped: Tensor, ordered: Tensor) -> dict[str, Tensor]:
+    """`ordered` holds the target's sorted columns."""
+    w1 = (_sorted(mapped) - ordered).abs().mean(dim=(0, 1))
+    return {"covariate_w1": w1[:-1].sum() / max(len(w1) - 1, 1), "outcome_w1": w1[-1]}
+
+# %% ../../nbs/maps/objective.ipynb #91d518b1
+_LEAST_SQUARE = 1e-6  # added to a sum of squares, so that a constant column has correlations of zero
 
 
-def _alignment(mapped: Array, wanted: Array) -> tuple[float, Array]:
-    found, units, factors = _correlations(mapped)
-    gaps = found - wanted
-    norms = np.sqrt((gaps**2).sum(axis=(1, 2), keepdims=True))
-    gaps /= np.maximum(norms, _LEAST_SQUARE)
-    mixing = gaps - np.eye(mapped.shape[1], dtype=mapped.dtype) * np.vecdot(gaps, found)[..., None]
-    return float(norms.mean()), (2 / len(mapped) * factors * mixing) @ units
+def _correlations(points: Tensor) -> Tensor:
+    centred = points - points.mean(dim=1, keepdim=True)
+    products = centred.mT @ centred
+    scale = (products.diagonal(dim1=1, dim2=2) + _LEAST_SQUARE).rsqrt()
+    return products * scale[:, None] * scale[..., None]
 
-# %% ../../nbs/maps/objective.ipynb #fcd35c1e
-def _graph(mapped: Array, target: Array) -> tuple[float, Array]:
-    gaps = mapped - target
-    lengths = np.sqrt(np.einsum("kcr,kcr->kr", gaps, gaps) + _LEAST_SQUARE)[:, None]
-    return float(lengths.mean()), gaps / (lengths * lengths.size)
+# %% ../../nbs/maps/objective.ipynb #7530024a
+_LANDMARKS = 24  # a round number: a batch of 1,000 rows then has 24,000 distances in place of a million
 
 
-def _distances(points: Array, landmarks: slice) -> Array:
-    """Networks by landmarks by rows."""
-    lengths, squares = np.einsum("kcr,kcr->kr", points, points), (-2 * points[..., landmarks].mT) @ points
-    squares += lengths[:, None]
-    squares += lengths[:, landmarks, None]
-    return np.sqrt(squares.clip(_LEAST_SQUARE, np.inf, out=squares), out=squares)
+def _distances(points: Tensor) -> Tensor:
+    """From each row to each landmark."""
+    return torch.cdist(points, points[:, :_LANDMARKS])
 
-
-def _distortion(mapped: Array, wanted: Array, landmarks: slice) -> tuple[float, Array]:
-    distances, marks = _distances(mapped, landmarks), mapped[..., landmarks]
-    gaps = distances - wanted
-    signs = np.sign(gaps)
-    pulls = signs / distances
-    gradient = mapped * pulls.sum(axis=1, keepdims=True) - marks @ pulls
-    gradient[..., landmarks] += marks * pulls.sum(axis=2)[:, None] - mapped @ pulls.mT
-    return float(np.vdot(gaps, signs)) / gaps.size, gradient / gaps.size
-
-# %% ../../nbs/maps/objective.ipynb #744b4e01
+# %% ../../nbs/maps/objective.ipynb #7930051a
 # Round numbers. The last two are 1 - λ and λ, near the paper's 0.8 and 0.2. The aid terms share one fixed weight, which
 # spares the three further backward passes of gradient balancing.
 _WEIGHTS = {"covariate_w1": 0.5, "outcome_w1": 0.5, "correlation": 0.5, "distortion": 0.7, "graph": 0.3}
 
 
 class Loss:
-    """The loss for one batch of target points. Without `landmarks`, it has the aid terms alone."""
+    """The loss for one batch of target points. If they are not `coupled` to the images, it has the aid terms alone."""
 
-    def __init__(self, target: Array, n_anchors: int, landmarks: slice | None) -> None:
-        self.target, self.n_anchors, self.landmarks = target, n_anchors, landmarks
-        self.ordered, self.correlations = np.sort(target[:, n_anchors:]), _correlations(target)[0]
-        if landmarks is not None:
-            self.distances = _distances(target, landmarks)
+    def __init__(self, target: Tensor, n_anchors: int, coupled: bool) -> None:
+        self.target, self.n_anchors, self.coupled = target, n_anchors, coupled
+        self.ordered, self.correlations = _sorted(target[..., n_anchors:]), _correlations(target)
+        self.distances = _distances(target)
 
-    def __call__(self, mapped: Array) -> tuple[dict[str, float], Array]:
-        """The loss and its terms, and its gradient in the columns that are no anchors."""
-        k, covariates = self.n_anchors, max(mapped.shape[1] - self.n_anchors - 1, 1)
-        w1, gradient = _marginals(mapped[:, k:], self.ordered)
-        terms = {"covariate_w1": float(w1[:-1].sum()) / covariates, "outcome_w1": float(w1[-1])}
-        gradient[:, :-1] *= _WEIGHTS["covariate_w1"] / covariates
-        gradient[:, -1] *= _WEIGHTS["outcome_w1"]
-        others = {"correlation": _alignment(mapped, self.correlations)}
-        if self.landmarks is not None:
-            others["distortion"] = _distortion(mapped, self.distances, self.landmarks)
-            others["graph"] = _graph(mapped, self.target)
-        for name, (value, own) in others.items():
-            terms[name] = value
-            gradient += _WEIGHTS[name] * own[:, k:]
-        return {"loss": sum(_WEIGHTS[name] * term for name, term in terms.items())} | terms, gradient
+    def __call__(self, mapped: Tensor) -> dict[str, Tensor]:
+        """The loss and its terms."""
+        terms = _marginals(mapped[..., self.n_anchors :], self.ordered)
+        terms["correlation"] = (_correlations(mapped) - self.correlations).norm(dim=(1, 2)).mean()
+        if self.coupled:
+            terms["distortion"] = (_distances(mapped) - self.distances).abs().mean()
+            terms["graph"] = (mapped - self.target).norm(dim=2).mean()
+        return {"loss": torch.stack([_WEIGHTS[name] * term for name, term in terms.items()]).sum()} | terms
+
+# %% ../../nbs/maps/objective.ipynb #f6dc822f
+def descent(parameters: Sequence[Tensor]) -> Callable[[Tensor, float], None]:
+    """A function of a loss and a learning rate that moves `parameters` by one step."""
+    means, squares = ([torch.zeros_like(values) for values in parameters] for _ in range(2))
+    steps, fused = [values.new_zeros(()) for values in parameters], parameters[0].device.type in ("cpu", "cuda")
+
+    def step(loss: Tensor, rate: float) -> None:
+        gradients = [each.contiguous() for each in torch.autograd.grad(loss, parameters)]
+        with torch.no_grad():
+            adam(
+                list(parameters), gradients, means, squares, [], steps, fused=fused, lr=rate,
+                beta1=0.9, beta2=0.999, eps=1e-8, weight_decay=0, amsgrad=False, maximize=False,  # the class's defaults
+            )  # fmt: skip
+
+    return step

@@ -3,11 +3,12 @@
 # %% auto #0
 __all__ = ['fit_default']
 
-# %% ../../nbs/maps/selection.ipynb #4917e35d
+# %% ../../nbs/maps/selection.ipynb #031fc3c9
 from collections.abc import Callable, Sequence
 from copy import deepcopy
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -45,6 +46,9 @@ from otsynth_nb.maps.simple_maps import (
     ridge,
     with_bends,
 )
+
+if TYPE_CHECKING:
+    import torch
 
 # %% ../../nbs/maps/selection.ipynb #0769f23b
 # n0: ten rows a fold can just show a slope, and fifty are the least that a network or a curve has learned from
@@ -99,7 +103,7 @@ def _target_scores(rows: Array, scorer: Scorer, rng: np.random.Generator) -> Arr
 def _folds(pool: _Pool, rng: np.random.Generator) -> list[_Pool]:
     return list(zip(*(np.array_split(rng.permutation(scores)[: 2 * _FOLD_ROWS], 2) for scores in pool), strict=True))
 
-# %% ../../nbs/maps/selection.ipynb #409ba0ec
+# %% ../../nbs/maps/selection.ipynb #d50fa914
 @dataclass
 class _Trainer:
     """Runs the alternation, keeping the loss history and moving the progress bar."""
@@ -107,6 +111,7 @@ class _Trainer:
     samples: Samples
     anchor_weights: Array
     rng: np.random.Generator
+    device: "str | torch.device"
     bar: tqdm
     history: list[dict[str, object]]
 
@@ -115,7 +120,7 @@ class _Trainer:
     ) -> list[Network]:
         k = self.samples.n_anchors
         pools = [(carried(pool[0], k, curved_covariates(*pool, self.samples)), _points(pool[1])) for pool in pools]
-        progress = refine(networks, pools, rounds, self.anchor_weights, self.rng)
+        progress = refine(networks, pools, rounds, self.anchor_weights, self.rng, self.device)
         for plan, (trained, losses) in zip(rounds, progress, strict=True):
             networks, place = trained, {"stage": stage if plan.coupled else "pretraining", "round": self.bar.n}
             self.history += [place | {"step": step} | terms for step, terms in enumerate(losses, len(self.history))]
@@ -268,7 +273,7 @@ def _combine(table: pd.DataFrame, pool: _Pool, samples: Samples) -> tuple[Array,
         network_weights += [weights.get((block, "network"), 0.0)] * matrices[-1].shape[1]
     return np.hstack(matrices), np.array(network_weights)
 
-# %% ../../nbs/maps/selection.ipynb #0fe2ecc6
+# %% ../../nbs/maps/selection.ipynb #ef7eb87e
 def _coupling(
     fitted: CalibratedMap, scorer: Scorer, samples: Samples, anchor_weights: Array, rng: np.random.Generator
 ) -> coo_array:
@@ -282,11 +287,11 @@ def fit_default(
     samples: Samples,
     *,
     rng: np.random.Generator,
-    device: object = "cpu",
+    device: "str | torch.device" = "cpu",
     progress: bool = False,
     anchor_weights: Array | None = None,
 ) -> Fit:
-    """Fit the default recipe to the two control samples, on the CPU whatever the `device`."""
+    """Fit the default recipe to the two control samples. A network, if one is needed, is trained on `device`."""
     scorer, target_scorer = fit_scorers(samples)
     mix = samples._weights[0]
     thinned = samples.source_control[thinned_rows(mix, rng)]
@@ -305,7 +310,7 @@ def fit_default(
         leave=False,
         disable=not shows_progress(progress),
     ) as bar:
-        train = _Trainer(samples, weights, rng, bar, [])
+        train = _Trainer(samples, weights, rng, device, bar, [])
         if "network" in trust:
             networks = train([start_network(k, pool[1].shape[1] - k - 2, rng) for _ in folds], folds, _TRIAL, "trial")
         table = _compare(trust, folds, networks, samples)[0] if len(trust) > 1 else _untested(*trust)
