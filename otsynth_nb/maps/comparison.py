@@ -3,7 +3,7 @@
 # %% auto #0
 __all__ = ['Features', 'outcome_features', 'covariate_features', 'mismatch', 'evidence', 'misfit', 'design_effect']
 
-# %% ../../nbs/maps/comparison.ipynb #c339ac6b
+# %% ../../nbs/maps/comparison.ipynb #ce12ea6c
 from collections.abc import Sequence
 
 import numpy as np
@@ -15,6 +15,7 @@ from sklearn.tree import ExtraTreeRegressor
 from ..data.samples import Array
 
 Features = tuple[Array, Array]
+_Copies = Sequence[tuple[Array, Array]]  # in each fold, how often each mapped row and each target row occurs
 
 # %% ../../nbs/maps/comparison.ipynb #2ecf07aa
 _WAVES = 24  # a round number: each wave adds a kind of dependence that can be seen, and noise to the mismatch
@@ -62,7 +63,7 @@ def covariate_features(points: Array, n_anchors: int) -> Features:
     scores = ndtri(_ranks(points))
     return _centred(scores[:, n_anchors:-1]), _centred(scores, _waves(scores[:, :n_anchors]))
 
-# %% ../../nbs/maps/comparison.ipynb #7e633541
+# %% ../../nbs/maps/comparison.ipynb #c4b98644
 def _gap(mapped: Features, target: Features) -> Array:
     return mapped[0].T @ mapped[1] / len(mapped[0]) - target[0].T @ target[1] / len(target[0])
 
@@ -76,16 +77,27 @@ def mismatch(mapped: Sequence[Features], target: Sequence[Features]) -> float:
     return float(np.mean([(_gap(*fold) ** 2).sum() for fold in zip(mapped, target, strict=True)]))
 
 
-def evidence(simple: Sequence[Features], rich: Sequence[Features], target: Sequence[Features]) -> float:
+def _single(mapped: Sequence[Array], target: Sequence[Array]) -> _Copies:
+    return [(np.ones(len(ours)), np.ones(len(theirs))) for ours, theirs in zip(mapped, target, strict=True)]
+
+
+def _variance_of_mean(values: Array, copies: Array) -> Array:
+    centred = values - values.mean(axis=0)
+    return (copies * centred.T) @ centred / len(values) ** 2
+
+
+def evidence(
+    simple: Sequence[Features], rich: Sequence[Features], target: Sequence[Features], copies: _Copies | None = None
+) -> float:
     """By how many standard errors `rich` has the smaller mismatch."""
-    variance = 0.0
-    for before, after, goal in zip(simple, rich, target, strict=True):
+    variance, copies = 0.0, copies or _single([fold[0] for fold in rich], [fold[0] for fold in target])
+    for before, after, goal, (ours, theirs) in zip(simple, rich, target, copies, strict=True):
         gaps = _gap(before, goal), _gap(after, goal)
-        for influence in _influence(before, gaps[0]) - _influence(after, gaps[1]), _influence(goal, gaps[0] - gaps[1]):
-            variance += influence.var() / len(influence)
+        variance += float(_variance_of_mean(_influence(before, gaps[0]) - _influence(after, gaps[1]), ours))
+        variance += float(_variance_of_mean(_influence(goal, gaps[0] - gaps[1]), theirs))
     return len(target) * (mismatch(simple, target) - mismatch(rich, target)) / (np.sqrt(variance) + 1e-9)
 
-# %% ../../nbs/maps/comparison.ipynb #ddd337c1
+# %% ../../nbs/maps/comparison.ipynb #3cf46a4f
 _COSINES = 4  # of each rank, so 16 moments; the limits on the misfit in `selection` are set for that many
 _MISFIT_ROWS = 1000  # a round number; the statistic of a fixed fault grows in step with the rows
 _TREES = 20  # few, for speed: a rough prediction costs the test some power, but not its level
@@ -109,7 +121,7 @@ def _forest(training: Array, rows: Array) -> Array:
     return total / _TREES
 
 
-def misfit(mapped: Sequence[Array], target: Sequence[Array]) -> float:
+def misfit(mapped: Sequence[Array], target: Sequence[Array], copies: _Copies | None = None) -> float:
     """Hotelling's statistic. Each sample comes in two folds, with the anchors' scores first and the outcome last."""
     ours: list[Array] = []
     theirs: list[Array] = []
@@ -119,7 +131,9 @@ def misfit(mapped: Sequence[Array], target: Sequence[Array]) -> float:
         for moments, index, rows in zip((ours, theirs), predicted, tested, strict=True):
             moments.append(_cosine_moments(index, rows[:, -1]))
     a, b = np.vstack(ours), np.vstack(theirs)
-    gap, covariance = a.mean(axis=0) - b.mean(axis=0), np.cov(a.T) / len(a) + np.cov(b.T) / len(b)
+    sites = zip(*(copies or _single(mapped, target)), strict=True)
+    of_a, of_b = (np.concatenate([fold[:_MISFIT_ROWS] for fold in site]) for site in sites)
+    gap, covariance = a.mean(axis=0) - b.mean(axis=0), _variance_of_mean(a, of_a) + _variance_of_mean(b, of_b)
     return float(gap @ np.linalg.pinv(covariance, 1e-6) @ gap)
 
 # %% ../../nbs/maps/comparison.ipynb #41f5f470

@@ -3,12 +3,12 @@
 # %% auto #0
 __all__ = ['fit_default']
 
-# %% ../../nbs/maps/selection.ipynb #031fc3c9
+# %% ../../nbs/maps/selection.ipynb #92f98c7f
 from collections.abc import Callable, Sequence
 from copy import deepcopy
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -16,8 +16,8 @@ from scipy.sparse import coo_array
 from tqdm import tqdm
 
 from ..data.progress import shows_progress
-from ..data.row_weights import repeated_rows, thinned_rows
-from ..data.samples import Array, Samples, Scaler
+from ..data.row_weights import repeated_rows
+from ..data.samples import Array, Rows, Samples, Scaler
 from ..data.sharing import once, sharing
 from .block_coupling import block_coupling
 from .calibration import MonotoneMap
@@ -50,7 +50,7 @@ from otsynth_nb.maps.simple_maps import (
 if TYPE_CHECKING:
     import torch
 
-# %% ../../nbs/maps/selection.ipynb #0769f23b
+# %% ../../nbs/maps/selection.ipynb #daf5e76a
 # n0: ten rows a fold can just show a slope, and fifty are the least that a network or a curve has learned from
 _FEWEST_ROWS = {"marginal": 0, "linear": 20, "curved": 100, "network": 100}
 _FOLD_ROWS = 8000  # the evidence is overwhelming or absent long before this, and more rows only cost time
@@ -71,12 +71,12 @@ _FINAL_RATES = 0.01, 0.003  # falling, so that the last round settles
 _ANCHOR_WEIGHT = 0.5  # times the root of their number, which is how the Euclidean part of the cost grows
 
 
-def _trust(n: int) -> dict[str, float]:
+def _trust(n: float) -> dict[str, float]:
     """The factor on the evidence for each candidate that has any."""
     return {name: 1 - (fewest / n) ** 2 for name, fewest in _FEWEST_ROWS.items() if n > fewest}
 
 
-def _final_rounds(n: int) -> list[Round]:
+def _final_rounds(n: float) -> list[Round]:
     count = round(_FINAL_ROUNDS + 2 * np.log2(np.clip(n / _ROUNDS_FROM, 1, _ROUNDS_GROWTH)))
     return [Round(_FINAL_STEPS, rate) for rate in np.linspace(*_FINAL_RATES, count)]
 
@@ -85,23 +85,49 @@ def _points(scores: Array) -> Array:
     """Target rows as the network should reproduce them: normal scores, with the outcome standardised."""
     return np.delete(scores, -2, axis=1)
 
-
-def _pooled(rows: Array, rng: np.random.Generator) -> Array:
-    return rows if len(rows) <= _POOL_ROWS else rows[rng.choice(len(rows), _POOL_ROWS, replace=False)]
-
-
+# %% ../../nbs/maps/selection.ipynb #493cc925
 @once
 def _scores(rows: Array, columns: tuple[MonotoneMap, ...], scaler: Scaler) -> Array:
     return Scorer(columns, scaler)(rows)
 
 
-def _target_scores(rows: Array, scorer: Scorer, rng: np.random.Generator) -> Array:
-    """Sources share these if they have the same columns and scorer, which a direct anchor rules out."""
-    return _scores(rows, scorer.columns, scorer.scaler) if len(rows) <= _POOL_ROWS else scorer(_pooled(rows, rng))
+def _effective_size(weights: Array) -> float:
+    return float(weights.sum() ** 2 / (weights**2).sum())
 
 
-def _folds(pool: _Pool, rng: np.random.Generator) -> list[_Pool]:
-    return list(zip(*(np.array_split(rng.permutation(scores)[: 2 * _FOLD_ROWS], 2) for scores in pool), strict=True))
+def _repeats(weights: Array) -> Rows:
+    positive = weights + np.finfo(float).tiny  # a tiny fold may hold only weights of zero
+    return repeated_rows(positive / positive.mean())
+
+
+class _Fold(NamedTuple):
+    """Some of one site's controls, repeated by their weights."""
+
+    scores: Array
+    copies: Array  # how often each row occurs
+    distinct: Array  # the scores before they were repeated
+
+    @classmethod
+    def of(cls, scores: Array, weights: Array) -> "_Fold":
+        rows = _repeats(weights)
+        return cls(scores[rows], np.bincount(rows)[rows].astype(float), scores)
+
+
+def _split(rows: Array, weights: Array, scorer: Scorer, rng: np.random.Generator) -> tuple[Array, list[_Fold]]:
+    """One site's scores, repeated by their weights: all together, and in two folds."""
+    if len(rows) > _POOL_ROWS:
+        kept = rng.choice(len(rows), _POOL_ROWS, replace=False)
+        rows, weights = rows[kept], weights[kept]
+    scores = _scores(rows, scorer.columns, scorer.scaler)
+    halves = np.array_split(rng.permutation(len(rows))[: 2 * _FOLD_ROWS], 2)
+    return scores[_repeats(weights)], [_Fold.of(scores[half], weights[half]) for half in halves]
+
+
+_Folds = list[tuple[_Fold, _Fold]]  # of the source and of the target
+
+
+def _pools(folds: _Folds) -> list[_Pool]:
+    return [(source.scores, target.scores) for source, target in folds]
 
 # %% ../../nbs/maps/selection.ipynb #d50fa914
 @dataclass
@@ -127,7 +153,7 @@ class _Trainer:
             self.bar.update()
         return networks
 
-# %% ../../nbs/maps/selection.ipynb #467140b2
+# %% ../../nbs/maps/selection.ipynb #367eaa31
 _Images = list[Array]  # one candidate's images of the held-out source controls, in each fold
 
 _BAR, _RAMP = 1.0, 1.5  # standard errors: chance passes the first one time in six, and the sum one time in 160
@@ -147,6 +173,7 @@ def _weigh(
     images: dict[str, _Images],
     features: Callable[[_Images], list[Features]],
     goal: list[Features],
+    copies: list[tuple[Array, Array]],
     inflation: float,
     trust: dict[str, float],
     test: Callable[[_Images], float] | None = None,
@@ -156,7 +183,7 @@ def _weigh(
     weights, mixture = np.empty(0), next(iter(images.values()))
     for name, own in images.items():
         rich = features(own)
-        gain = evidence(features(mixture), rich, goal) / inflation**0.5 if rows else np.nan
+        gain = evidence(features(mixture), rich, goal, copies) / inflation**0.5 if rows else np.nan
         simpler_misfit = test(mixture) if test and rows and name == "network" else np.nan
         share = _share(name, gain, simpler_misfit, weights, trust[name]) if rows else 1.0
         rows.append({"mismatch": mismatch(rich, goal), "evidence": gain, "simpler_misfit": simpler_misfit})
@@ -164,7 +191,7 @@ def _weigh(
         mixture = [(1 - share) * old + share * new for old, new in zip(mixture, own, strict=True)]
     return pd.DataFrame(rows, index=list(images)).assign(weight=weights), mixture
 
-# %% ../../nbs/maps/selection.ipynb #62c2b9a6
+# %% ../../nbs/maps/selection.ipynb #61e48673
 def _held_out_images(
     block: str, names: Sequence[str], folds: list[_Pool], networks: list[Network], samples: Samples
 ) -> dict[str, list[Array]]:
@@ -185,19 +212,21 @@ def _held_out_images(
     return images
 
 
-def _inflation(sites: Sequence[Sequence[Array]], columns: slice) -> float:
+def _inflation(folds: _Folds, columns: slice) -> float:
     """The larger of the two sites' design effects in the given columns, on the rows that the misfit reads."""
-    tested = [np.vstack([fold[:_MISFIT_ROWS] for fold in site]) for site in sites]
+    tested = [np.vstack([fold.distinct[:_MISFIT_ROWS] for fold in site]) for site in zip(*folds, strict=True)]
     return max(design_effect(rows[:, columns], ridge(rows[:, :-2], rows[:, -2])[1]) for rows in tested)
 
-# %% ../../nbs/maps/selection.ipynb #d07798a1
+# %% ../../nbs/maps/selection.ipynb #6a49b2d6
 def _compare(
-    trust: dict[str, float], folds: list[_Pool], networks: list[Network], samples: Samples
+    trust: dict[str, float], folds: _Folds, networks: list[Network], samples: Samples
 ) -> tuple[pd.DataFrame, Callable[[], float]]:
     """The table of candidates, and a function for the misfit of the outcome's final mixture."""
-    names, k, (sources, targets) = list(trust), samples.n_anchors, zip(*folds[::-1], strict=True)
-    inflation, anchor_inflation = (_inflation([sources, targets], columns) for columns in (slice(-2), slice(k)))
-    indices = [ridge(target[:, :-2], target[:, -2])[0] for _, target in folds]
+    names, k, pools = list(trust), samples.n_anchors, _pools(folds)
+    sources, targets = zip(*pools[::-1], strict=True)
+    copies = [(source.copies, target.copies) for source, target in folds[::-1]]
+    inflation, anchor_inflation = (_inflation(folds, columns) for columns in (slice(-2), slice(k)))
+    indices = [ridge(target[:, :-2], target[:, -2])[0] for _, target in pools]
 
     def of_covariates(images: list[Array]) -> list[Features]:
         return [
@@ -212,25 +241,27 @@ def _compare(
 
     def test(images: list[Array]) -> float:
         mapped = [np.hstack([s[:, :k], y]) for s, y in zip(sources, images, strict=True)]
-        return misfit(mapped, [np.hstack([target[:, :k], target[:, -1:]]) for target in targets]) / anchor_inflation
+        wanted = [np.hstack([target[:, :k], target[:, -1:]]) for target in targets]
+        return misfit(mapped, wanted, copies) / anchor_inflation
 
     goal = [covariate_features(_points(target), k) for target in targets]
     first, covariates = _weigh(
-        _held_out_images("covariates", names, folds, networks, samples), of_covariates, goal, inflation, trust
+        _held_out_images("covariates", names, pools, networks, samples), of_covariates, goal, copies, inflation, trust
     )
     goal = [outcome_features(_points(target), index) for target, index in zip(targets, indices, strict=True)]
     second, outcomes = _weigh(
-        _held_out_images("outcome", names, folds, networks, samples),
+        _held_out_images("outcome", names, pools, networks, samples),
         of_outcome,
         goal,
+        copies,
         inflation,
         trust,
         test if k else None,
     )
     return pd.concat({"covariates": first, "outcome": second}, names=["block", "candidate"]), lambda: test(outcomes)
 
-# %% ../../nbs/maps/selection.ipynb #581bd50d
-def _screened(trust: dict[str, float], folds: list[_Pool], samples: Samples) -> dict[str, float]:
+# %% ../../nbs/maps/selection.ipynb #ae426355
+def _screened(trust: dict[str, float], folds: _Folds, samples: Samples) -> dict[str, float]:
     simple = {name: factor for name, factor in trust.items() if name != "network"}
     widest = max(samples.source_control.shape[1], samples.target_control.shape[1])
     if not simple or simple == trust or widest > samples.n_anchors + 1:
@@ -273,7 +304,7 @@ def _combine(table: pd.DataFrame, pool: _Pool, samples: Samples) -> tuple[Array,
         network_weights += [weights.get((block, "network"), 0.0)] * matrices[-1].shape[1]
     return np.hstack(matrices), np.array(network_weights)
 
-# %% ../../nbs/maps/selection.ipynb #ef7eb87e
+# %% ../../nbs/maps/selection.ipynb #4735ef4d
 def _coupling(
     fitted: CalibratedMap, scorer: Scorer, samples: Samples, anchor_weights: Array, rng: np.random.Generator
 ) -> coo_array:
@@ -292,15 +323,19 @@ def fit_default(
     anchor_weights: Array | None = None,
 ) -> Fit:
     """Fit the default recipe to the two control samples. A network, if one is needed, is trained on `device`."""
-    scorer, target_scorer = fit_scorers(samples)
-    mix = samples._weights[0]
-    thinned = samples.source_control[thinned_rows(mix, rng)]
-    pool = scorer(_pooled(thinned, rng)), _target_scores(samples.target_control, target_scorer, rng)
-    k, n, has_covariates = samples.n_anchors, min(map(len, pool)), min(scores.shape[1] for scores in pool) > 2
+    controls, row_weights = (samples.source_control, samples.target_control), samples._weights[::2]
+    source, target = (rows[_repeats(own)] for rows, own in zip(controls, row_weights, strict=True))
+    weighted = replace(samples, source_control=source, target_control=target, weights=None)
+    scorer, target_scorer = fit_scorers(weighted)
+    source, source_folds = _split(controls[0], row_weights[0], scorer, rng)
+    target, target_folds = _split(controls[1], row_weights[1], target_scorer, rng)
+    pool, folds = (source, target), list(zip(source_folds, target_folds, strict=True))
+    k, n = samples.n_anchors, min(map(_effective_size, row_weights))
+    has_covariates = min(scores.shape[1] for scores in pool) > 2
     trust = _trust(n if has_covariates else 1)
     weights = np.ones(k) if anchor_weights is None else anchor_weights
     weights = _ANCHOR_WEIGHT * np.sqrt(k) * weights / (weights.sum() or 1)
-    final, folds, networks = _final_rounds(n), _folds(pool, rng), []
+    final, networks = _final_rounds(n), []
     trust = _screened(trust, folds, samples)
     with tqdm(
         total=len(_TRIAL) + len(final),
@@ -312,12 +347,12 @@ def fit_default(
     ) as bar:
         train = _Trainer(samples, weights, rng, device, bar, [])
         if "network" in trust:
-            networks = train([start_network(k, pool[1].shape[1] - k - 2, rng) for _ in folds], folds, _TRIAL, "trial")
+            networks = train([start_network(k, pool[1].shape[1] - k - 2, rng) for _ in folds], _pools(folds), _TRIAL, "trial")
         table = _compare(trust, folds, networks, samples)[0] if len(trust) > 1 else _untested(*trust)
         matrix, network_weights = _combine(table, pool, samples)
         network = train(networks[:1], [pool], final, "alternation")[0] if network_weights.any() else None
     raw = RawMap(scorer, k, matrix, curved_covariates(*pool, samples), network, network_weights)
-    fitted = calibrate(raw, replace(samples, source_control=samples.source_control[repeated_rows(mix)]))
+    fitted = calibrate(raw, weighted)
     coupling = partial(_coupling, fitted, target_scorer, samples, weights, deepcopy(rng))
     blocks = list(_SIMPLE) if matrix.shape[1] > 1 else ["outcome"]
     history = pd.DataFrame(train.history, columns=None if train.history else ["stage", "round", "step", "loss"])
