@@ -120,7 +120,8 @@ import numpy as np
 from otsynth_nb.maps.selection import fit_default
 fitted, samples = pickle.loads(pathlib.Path(sys.argv[1]).read_bytes())
 fitted(samples.source_treated)
-assert fit_default(samples.take(np.arange(60), np.arange(60), np.arange(47)), rng=np.random.default_rng(0)).history.empty
+few = samples.take(np.arange(60), np.arange(60), np.arange(47))
+assert fit_default(few, rng=np.random.default_rng(0)).history.empty
 assert "torch" not in sys.modules
 fit_default(samples, rng=np.random.default_rng(0))
 assert "torch" in sys.modules and "torch._dynamo" not in sys.modules

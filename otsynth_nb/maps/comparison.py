@@ -63,7 +63,7 @@ def covariate_features(points: Array, n_anchors: int) -> Features:
     scores = ndtri(_ranks(points))
     return _centred(scores[:, n_anchors:-1]), _centred(scores, _waves(scores[:, :n_anchors]))
 
-# %% ../../nbs/maps/comparison.ipynb #c4b98644
+# %% ../../nbs/maps/comparison.ipynb #73c29c29
 def _gap(mapped: Features, target: Features) -> Array:
     return mapped[0].T @ mapped[1] / len(mapped[0]) - target[0].T @ target[1] / len(target[0])
 
@@ -81,9 +81,9 @@ def _single(mapped: Sequence[Array], target: Sequence[Array]) -> _Copies:
     return [(np.ones(len(ours)), np.ones(len(theirs))) for ours, theirs in zip(mapped, target, strict=True)]
 
 
-def _variance_of_mean(values: Array, copies: Array) -> Array:
+def _variance_of_mean(values: Array, copies: Array, ddof: int = 0) -> Array:
     centred = values - values.mean(axis=0)
-    return (copies * centred.T) @ centred / len(values) ** 2
+    return (copies * centred.T) @ centred / (len(values) * (len(values) - ddof))
 
 
 def evidence(
@@ -97,7 +97,7 @@ def evidence(
         variance += float(_variance_of_mean(_influence(goal, gaps[0] - gaps[1]), theirs))
     return len(target) * (mismatch(simple, target) - mismatch(rich, target)) / (np.sqrt(variance) + 1e-9)
 
-# %% ../../nbs/maps/comparison.ipynb #3cf46a4f
+# %% ../../nbs/maps/comparison.ipynb #e7761cb1
 _COSINES = 4  # of each rank, so 16 moments; the limits on the misfit in `selection` are set for that many
 _MISFIT_ROWS = 1000  # a round number; the statistic of a fixed fault grows in step with the rows
 _TREES = 20  # few, for speed: a rough prediction costs the test some power, but not its level
@@ -106,7 +106,9 @@ _SPLIT_ANCHORS = 20  # tried at each split; a round cap on the time that many an
 
 
 def _cosine_moments(first: Array, second: Array) -> Array:
-    a, b = (np.cos(np.pi * np.outer(_ranks(values), np.arange(1, _COSINES + 1))) for values in (first, second))
+    fixed, n = np.random.default_rng(0), len(first)
+    ranks = ((np.lexsort((fixed.random(n), values)).argsort() + 0.5) / n for values in (first, second))
+    a, b = (np.cos(np.pi * np.outer(each, np.arange(1, _COSINES + 1))) for each in ranks)
     return (a[:, :, None] * b[:, None]).reshape(len(a), -1)
 
 
@@ -133,7 +135,8 @@ def misfit(mapped: Sequence[Array], target: Sequence[Array], copies: _Copies | N
     a, b = np.vstack(ours), np.vstack(theirs)
     sites = zip(*(copies or _single(mapped, target)), strict=True)
     of_a, of_b = (np.concatenate([fold[:_MISFIT_ROWS] for fold in site]) for site in sites)
-    gap, covariance = a.mean(axis=0) - b.mean(axis=0), _variance_of_mean(a, of_a) + _variance_of_mean(b, of_b)
+    gap = a.mean(axis=0) - b.mean(axis=0)
+    covariance = _variance_of_mean(a, of_a, ddof=1) + _variance_of_mean(b, of_b, ddof=1)
     return float(gap @ np.linalg.pinv(covariance, 1e-6) @ gap)
 
 # %% ../../nbs/maps/comparison.ipynb #41f5f470

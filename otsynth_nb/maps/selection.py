@@ -50,7 +50,7 @@ from otsynth_nb.maps.simple_maps import (
 if TYPE_CHECKING:
     import torch
 
-# %% ../../nbs/maps/selection.ipynb #daf5e76a
+# %% ../../nbs/maps/selection.ipynb #f9602b60
 # n0: ten rows a fold can just show a slope, and fifty are the least that a network or a curve has learned from
 _FEWEST_ROWS = {"marginal": 0, "linear": 20, "curved": 100, "network": 100}
 _FOLD_ROWS = 8000  # the evidence is overwhelming or absent long before this, and more rows only cost time
@@ -71,6 +71,10 @@ _FINAL_RATES = 0.01, 0.003  # falling, so that the last round settles
 _ANCHOR_WEIGHT = 0.5  # times the root of their number, which is how the Euclidean part of the cost grows
 
 
+def _effective_size(weights: Array) -> float:
+    return float(weights.sum() ** 2 / (weights**2).sum())
+
+
 def _trust(n: float) -> dict[str, float]:
     """The factor on the evidence for each candidate that has any."""
     return {name: 1 - (fewest / n) ** 2 for name, fewest in _FEWEST_ROWS.items() if n > fewest}
@@ -85,49 +89,54 @@ def _points(scores: Array) -> Array:
     """Target rows as the network should reproduce them: normal scores, with the outcome standardised."""
     return np.delete(scores, -2, axis=1)
 
-# %% ../../nbs/maps/selection.ipynb #493cc925
-@once
-def _scores(rows: Array, columns: tuple[MonotoneMap, ...], scaler: Scaler) -> Array:
-    return Scorer(columns, scaler)(rows)
-
-
-def _effective_size(weights: Array) -> float:
-    return float(weights.sum() ** 2 / (weights**2).sum())
-
-
+# %% ../../nbs/maps/selection.ipynb #356e4b1e
 def _repeats(weights: Array) -> Rows:
-    positive = weights + np.finfo(float).tiny  # a tiny fold may hold only weights of zero
+    positive = weights + np.finfo(float).tiny  # a small fold may hold only weights of zero
     return repeated_rows(positive / positive.mean())
 
 
 class _Fold(NamedTuple):
-    """Some of one site's controls, repeated by their weights."""
+    """Half of one site's controls."""
 
-    scores: Array
-    copies: Array  # how often each row occurs
+    scores: Array  # repeated by their weights
+    copies: Array  # how often each of those rows occurs
     distinct: Array  # the scores before they were repeated
 
-    @classmethod
-    def of(cls, scores: Array, weights: Array) -> "_Fold":
-        rows = _repeats(weights)
-        return cls(scores[rows], np.bincount(rows)[rows].astype(float), scores)
+
+_Folds = list[tuple[_Fold, _Fold]]  # of the source and of the target
+
+
+def _fold(scores: Array, weights: Array) -> _Fold:
+    rows = _repeats(weights)
+    return _Fold(scores[rows], np.bincount(rows)[rows].astype(float), scores)
+
+
+def _pools(folds: _Folds) -> list[_Pool]:
+    return [(source.scores, target.scores) for source, target in folds]
+
+# %% ../../nbs/maps/selection.ipynb #62a33491
+@once
+def _scores(rows: Array, columns: tuple[MonotoneMap, ...], scaler: Scaler) -> Array:
+    """Sources share the target's if they have the same columns and scorer, which a direct anchor rules out."""
+    return Scorer(columns, scaler)(rows)
 
 
 def _split(rows: Array, weights: Array, scorer: Scorer, rng: np.random.Generator) -> tuple[Array, list[_Fold]]:
     """One site's scores, repeated by their weights: all together, and in two folds."""
     if len(rows) > _POOL_ROWS:
         kept = rng.choice(len(rows), _POOL_ROWS, replace=False)
-        rows, weights = rows[kept], weights[kept]
-    scores = _scores(rows, scorer.columns, scorer.scaler)
-    halves = np.array_split(rng.permutation(len(rows))[: 2 * _FOLD_ROWS], 2)
-    return scores[_repeats(weights)], [_Fold.of(scores[half], weights[half]) for half in halves]
+        scores, weights = scorer(rows[kept]), weights[kept]
+    else:
+        scores = _scores(rows, scorer.columns, scorer.scaler)
+    halves = np.array_split(rng.permutation(len(scores))[: 2 * _FOLD_ROWS], 2)
+    return scores[_repeats(weights)], [_fold(scores[half], weights[half]) for half in halves]
 
 
-_Folds = list[tuple[_Fold, _Fold]]  # of the source and of the target
-
-
-def _pools(folds: _Folds) -> list[_Pool]:
-    return [(source.scores, target.scores) for source, target in folds]
+def _weighted(samples: Samples) -> Samples:
+    """Both sites' controls repeated by their weights, for the calibration."""
+    source, _, target = samples._weights
+    controls = samples.source_control[_repeats(source)], samples.target_control[_repeats(target)]
+    return replace(samples, source_control=controls[0], target_control=controls[1], weights=None)
 
 # %% ../../nbs/maps/selection.ipynb #d50fa914
 @dataclass
@@ -304,7 +313,7 @@ def _combine(table: pd.DataFrame, pool: _Pool, samples: Samples) -> tuple[Array,
         network_weights += [weights.get((block, "network"), 0.0)] * matrices[-1].shape[1]
     return np.hstack(matrices), np.array(network_weights)
 
-# %% ../../nbs/maps/selection.ipynb #4735ef4d
+# %% ../../nbs/maps/selection.ipynb #7c6bdbeb
 def _coupling(
     fitted: CalibratedMap, scorer: Scorer, samples: Samples, anchor_weights: Array, rng: np.random.Generator
 ) -> coo_array:
@@ -323,14 +332,12 @@ def fit_default(
     anchor_weights: Array | None = None,
 ) -> Fit:
     """Fit the default recipe to the two control samples. A network, if one is needed, is trained on `device`."""
-    controls, row_weights = (samples.source_control, samples.target_control), samples._weights[::2]
-    source, target = (rows[_repeats(own)] for rows, own in zip(controls, row_weights, strict=True))
-    weighted = replace(samples, source_control=source, target_control=target, weights=None)
-    scorer, target_scorer = fit_scorers(weighted)
-    source, source_folds = _split(controls[0], row_weights[0], scorer, rng)
-    target, target_folds = _split(controls[1], row_weights[1], target_scorer, rng)
+    scorer, target_scorer = fit_scorers(samples)
+    source_weights, _, target_weights = samples._weights
+    source, source_folds = _split(samples.source_control, source_weights, scorer, rng)
+    target, target_folds = _split(samples.target_control, target_weights, target_scorer, rng)
     pool, folds = (source, target), list(zip(source_folds, target_folds, strict=True))
-    k, n = samples.n_anchors, min(map(_effective_size, row_weights))
+    k, n = samples.n_anchors, min(_effective_size(source_weights), _effective_size(target_weights))
     has_covariates = min(scores.shape[1] for scores in pool) > 2
     trust = _trust(n if has_covariates else 1)
     weights = np.ones(k) if anchor_weights is None else anchor_weights
@@ -347,12 +354,13 @@ def fit_default(
     ) as bar:
         train = _Trainer(samples, weights, rng, device, bar, [])
         if "network" in trust:
-            networks = train([start_network(k, pool[1].shape[1] - k - 2, rng) for _ in folds], _pools(folds), _TRIAL, "trial")
+            starts = [start_network(k, target.shape[1] - k - 2, rng) for _ in folds]
+            networks = train(starts, _pools(folds), _TRIAL, "trial")
         table = _compare(trust, folds, networks, samples)[0] if len(trust) > 1 else _untested(*trust)
         matrix, network_weights = _combine(table, pool, samples)
         network = train(networks[:1], [pool], final, "alternation")[0] if network_weights.any() else None
     raw = RawMap(scorer, k, matrix, curved_covariates(*pool, samples), network, network_weights)
-    fitted = calibrate(raw, weighted)
+    fitted = calibrate(raw, _weighted(samples))
     coupling = partial(_coupling, fitted, target_scorer, samples, weights, deepcopy(rng))
     blocks = list(_SIMPLE) if matrix.shape[1] > 1 else ["outcome"]
     history = pd.DataFrame(train.history, columns=None if train.history else ["stage", "round", "step", "loss"])
