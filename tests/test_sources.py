@@ -59,12 +59,20 @@ def test_bad_requests_are_refused(options, message):
 
 
 def test_an_unusable_source_is_left_out_by_name():
-    table = trial([1, 1, 1, 1], n=[60, 5, 60, 60, 60])
-    table.loc[table["site"] == "C", "y"] = 3.0
-    with pytest.warns(DataWarning, match="'B' has only 5 rows.*'C' has no variation"):
-        assert list(sites_of(table).sources) == ["A", "D"]
+    table = trial([1, 1, 1, 1], n=[60, 5, 60, 7, 60])
+    with pytest.warns(DataWarning, match="'B' has only 5 rows.*'D' has only 7"):
+        assert list(sites_of(table).sources) == ["A", "C"]
     with pytest.raises(ValueError, match="No source can be used"):
-        sites_of(table, source=["B", "C"])
+        sites_of(table, source=["B", "D"])
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize(("top", "arms"), [(1, "ct"), (9, "c"), (9, "ct")])
+def test_a_source_without_events_is_kept(top, arms):
+    table = trial([1, 1, 1])
+    table["y"] = table["y"].round().clip(0, top).mask((table["site"] == "B") & table["arm"].isin(list(arms)), 0)
+    assert list(sites_of(table).sources) == ["A", "B", "C"]
+    assert list(Sites.combine([sites_of(table, source=name) for name in "AB"]).sources) == ["A", "B"]
 
 
 def test_a_sources_warning_or_error_names_it():

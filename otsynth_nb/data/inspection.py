@@ -3,7 +3,7 @@
 # %% auto #0
 __all__ = []
 
-# %% ../../nbs/data/inspection.ipynb #12dc1d9e
+# %% ../../nbs/data/inspection.ipynb #681ad462
 from collections.abc import Hashable, Sequence
 from typing import Any
 
@@ -13,12 +13,15 @@ import pandas as pd
 from .encoding import Codec, Numeric
 from .splitting import SPLIT
 from ..screening.annotations import is_coded
-from ..screening.columns import as_numbers, find_column
+from ..screening.columns import as_numbers, find_column, listing, select_columns, warn
 from ..screening.odd_values import Missing, codes_by_column, warn_of_odd_values, without_codes
 from ..screening.patients import check_patients
 from ..screening.summary_rows import without_summaries
 
-# %% ../../nbs/data/inspection.ipynb #98165815
+# %% ../../nbs/data/inspection.ipynb #a148fe05
+SAMPLES = ("source_control", "source_treated", "target_control")
+
+
 def patient_rows(frame: pd.DataFrame, outcome: Hashable, cluster: Hashable | None, where: str) -> pd.DataFrame:
     """The sample without its summaries, and with repeated patients reported. It is marked as checked."""
     if SPLIT in frame.attrs:
@@ -35,6 +38,31 @@ def with_gaps(frames: Sequence[pd.DataFrame], missing: Missing) -> tuple[list[pd
     """The samples with gaps in place of their codes for missing, and those codes by column."""
     codes = codes_by_column(missing, (name for frame in frames for name in frame), "the three samples")
     return [without_codes(frame, codes) for frame in frames], frames[0].attrs.get(SPLIT, {}) | codes
+
+# %% ../../nbs/data/inspection.ipynb #5d93dc3e
+def _is_empty(values: pd.Series) -> bool:
+    present = values.dropna()
+    return present.empty or (values.dtype.kind == "O" and all(not str(value).strip() for value in present))
+
+
+def without_empty(frames: list[pd.DataFrame], anchors: list[Hashable]) -> list[pd.DataFrame]:
+    empty = [[name for name in frame if _is_empty(frame[name])] for frame in frames]
+    for names, where in zip(empty, SAMPLES, strict=True):
+        if lost := [name for name in names if name in anchors]:
+            raise ValueError(
+                f"The anchor {listing(lost)} is missing in every row of {where}; do not use it as an anchor."
+            )
+        if names and where != "source_treated":
+            warn(f"Left out of that site the covariates that are missing in every row of {where}: {listing(names)}.")
+    return [frame.drop(columns=empty[control]) for frame, control in zip(frames, (0, 0, 2), strict=True)]
+
+
+def matched_arms(control: pd.DataFrame, treated: pd.DataFrame) -> pd.DataFrame:
+    """The source's treated sample, with its columns spelled as the controls' are."""
+    treated = select_columns(treated, list(control.columns), "source_treated", rest=True)
+    if extra := [name for name in treated if name not in control]:
+        raise ValueError(f"source_control has no column {listing(extra)}; add it, or drop it from source_treated.")
+    return treated
 
 # %% ../../nbs/data/inspection.ipynb #b07e3186
 def check_values(frames: Sequence[pd.DataFrame], codec: Codec, where: str) -> None:

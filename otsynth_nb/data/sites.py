@@ -3,7 +3,7 @@
 # %% auto #0
 __all__ = ['MIN_ROWS', 'MAX_ROWS', 'MAX_COLUMNS', 'MAX_CELLS', 'check_roles', 'Sites']
 
-# %% ../../nbs/data/sites.ipynb #be0361ce
+# %% ../../nbs/data/sites.ipynb #a2523d75
 import warnings
 from collections import Counter
 from collections.abc import Hashable, Iterable, Mapping
@@ -14,12 +14,13 @@ from typing import TYPE_CHECKING, Any, Self
 import numpy as np
 import pandas as pd
 
+from .assembly import as_samples, cluster_ids, covariates_of, read_events
 from .codec_learning import learn_codecs, with_bounds
 from .combining import named_parts, whole_target
-from .encoding import Categorical, Codec, Column, Numeric, drop_missing_outcome
-from .inspection import check_values, patient_rows, with_gaps
+from .encoding import Codec, drop_missing_outcome
+from .inspection import SAMPLES, check_values, matched_arms, patient_rows, with_gaps, without_empty
 from .samples import Rows, Samples
-from .screening import for_each_source, source_labels, usable_sources
+from .source_choice import for_each_source, source_labels, usable_sources
 from .sources import Sources
 from .splitting import Arms, match_label, split_table
 from ..screening.annotations import reading_warnings, with_categories
@@ -27,13 +28,11 @@ from otsynth_nb.screening.columns import (
     DataWarning,
     as_frame,
     as_names,
-    factorize,
     listing,
     recording,
     select_columns,
-    warn,
 )
-from ..screening.events import check_event, read_events
+from ..screening.events import check_event
 from ..screening.odd_values import Missing
 
 MIN_ROWS = 10
@@ -41,7 +40,6 @@ MAX_ROWS = 5_000_000
 MAX_COLUMNS = 5_000
 MAX_CELLS = 200_000_000
 
-_SAMPLES = ("source_control", "source_treated", "target_control")
 _Names = Iterable[Hashable] | str | None
 _Clusters = tuple[Rows, Rows, Rows] | None
 _Bounds = Mapping[Hashable, tuple[float | None, float | None]] | None
@@ -77,7 +75,7 @@ def _check_size(rows: int, columns: int, where: str) -> None:
                 "Sample its rows, or reduce its columns and their levels (for instance to principal components)."
             )
 
-# %% ../../nbs/data/sites.ipynb #cd2f8559
+# %% ../../nbs/data/sites.ipynb #b84534cb
 def _named(table: Any, names: list[Hashable], where: str) -> pd.DataFrame:
     frame = as_frame(table, where)
     _check_size(len(frame), frame.shape[1], where)
@@ -97,81 +95,7 @@ def _usable_rows(frame: pd.DataFrame, outcome: Hashable, cluster: Hashable | Non
         )
     return frame
 
-
-def _is_empty(values: pd.Series) -> bool:
-    present = values.dropna()
-    return present.empty or (values.dtype.kind == "O" and all(not str(value).strip() for value in present))
-
-# %% ../../nbs/data/sites.ipynb #e5e73462
-def _without_empty(frames: list[pd.DataFrame], anchors: list[Hashable]) -> list[pd.DataFrame]:
-    empty = [[name for name in frame if _is_empty(frame[name])] for frame in frames]
-    for names, where in zip(empty, _SAMPLES, strict=True):
-        if lost := [name for name in names if name in anchors]:
-            raise ValueError(
-                f"The anchor {listing(lost)} is missing in every row of {where}; do not use it as an anchor."
-            )
-        if names and where != "source_treated":
-            warn(f"Left out of that site the covariates that are missing in every row of {where}: {listing(names)}.")
-    return [frame.drop(columns=empty[control]) for frame, control in zip(frames, (0, 0, 2), strict=True)]
-
-
-def _matched_arms(control: pd.DataFrame, treated: pd.DataFrame) -> pd.DataFrame:
-    """The source's treated sample, with its columns spelled as the controls' are."""
-    treated = select_columns(treated, list(control.columns), "source_treated", rest=True)
-    if extra := [name for name in treated if name not in control]:
-        raise ValueError(f"source_control has no column {listing(extra)}; add it, or drop it from source_treated.")
-    return treated
-
-# %% ../../nbs/data/sites.ipynb #3b1fca9a
-def _check_unbounded(samples: Samples, outcome: Hashable) -> None:
-    if any(samples.outcome_bounds):
-        raise ValueError(f"With event=, {outcome!r} takes no bounds: times stay positive, and end with follow-up.")
-
-
-def _cluster_ids(frames: list[pd.DataFrame], cluster: Hashable) -> tuple[Rows, Rows, Rows]:
-    """Clusters numbered across all three samples, so one that spans both source arms has one number."""
-    codes = factorize(pd.concat([frame[cluster].astype(object) for frame in frames], ignore_index=True))[0]
-    ids = np.split(codes, np.cumsum([len(frame) for frame in frames[:2]]))
-    for part, where in zip(ids, _SAMPLES, strict=True):
-        if count := (part < 0).sum():
-            raise ValueError(
-                f"The cluster {cluster!r} is missing in {count:,} rows of {where}; fill it in or drop them."
-            )
-    return ids[0], ids[1], ids[2]
-
-# %% ../../nbs/data/sites.ipynb #fe3a00ac
-def _covariates(codec: Codec) -> list[Column]:
-    return list(codec.columns[len(codec.direct_anchors) + len(codec.quantile_anchors) : -1])
-
-
-def _namesakes(source: Codec, target: Codec) -> tuple[tuple[int, int], ...]:
-    found = []
-    for codec in source, target:
-        positions = codec.positions
-        pairs = ((c, zip(c.names, positions[c.name], strict=True)) for c in _covariates(codec))
-        found.append({(c.name, name.casefold()): i for c, labelled in pairs for name, i in labelled})
-    return tuple((i, found[1][key]) for key, i in found[0].items() if key in found[1])
-
-
-def _samples(frames: list[pd.DataFrame], source: Codec, target: Codec, same_units: bool | None) -> Samples:
-    control, treated, target_control = map(Codec.encode, (source, source, target), frames, _SAMPLES)
-    positions = target.positions
-    anchors: tuple[Any, ...] = target.direct_anchors + target.quantile_anchors
-    one_hot = [c.name for c in _covariates(target) if isinstance(c, Categorical) and c.one_hot]
-    return Samples(
-        control,
-        treated,
-        target_control,
-        n_direct=sum(len(positions[name]) for name in target.direct_anchors),
-        n_quantile=len(target.quantile_anchors),
-        anchor_names=tuple(name for name in anchors for _ in positions[name]),
-        namesakes=_namesakes(source, target),
-        target_categories=tuple(tuple(positions[name]) for name in one_hot),
-        same_units=None if same_units is None else bool(same_units),
-        outcome_bounds=target.columns[-1].bounds if isinstance(target.columns[-1], Numeric) else (None, None),
-    )
-
-# %% ../../nbs/data/sites.ipynb #69ca89d9
+# %% ../../nbs/data/sites.ipynb #5ca25474
 class Sites:
     """The source's two arms and the target's controls, checked and encoded.
 
@@ -209,27 +133,30 @@ class Sites:
         check_event(event, event_value)
         direct, quantile, ids = as_names(direct_anchors), as_names(quantile_anchors), as_names(cluster)
         check_roles(outcome, direct_anchors=direct, quantile_anchors=quantile, cluster=ids, event=as_names(event))
-        given = zip((source_control, source_treated, target_control), _SAMPLES, strict=True)
+        given = zip((source_control, source_treated, target_control), SAMPLES, strict=True)
         frames = [_named(frame, [*direct, *quantile, *ids, *as_names(event), outcome], where) for frame, where in given]
-        frames[1] = _matched_arms(frames[0], frames[1])
+        frames[1] = matched_arms(frames[0], frames[1])
         frames, codes = with_gaps(frames, missing)
         with recording() as said:
             frames = [
-                _usable_rows(frame, outcome, cluster, where) for frame, where in zip(frames, _SAMPLES, strict=True)
+                _usable_rows(frame, outcome, cluster, where) for frame, where in zip(frames, SAMPLES, strict=True)
             ]
-            clusters = _cluster_ids(frames, cluster) if ids else None
-            named = dict(zip(_SAMPLES, frames, strict=True))
+            clusters = cluster_ids(frames, cluster) if ids else None
+            named = dict(zip(SAMPLES, frames, strict=True))
             events = None if event is None else read_events(named, outcome, event, event_value)
-            frames = _without_empty([frame.drop(columns=ids + as_names(event)) for frame in frames], direct + quantile)
+            frames = without_empty([frame.drop(columns=ids + as_names(event)) for frame in frames], direct + quantile)
 
             typed = with_categories(frames, outcome)
             source, target = learn_codecs(typed[::2], outcome, direct, quantile)
             target = with_bounds(target, {} if bounds is None else bounds)
-            for codec, frame, where in zip((source, source, target), frames, _SAMPLES, strict=True):
+            for codec, frame, where in zip((source, source, target), frames, SAMPLES, strict=True):
                 _check_size(len(frame), len(codec.names), where)
-            samples = _samples(typed, source, target, same_units)
+            samples = as_samples(typed, source, target, same_units)
             if events:
-                _check_unbounded(samples, outcome)
+                if any(samples.outcome_bounds):
+                    raise ValueError(
+                        f"With event=, {outcome!r} takes no bounds: times stay positive, and end with follow-up."
+                    )
                 samples = samples.followed(events[0])
                 source, target = replace(source, event=events[1]), replace(target, event=events[2])
             check_values(frames[:2], source, "source_control")
@@ -275,8 +202,8 @@ class Sites:
         self.source_control, self.source_treated, self.target_control = frames
         self.outcome, self.event = source.columns[-1].name, target.event and target.event.name
         self.direct_anchors, self.quantile_anchors = list(source.direct_anchors), list(source.quantile_anchors)
-        self.source_covariates = [column.name for column in _covariates(source)]
-        self.target_covariates = [column.name for column in _covariates(target)]
+        self.source_covariates = [column.name for column in covariates_of(source)]
+        self.target_covariates = [column.name for column in covariates_of(target)]
 
     @classmethod
     def from_table(
@@ -303,7 +230,7 @@ class Sites:
         """Cut the samples from one table. Only the named columns are used, never the target's treated rows.
 
         `source` is one site or a list of them; left out, it is every other site that has both arms. Among several, a
-        source that is too small or has no variation is left out with a warning.
+        source that is too small is left out with a warning.
         """
         check_same_units(same_units)
         check_event(event, event_value)
@@ -385,7 +312,7 @@ class Sites:
         )
         sites.outcome, sites.event = first.outcome, first.event
         sites.target_codec, sites.target_control = first.target_codec, first.target_control
-        for arm in _SAMPLES[:2]:
+        for arm in SAMPLES[:2]:
             frames = [getattr(part, arm) for part in parts.values()]
             setattr(
                 sites, arm, pd.concat(frames, keys=pd.Index(list(parts), tupleize_cols=False), names=["source", None])
@@ -418,7 +345,7 @@ class Sites:
             raise AttributeError(f"'Sites' object has no attribute {name!r}{hint * own}")
 
     def __repr__(self) -> str:
-        sizes = ", ".join(f"{len(getattr(self, name)):,} {name}" for name in _SAMPLES)
+        sizes = ", ".join(f"{len(getattr(self, name)):,} {name}" for name in SAMPLES)
         roles = ("direct_anchors", "quantile_anchors", "source_covariates", "target_covariates")
         lines = [f"{role}: {listing(getattr(self, role))}" for role in roles]
         several = [f"{len(self._several)} sources: {listing(self._several)}"] * bool(self._several)

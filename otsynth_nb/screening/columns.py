@@ -4,7 +4,7 @@
 __all__ = ['DataWarning', 'warn', 'listing', 'label_key', 'factorize', 'warn_of_spellings', 'as_names', 'find_column',
            'require_frame', 'select_columns', 'is_numeric', 'as_numbers']
 
-# %% ../../nbs/screening/columns.ipynb #30bc3b55
+# %% ../../nbs/screening/columns.ipynb #3e9b6a65
 import inspect
 import re
 import unicodedata
@@ -18,11 +18,11 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import NDArray
 from pandas.api.types import infer_dtype, is_list_like
 
-from ..data.samples import Array
-
-# %% ../../nbs/screening/columns.ipynb #48377d30
+# %% ../../nbs/screening/columns.ipynb #b560d018
+Array = NDArray[np.float64]
 _RECORD: ContextVar[list[str] | None] = ContextVar("record", default=None)
 
 

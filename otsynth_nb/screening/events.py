@@ -3,7 +3,7 @@
 # %% auto #0
 __all__ = []
 
-# %% ../../nbs/screening/events.ipynb #edaab28d
+# %% ../../nbs/screening/events.ipynb #b80cf095
 import re
 from collections.abc import Hashable, Sequence
 from typing import Any, NamedTuple
@@ -13,7 +13,16 @@ import pandas as pd
 
 from ..data.follow_up import FollowUp
 from .annotations import distinct_labels
-from .columns import as_numbers, factorize, header_words, label_key, listing, select_columns, warn
+from otsynth_nb.screening.columns import (
+    Array,
+    as_numbers,
+    factorize,
+    header_words,
+    label_key,
+    listing,
+    select_columns,
+    warn,
+)
 
 # %% ../../nbs/screening/events.ipynb #adcfe4ae
 _YES, _NO = ("1", "yes", "y"), ("0", "no", "n")  # True and False have the keys 1 and 0
@@ -70,8 +79,8 @@ def event_keys(columns: Sequence[pd.Series], event_value: Any) -> set[str]:
         warn(f"In {name!r}, all of {listing(others)} count as censored. A competing event then inflates the risk.")
     return keys
 
-# %% ../../nbs/screening/events.ipynb #f75eac9b
-def read_follow_up(times: pd.Series, flags: pd.Series, keys: set[str], where: str) -> FollowUp:
+# %% ../../nbs/screening/events.ipynb #d833098e
+def read_times(times: pd.Series, flags: pd.Series, keys: set[str], where: str) -> tuple[Array, np.ndarray]:
     """One sample's times and flags, checked. `keys` are those of the event's labels."""
     numbers, (codes, labels) = as_numbers(times, where), factorize(flags)
     if count := (numbers < 0).sum():
@@ -84,7 +93,11 @@ def read_follow_up(times: pd.Series, flags: pd.Series, keys: set[str], where: st
             f"The event flag {flags.name!r} is missing in {count:,} rows of {where}. Mark a patient who was last seen "
             "without the event as censored, or drop those rows."
         )
-    return FollowUp(numbers, np.array([key in keys for key in labels], bool)[codes])
+    return numbers, np.array([key in keys for key in labels], bool)[codes]
+
+
+def read_follow_up(times: pd.Series, flags: pd.Series, keys: set[str], where: str) -> FollowUp:
+    return FollowUp(*read_times(times, flags, keys, where))
 
 
 def site_coding(columns: Sequence[pd.Series], keys: set[str]) -> Event:
@@ -96,24 +109,7 @@ def site_coding(columns: Sequence[pd.Series], keys: set[str]) -> Event:
     )
     return Event(columns[0].name, next((label for label in labels if label_key(label) not in keys), other), yes)
 
-# %% ../../nbs/screening/events.ipynb #8e75e74c
-def read_events(
-    frames: dict[str, pd.DataFrame], outcome: Hashable, event: Hashable, event_value: Any
-) -> tuple[list[FollowUp], Event, Event]:
-    """The follow-up of the three samples, given by name, and the source's and the target's coding."""
-    flags = [frame[event] for frame in frames.values()]
-    keys = event_keys(flags, event_value)
-    samples = [read_follow_up(frame[outcome], frame[event], keys, where) for where, frame in frames.items()]
-    for sample, (where, frame) in zip(samples, frames.items(), strict=True):
-        if pd.api.types.is_bool_dtype(frame[outcome]) or sample.limit == 0 or not sample.times.any():
-            raise ValueError(
-                f"With event=, the outcome {outcome!r} must be a time, but in {where} it is a flag or zero."
-            )
-    if not any(sample.events.any() for sample in samples):
-        raise ValueError(f"No row has an event in {event!r}. If the column marks censoring, set event_value.")
-    return samples, site_coding(flags, keys), site_coding(flags[::-1], keys)
-
-# %% ../../nbs/screening/events.ipynb #b2581ee2
+# %% ../../nbs/screening/events.ipynb #f9306c9a
 def read_new_rows(rows: pd.DataFrame, times: pd.Series, coding: Event) -> np.ndarray:
     """Whether each row had the event."""
     where = "the table to transform"
@@ -128,4 +124,4 @@ def read_new_rows(rows: pd.DataFrame, times: pd.Series, coding: Event) -> np.nda
             f"Column {coding.name!r} of {where} has {listing(unknown)}; write {coding.yes!r} for an event and "
             f"{coding.no!r} for a censored time."
         )
-    return read_follow_up(times, flags, keys, where).events
+    return read_times(times, flags, keys, where)[1]

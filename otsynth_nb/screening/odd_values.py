@@ -3,7 +3,7 @@
 # %% auto #0
 __all__ = []
 
-# %% ../../nbs/screening/odd_values.ipynb #a868f7fb
+# %% ../../nbs/screening/odd_values.ipynb #4b2261fe
 import re
 from collections.abc import Hashable, Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
@@ -11,9 +11,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from ..data.samples import Array
 from .annotations import is_coded, value_labels
-from .columns import as_names, find_column, label_key, listing, warn
+from .columns import Array, as_names, find_column, label_key, listing, warn
 
 # %% ../../nbs/screening/odd_values.ipynb #d6c1daa1
 Missing = Mapping[Hashable, Any] | Iterable[Any] | str | float | None

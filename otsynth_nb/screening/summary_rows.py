@@ -3,7 +3,7 @@
 # %% auto #0
 __all__ = []
 
-# %% ../../nbs/screening/summary_rows.ipynb #32dd2040
+# %% ../../nbs/screening/summary_rows.ipynb #5ee774e1
 import re
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -11,8 +11,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..data.samples import Array
-from .columns import listing, warn
+from .columns import Array, listing, warn
 
 # %% ../../nbs/screening/summary_rows.ipynb #9cdd8539
 _SUMS = r"(?:grand |sub[- ]?)?totals?|sums?|summe|zwischensumme|gesamt\w*|ergebnis|sous-total|totale|totaal|subtotaal"
