@@ -34,7 +34,7 @@ def visits(name="id", visit="visit"):
 
 @pytest.mark.parametrize(
     ("name", "visit"),
-    [("record_id", "redcap_event_name"), ("USUBJID", "AVISIT"), ("Patient No.", "t"), ("Tier", "Tag")],
+    [("record_id", "redcap_event_name"), ("USUBJID", "VISIT"), ("Patient No.", "t"), ("Tier", "Tag")],
 )
 def test_visits_in_long_form_are_named(name, visit):
     assert f"540 rows of the table belong to 180 patients: {name!r} repeats" in said(visits(name, visit))
@@ -102,7 +102,7 @@ CODES = {
 
 @pytest.mark.parametrize(("column", "code"), [(column, code) for column in CODES for code in CODES[column]])
 def test_codes_for_missing(column, code):
-    table = trial().assign(x=COLUMNS[column]).astype({"x": float})
+    table = trial().assign(x=COLUMNS[column], y=trial()["y"].to_numpy()[::-1]).astype({"x": float})
     assert said(table, covariates="x") == ""
     table = put(range(0, 180, 15), "x", code, table)
     assert f"'x' has {code}," in said(table, covariates="x")
@@ -289,9 +289,13 @@ def test_real_trials_raise_no_alarm(number):
     assert messages == [] and len(table) == about["rows"]
     covariates = list(filter(None, f"{about['numeric_covariates']};{about['categorical_covariates']}".split(";")))
     options = {"control": "control", "treated": "treated", "quantile_anchors": None, "covariates": covariates}
+    options["event"] = "event" if about["kind"] == "censored" else None
     sites = table["site"].unique()
     for source, target in zip(sites, np.roll(sites, 1), strict=True):
         messages += heard(lambda s=source, t=target: build(table, source=s, target=t, **options))[1]
+    together, more = heard(lambda: build(table, source=None, target=sites[0], **options))
+    assert together.receipt.total == len(table)
+    messages += more
     assert [message for message in messages if not TRUE_OF_THE_TRIALS.search(message)] == []
 
 

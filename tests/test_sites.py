@@ -260,5 +260,5 @@ def test_sites_can_be_rebuilt_from_their_arrays(table):
     table = put(table, [1, 80], "sex", "X")  # a level of the target's controls and the source's treated only
     sites = build(table, bounds={"y": (-9, 9)})
     again = Sites._restore(sites.samples, sites.source_codec, sites.target_codec, sites.clusters)
-    assert repr(again) == repr(sites)
+    assert again.receipt is None and repr(sites) == f"{again}\n{sites.receipt}"
     assert_frame_equal(again.source_treated, table[80::2].iloc[:, 2:].reset_index(drop=True), check_dtype=False)

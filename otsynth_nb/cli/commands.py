@@ -3,10 +3,10 @@
 # %% auto #0
 __all__ = ['run_synthesize', 'run_backtest']
 
-# %% ../../nbs/cli/commands.ipynb #07e6af5e
+# %% ../../nbs/cli/commands.ipynb #e5e4f9d3
 import sys
 from argparse import Namespace
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -16,15 +16,17 @@ import otsynth_nb
 from .options import DESIGN
 from .outputs import csv_bytes, write_results
 from ..data.inspection import patient_rows
+from ..data.receipt import Line
+from ..data.row_choice import rows_where
 from ..data.sites import Sites, check_roles
 from ..files.reading import read_table
 from ..reporting.writing import check_folder
-from ..screening.columns import find_column, select_columns
+from ..screening.columns import find_column, label_key, listing, select_columns, warn
 
 if TYPE_CHECKING:
     from otsynth_nb.data.synthesizer import Synthesizer
 
-# %% ../../nbs/cli/commands.ipynb #14d27dfe
+# %% ../../nbs/cli/commands.ipynb #82c4472c
 def _tables(options: Namespace, outputs: list[str]) -> list[pd.DataFrame]:
     """The input files, once it is known that the outputs can be written."""
     check_folder(Path(options.out), outputs)
@@ -41,6 +43,16 @@ def _roles(options: Namespace) -> dict[str, Any]:
     return {name: getattr(options, name) for name in names} | {"bounds": dict(options.bounds)}
 
 
+def _where(options: Namespace) -> dict[Hashable, list[str]]:
+    """The values of each column, however its name was spelled each time."""
+    where: dict[Hashable, list[str]] = {}
+    for name, value in options.where:
+        where.setdefault(next((known for known in where if label_key(known) == label_key(name)), name), []).append(
+            value
+        )
+    return where
+
+
 def _method(name: str, seed: int) -> "Synthesizer":
     from otsynth_nb import baselines
 
@@ -51,7 +63,7 @@ def _method(name: str, seed: int) -> "Synthesizer":
     settings = {"random_state": seed, "progress": sys.stderr.isatty()}
     return method.set_params(**{key: value for key, value in settings.items() if key in method.get_params()})
 
-# %% ../../nbs/cli/commands.ipynb #50d5c8eb
+# %% ../../nbs/cli/commands.ipynb #976bd462
 def _has(table: pd.DataFrame, name: str) -> bool:
     return name.casefold().split() in [header.casefold().split() for header in table.columns]
 
@@ -66,26 +78,40 @@ def _three_samples(tables: list[pd.DataFrame], options: Namespace) -> list[pd.Da
     source, target = (
         [name for name in options.covariates if any(_has(t, name) for t in site)] for site in (tables[:2], tables[2:])
     )
-    tables = [
-        patient_rows(t, options.outcome, options.cluster, file) for t, file in zip(tables, options.files, strict=True)
-    ]
     named = zip(tables, (source, source, target), options.files, strict=True)
     return [select_columns(table, shared + covariates, file) for table, covariates, file in named]
 
 
+def _from_three(tables: list[pd.DataFrame], options: Namespace) -> Sites:
+    where, samples, lines = _where(options), [], []
+    for name in (name for name in where if not any(_has(table, str(name)) for table in tables)):
+        find_column(tables[0].columns.union(tables[2].columns, sort=False), name, "any of the three files")
+    places = ("source", "control"), ("source", "treated"), ("target", "control")
+    for table, file, place in zip(tables, options.files, places, strict=True):
+        own = {name: values for name, values in where.items() if _has(table, str(name))}
+        if absent := [name for name in where if name not in own]:
+            warn(f"{file} has no column {listing(absent)}, so `where` left out none of its rows for that.")
+        kept, dropped = rows_where(table, own, file)
+        lines += [Line(*place, len(rows), reason) for reason, rows in dropped.items() if len(rows)]
+        rows = table.iloc[kept] if own else table
+        samples.append(patient_rows(rows, options.outcome, options.cluster, file, options.event is not None, own))
+    return Sites(*_three_samples(samples, options), **_roles(options), cluster=options.cluster)._left_out(lines)
+
+
 def _sites(tables: list[pd.DataFrame], options: Namespace) -> Sites:
     if len(tables) == 3:
-        return Sites(*_three_samples(tables, options), **_roles(options), cluster=options.cluster)
-    design = {name: getattr(options, name) for name in DESIGN}
+        return _from_three(tables, options)
+    design: dict[str, Any] = {name: getattr(options, name) for name in DESIGN} | {"where": _where(options)}
     return Sites.from_table(
         tables[0], **design, **_roles(options), covariates=options.covariates, cluster=options.cluster
     )
 
-# %% ../../nbs/cli/commands.ipynb #7d37d3e8
+# %% ../../nbs/cli/commands.ipynb #469751ed
 def _provenance(options: Namespace) -> dict[str, Any]:
     analysis = "event", "event_value", "horizon", "same_units", "heterogeneity", "cluster"
     given = {name: getattr(options, name) for name in (*DESIGN, *analysis, "sheet", "encoding", "separator", "decimal")}
     given |= {"missing": ", ".join(options.missing) or None, "seed": options.seed}
+    given["where"] = ", ".join(map("=".join, options.where)) or None
     files = ", ".join(Path(file).name for file in options.files)
     return {"data": files} | {name: value for name, value in given.items() if value is not None}
 
@@ -113,14 +139,15 @@ def run_synthesize(options: Namespace, warned: Callable[[], list[str]]) -> str:
 
     checks = diagnostics.table
     failed = [f"FAILED {name}: {message}" for name, message in checks.loc[~checks["passed"], "message"].items()]
-    return "\n".join([repr(effects), "", diagnostics.summary, *failed, "", written])
+    return "\n".join([repr(sites.receipt), "", repr(effects), "", diagnostics.summary, *failed, "", written])
 
-# %% ../../nbs/cli/commands.ipynb #4c12e52a
+# %% ../../nbs/cli/commands.ipynb #10d8fe6a
 def run_backtest(options: Namespace, warned: Callable[[], list[str]]) -> str:
     """Write the scores, and return a summary for the screen."""
     (table,) = _tables(options, ["backtest.csv"])
     design = {name: getattr(options, name) for name in ("site", "arm", "control", "treated", "covariates", "pooled")}
     methods = options.methods and {name: _method(name, options.seed) for name in options.methods}
+    design["where"] = _where(options)
     design["horizon"], metric = options.horizon, "w1" if options.event is None else "curve_gap"
     run = {"n_jobs": options.jobs, "random_state": options.seed, "progress": sys.stderr.isatty()}
     scores = otsynth_nb.backtest(
@@ -135,4 +162,4 @@ def run_backtest(options: Namespace, warned: Callable[[], list[str]]) -> str:
     title = f"Mean W1 error in {options.outcome}, in standard deviations (lower is better; noise_w1 is sampling noise)"
     if options.event is not None:
         title = "Mean gap from the hidden arm's survival curve (lower is better; noise_curve_gap is sampling noise)"
-    return f"{title}\n{summary}\n\n{written}"
+    return f"{scores.attrs['receipt']}\n\n{title}\n{summary}\n\n{written}"

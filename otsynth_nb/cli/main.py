@@ -14,9 +14,10 @@ from typing import TextIO
 
 from .options import parse_options
 
-# %% ../../nbs/cli/main.ipynb #f819089c
+# %% ../../nbs/cli/main.ipynb #fb5e99f8
 def _one_line(message: object) -> str:
-    return re.sub(r"`(sheet|encoding|separator|decimal|missing|bounds)`", r"--\1", " ".join(str(message).split()))
+    keywords = r"`(sheet|encoding|separator|decimal|missing|bounds|where)`"
+    return re.sub(keywords, r"--\1", " ".join(str(message).split()))
 
 
 def _say(text: str, stream: TextIO) -> None:

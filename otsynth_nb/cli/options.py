@@ -26,7 +26,7 @@ METHODS = {
     "no-effect": "NoEffect",
 }
 
-# %% ../../nbs/cli/options.ipynb #4bfb6650
+# %% ../../nbs/cli/options.ipynb #87d4f7f2
 def _list(text: str) -> list[str]:
     return [
         item.strip() for row in csv.reader(text.splitlines(), skipinitialspace=True) for item in row if item.strip()
@@ -42,6 +42,13 @@ def _bound(text: str) -> tuple[str, tuple[float | None, float | None]]:
     if not name:
         raise argparse.ArgumentTypeError(f"{text!r} is not of the form COLUMN=LOW:HIGH, as in y=0:100 or y=0:")
     return name, (low, high)
+
+
+def _condition(text: str) -> tuple[str, str]:
+    name, sign, value = text.partition("=")
+    if not sign or not name.strip():
+        raise argparse.ArgumentTypeError(f"{text!r} is not of the form COLUMN=VALUE, as in PARAMCD=OS")
+    return name.strip(), value.strip()
 
 
 def _method(text: str) -> str:
@@ -88,7 +95,7 @@ class _Parser(argparse.ArgumentParser):
         """Two lines, in place of argparse's whole usage text."""
         self.exit(2, f"otsynth: error: {' '.join(message.split())}\nRun '{self.prog} --help' for the options.\n")
 
-# %% ../../nbs/cli/options.ipynb #e67bb14c
+# %% ../../nbs/cli/options.ipynb #522665b2
 def _add_design(parser: argparse.ArgumentParser, required: bool) -> Any:
     group = parser.add_argument_group("sites and arms")
     group.add_argument("--site", metavar="COLUMN", required=required, help="the column that names each row's site")
@@ -110,8 +117,12 @@ def _add_columns(parser: argparse.ArgumentParser) -> None:
     bounds = "keep synthetic values within these; either end may be left out; may be repeated"
     group.add_argument("--bounds", metavar="COLUMN=LOW:HIGH", type=_bound, action="append", default=[], help=bounds)
 
+    group = parser.add_argument_group("rows")
+    where = "keep only the rows with this value, as in PARAMCD=OS; repeat it for other columns, or for further values"
+    group.add_argument("--where", metavar="COLUMN=VALUE", type=_condition, action="append", default=[], help=where)
+
     group = parser.add_argument_group("a time to an event, which may be censored")
-    event = "the column that says whether the outcome's time ended in the event: 0/1, true/false or yes/no"
+    event = "the column that says whether the outcome's time ended in the event: 0/1, yes/no, dead/alive, or CNSR"
     group.add_argument("--event", metavar="COLUMN", help=event)
     group.add_argument("--event-value", metavar="LABEL", help="the value that means the event, for any other coding")
     horizon = "compare survival up to this time, in the target's units (default: the last that follow-up supports)"

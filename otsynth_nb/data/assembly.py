@@ -3,7 +3,7 @@
 # %% auto #0
 __all__ = []
 
-# %% ../../nbs/data/assembly.ipynb #4377d55a
+# %% ../../nbs/data/assembly.ipynb #b0fddcbc
 from collections.abc import Hashable
 from typing import Any
 
@@ -14,8 +14,9 @@ from .encoding import Categorical, Codec, Column, Numeric
 from .follow_up import FollowUp
 from .inspection import SAMPLES
 from .samples import Rows, Samples
+from ..screening.codings import Coding
 from ..screening.columns import factorize
-from ..screening.events import Event, event_keys, read_times, site_coding
+from ..screening.events import Event, read_times, site_coding
 
 # %% ../../nbs/data/assembly.ipynb #a1459bd7
 def covariates_of(codec: Codec) -> list[Column]:
@@ -61,19 +62,18 @@ def cluster_ids(frames: list[pd.DataFrame], cluster: Hashable) -> tuple[Rows, Ro
             )
     return ids[0], ids[1], ids[2]
 
-# %% ../../nbs/data/assembly.ipynb #3f846360
+# %% ../../nbs/data/assembly.ipynb #99fe1426
 def read_events(
-    frames: dict[str, pd.DataFrame], outcome: Hashable, event: Hashable, event_value: Any
+    frames: dict[str, pd.DataFrame], outcome: Hashable, event: Hashable, coding: Coding
 ) -> tuple[list[FollowUp], Event, Event]:
     """The follow-up of the three samples, given by name, and the source's and the target's coding."""
     flags = [frame[event] for frame in frames.values()]
-    keys = event_keys(flags, event_value)
-    samples = [FollowUp(*read_times(frame[outcome], frame[event], keys, where)) for where, frame in frames.items()]
+    samples = [
+        FollowUp(*read_times(frame[outcome], frame[event], coding.keys, where)) for where, frame in frames.items()
+    ]
     for sample, (where, frame) in zip(samples, frames.items(), strict=True):
         if pd.api.types.is_bool_dtype(frame[outcome]) or sample.limit == 0 or not sample.times.any():
             raise ValueError(
                 f"With event=, the outcome {outcome!r} must be a time, but in {where} it is a flag or zero."
             )
-    if not any(sample.events.any() for sample in samples):
-        raise ValueError(f"No row has an event in {event!r}. If the column marks censoring, set event_value.")
-    return samples, site_coding(flags, keys), site_coding(flags[::-1], keys)
+    return samples, site_coding(flags, coding), site_coding(flags[::-1], coding)

@@ -3,8 +3,8 @@
 # %% auto #0
 __all__ = ['Column', 'Numeric', 'Categorical', 'Codec', 'drop_missing_outcome']
 
-# %% ../../nbs/data/encoding.ipynb #df7fc502
-from collections.abc import Hashable
+# %% ../../nbs/data/encoding.ipynb #c883fc8a
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, fields
 from typing import Any, Self
 
@@ -13,9 +13,11 @@ import pandas as pd
 
 from .samples import Array
 from ..screening.annotations import distinct_labels
+from ..screening.blank_flags import with_blanks_filled
 from ..screening.columns import as_numbers, factorize, label_key, listing, select_columns, warn
 from ..screening.events import Event
 from ..screening.odd_values import without_codes
+from ..screening.storage_types import with_true_zeros
 
 # %% ../../nbs/data/encoding.ipynb #24e76c01
 @dataclass(frozen=True)
@@ -123,7 +125,7 @@ def _from_plain(value: Any) -> Any:
         return {"timestamp": pd.Timestamp, "float": float}[kind](content)
     return tuple(map(_from_plain, value)) if isinstance(value, list) else value
 
-# %% ../../nbs/data/encoding.ipynb #1fd2c5b9
+# %% ../../nbs/data/encoding.ipynb #37984ed0
 @dataclass(frozen=True)
 class Codec:
     """The columns of one site. It holds names, levels, medians and ranges, and no rows."""
@@ -135,6 +137,7 @@ class Codec:
     n_controls: int = 0
     missing: tuple[tuple[Hashable, tuple[Any, ...]], ...] = ()
     event: Event | None = None
+    blanks: tuple[tuple[Hashable, Any], ...] = ()
 
     @property
     def names(self) -> list[str]:
@@ -149,8 +152,7 @@ class Codec:
 
     def encode(self, frame: pd.DataFrame, where: str = "the table to transform") -> Array:
         """The array for `frame`, whose columns may come in any order and among others."""
-        frame = without_codes(select_columns(frame, list(self.positions), where), dict(self.missing))
-        return self._expand(_read(self.columns, frame, where))
+        return self._expand(_read(self.columns, self._as_fitted(frame, list(self.positions), where), where))
 
     def decode(self, array: Array, index: pd.Index | None = None) -> pd.DataFrame:
         """The nearest valid table."""
@@ -177,8 +179,7 @@ class Codec:
 
     def clean(self, frame: pd.DataFrame, where: str) -> pd.DataFrame:
         """An observed sample as the methods see it: checked, less rows without an outcome, and with gaps filled."""
-        frame = without_codes(select_columns(frame, self.order, where), dict(self.missing))
-        frame = drop_missing_outcome(frame, self.columns[-1].name, where)
+        frame = drop_missing_outcome(self._as_fitted(frame, self.order, where), self.columns[-1].name, where)
         return self._write(_read(self.columns, frame, where), None)
 
     def to_dict(self) -> dict[str, Any]:
@@ -194,6 +195,10 @@ class Codec:
         rest = _fields_from(plain, "columns")
         rest["event"] = rest.get("event") and Event(*rest["event"])
         return cls(columns, **rest)
+
+    def _as_fitted(self, frame: pd.DataFrame, names: Sequence[Hashable], where: str) -> pd.DataFrame:
+        frame = with_true_zeros(select_columns(frame, names, where))
+        return with_blanks_filled(without_codes(frame, dict(self.missing)), dict(self.blanks))
 
     def _expand(self, numbers: list[Array]) -> Array:
         return np.hstack([column.expand(values) for column, values in zip(self.columns, numbers, strict=True)])

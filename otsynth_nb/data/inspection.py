@@ -3,33 +3,42 @@
 # %% auto #0
 __all__ = []
 
-# %% ../../nbs/data/inspection.ipynb #681ad462
-from collections.abc import Hashable, Sequence
+# %% ../../nbs/data/inspection.ipynb #196833a5
+from collections.abc import Collection, Hashable, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from .encoding import Codec, Numeric
-from .splitting import SPLIT
+from .splitting import SPLIT, patients_only
+from ..screening.adam import check_adam
 from ..screening.annotations import is_coded
 from ..screening.columns import as_numbers, find_column, listing, select_columns, warn
 from ..screening.odd_values import Missing, codes_by_column, warn_of_odd_values, without_codes
 from ..screening.patients import check_patients
-from ..screening.summary_rows import without_summaries
+from ..screening.storage_types import with_true_zeros
 
-# %% ../../nbs/data/inspection.ipynb #a148fe05
+# %% ../../nbs/data/inspection.ipynb #6d4d8b3a
 SAMPLES = ("source_control", "source_treated", "target_control")
 
 
-def patient_rows(frame: pd.DataFrame, outcome: Hashable, cluster: Hashable | None, where: str) -> pd.DataFrame:
-    """The sample without its summaries, and with repeated patients reported. It is marked as checked."""
+def patient_rows(
+    frame: pd.DataFrame,
+    outcome: Hashable,
+    cluster: Hashable | None,
+    where: str,
+    timed: bool = False,
+    chosen: Collection[Hashable] = (),
+) -> pd.DataFrame:
+    """The sample without its summaries, and marked as checked. `chosen` are the columns by which it was selected."""
     if SPLIT in frame.attrs:
         return frame
-    frame = without_summaries(frame, where)
-    group = np.zeros(len(frame), int)
-    check_patients(frame, frame.iloc[:, [find_column(frame.columns, outcome, where)]], group, group, cluster, where)
-    frame = frame.copy(deep=False)
+    frame = patients_only(frame, where)
+    group, outcomes = np.zeros(len(frame), int), frame.iloc[:, [find_column(frame.columns, outcome, where)]]
+    check_adam(frame, np.flatnonzero(outcomes.iloc[:, 0].notna()), chosen, outcome, timed, where)
+    check_patients(frame, outcomes, group, group, cluster, where)
+    frame = with_true_zeros(frame)
     frame.attrs[SPLIT] = {}
     return frame
 

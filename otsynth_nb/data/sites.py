@@ -3,10 +3,10 @@
 # %% auto #0
 __all__ = ['MIN_ROWS', 'MAX_ROWS', 'MAX_COLUMNS', 'MAX_CELLS', 'check_roles', 'Sites']
 
-# %% ../../nbs/data/sites.ipynb #a2523d75
+# %% ../../nbs/data/sites.ipynb #8676e197
 import warnings
 from collections import Counter
-from collections.abc import Hashable, Iterable, Mapping
+from collections.abc import Hashable, Iterable, Iterator, Mapping
 from copy import copy
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any, Self
@@ -14,20 +14,26 @@ from typing import TYPE_CHECKING, Any, Self
 import numpy as np
 import pandas as pd
 
+from .accounting import HIDDEN, Record, joint_record, receipt_of, record_of, unused_arms
 from .assembly import as_samples, cluster_ids, covariates_of, read_events
 from .codec_learning import learn_codecs, with_bounds
 from .combining import named_parts, whole_target
 from .encoding import Codec, drop_missing_outcome
 from .inspection import SAMPLES, check_values, matched_arms, patient_rows, with_gaps, without_empty
+from .receipt import Line, Receipt, unread_rows
+from .row_choice import Where
 from .samples import Rows, Samples
-from .source_choice import for_each_source, source_labels, usable_sources
+from .source_choice import choose_sources, for_each_source, require_arm
 from .sources import Sources
-from .splitting import Arms, match_label, split_table
+from .splitting import SPLIT, Arms, match_label, split_table
+from .understanding import Understood, understand, understand_split
 from ..screening.annotations import reading_warnings, with_categories
+from ..screening.codings import Coding
 from otsynth_nb.screening.columns import (
     DataWarning,
     as_frame,
     as_names,
+    label_key,
     listing,
     recording,
     select_columns,
@@ -39,6 +45,7 @@ MIN_ROWS = 10
 MAX_ROWS = 5_000_000
 MAX_COLUMNS = 5_000
 MAX_CELLS = 200_000_000
+_MOST_SITES_SHOWN = 20
 
 _Names = Iterable[Hashable] | str | None
 _Clusters = tuple[Rows, Rows, Rows] | None
@@ -75,19 +82,20 @@ def _check_size(rows: int, columns: int, where: str) -> None:
                 "Sample its rows, or reduce its columns and their levels (for instance to principal components)."
             )
 
-# %% ../../nbs/data/sites.ipynb #b84534cb
+# %% ../../nbs/data/sites.ipynb #ea7476e8
 def _named(table: Any, names: list[Hashable], where: str) -> pd.DataFrame:
     frame = as_frame(table, where)
     _check_size(len(frame), frame.shape[1], where)
-    return select_columns(frame, names, where, rest=True)
-
-
-def _usable_rows(frame: pd.DataFrame, outcome: Hashable, cluster: Hashable | None, where: str) -> pd.DataFrame:
+    frame = select_columns(frame, names, where, rest=True)
     if not len(frame):
         raise ValueError(
             f"{where} has 0 rows, below the minimum of {MIN_ROWS}. Check how that site writes its arms' labels."
         )
-    frame = drop_missing_outcome(patient_rows(frame, outcome, cluster, where), outcome, where)
+    return frame
+
+
+def _usable_rows(frame: pd.DataFrame, outcome: Hashable, where: str) -> pd.DataFrame:
+    frame = drop_missing_outcome(frame, outcome, where)
     if len(frame) < MIN_ROWS:
         raise ValueError(
             f"{where} has {len(frame)} rows with an outcome ({outcome!r}), below the minimum of {MIN_ROWS}. "
@@ -95,7 +103,7 @@ def _usable_rows(frame: pd.DataFrame, outcome: Hashable, cluster: Hashable | Non
         )
     return frame
 
-# %% ../../nbs/data/sites.ipynb #5ca25474
+# %% ../../nbs/data/sites.ipynb #1f87c5a7
 class Sites:
     """The source's two arms and the target's controls, checked and encoded.
 
@@ -107,10 +115,12 @@ class Sites:
     `missing` lists values that mean missing, such as 999, for all columns or in a dict by column.
 
     With `event`, the outcome is a time that may be censored, and that column says whether the event was seen. It may
-    hold 0/1, booleans or yes/no; with any other coding, `event_value` names the value that means the event.
+    hold 0/1, booleans, yes/no, words or value labels such as Dead and Alive, or be ADaM's `CNSR`; with any other
+    coding, `event_value` names the value that means the event. `receipt` shows what was understood and left out.
     For several sources, use `from_table` or `combine`.
     """
 
+    _labels: dict[str, Any]
     _warnings: tuple[str, ...] = ()
 
     def __init__(
@@ -137,17 +147,43 @@ class Sites:
         frames = [_named(frame, [*direct, *quantile, *ids, *as_names(event), outcome], where) for frame, where in given]
         frames[1] = matched_arms(frames[0], frames[1])
         frames, codes = with_gaps(frames, missing)
+        roles: dict[str, Any] = {"outcome": outcome, "quantile_anchors": quantile, "direct_anchors": direct}
+        roles |= {"bounds": bounds, "cluster": cluster, "same_units": same_units}
+        roles |= {"event": event, "event_value": event_value}
         with recording() as said:
-            frames = [
-                _usable_rows(frame, outcome, cluster, where) for frame, where in zip(frames, SAMPLES, strict=True)
-            ]
-            clusters = cluster_ids(frames, cluster) if ids else None
-            named = dict(zip(SAMPLES, frames, strict=True))
-            events = None if event is None else read_events(named, outcome, event, event_value)
-            frames = without_empty([frame.drop(columns=ids + as_names(event)) for frame in frames], direct + quantile)
+            named = zip(frames, SAMPLES, strict=True)
+            frames = [patient_rows(frame, outcome, cluster, where, event is not None) for frame, where in named]
+            found, understood = understand({"the source": frames[:2], "the target": frames[2:]}, **roles)
+            self._build([*found["the source"], *found["the target"]], understood, codes, **roles)
+        self._labels = self._left_out(unread_rows(frames))._labels
+        self._warnings = tuple(dict.fromkeys([*reading_warnings(frames), *said, *self._warnings]))
+
+    def _build(
+        self,
+        frames: list[pd.DataFrame],
+        understood: Understood,
+        codes: Mapping[Hashable, Any],
+        *,
+        outcome: Hashable,
+        quantile_anchors: list[Hashable],
+        direct_anchors: list[Hashable],
+        bounds: _Bounds,
+        same_units: bool | None,
+        cluster: Hashable | None = None,
+        event: Hashable | None = None,
+        **_: Any,
+    ) -> Self:
+        """Check and encode three samples whose columns have been understood. `codes` are those for missing."""
+        sizes, coding = list(map(len, frames)), understood.coding
+        with recording() as said:
+            frames = [_usable_rows(frame, outcome, where) for frame, where in zip(frames, SAMPLES, strict=True)]
+            clusters = None if cluster is None else cluster_ids(frames, cluster)
+            events = coding and read_events(dict(zip(SAMPLES, frames, strict=True)), outcome, event, coding)
+            frames = [frame.drop(columns=as_names(cluster) + as_names(event)) for frame in frames]
+            frames = without_empty(frames, direct_anchors + quantile_anchors)
 
             typed = with_categories(frames, outcome)
-            source, target = learn_codecs(typed[::2], outcome, direct, quantile)
+            source, target = learn_codecs(typed[::2], outcome, direct_anchors, quantile_anchors)
             target = with_bounds(target, {} if bounds is None else bounds)
             for codec, frame, where in zip((source, source, target), frames, SAMPLES, strict=True):
                 _check_size(len(frame), len(codec.names), where)
@@ -161,8 +197,11 @@ class Sites:
                 source, target = replace(source, event=events[1]), replace(target, event=events[2])
             check_values(frames[:2], source, "source_control")
             check_values(frames[2:], target, "target_control")
-        self._hold(samples, replace(source, missing=tuple(codes.items())), target, clusters)
+        self._hold(samples, replace(source, missing=tuple(codes.items()), blanks=understood.blanks), target, clusters)
+        lost = tuple(size - len(frame) for size, frame in zip(sizes, frames, strict=True))
+        self._labels["receipt"] = Record(understood.arms, understood.counted, understood.notes, lost)
         self._warnings = tuple(dict.fromkeys([*reading_warnings(frames), *said]))
+        return self
 
     @classmethod
     def _restore(
@@ -191,8 +230,13 @@ class Sites:
         sites._labels = self._labels | labels
         return sites
 
+    def _left_out(self, lines: Iterable[Line]) -> Self:
+        """A copy whose receipt also counts these rows, which never reached its samples."""
+        record = record_of(self)
+        return self._labelled(receipt=record and record._replace(left_out=(*record.left_out, *lines)))
+
     def _hold(self, samples: Samples, source: Codec, target: Codec, clusters: _Clusters) -> None:
-        self._labels: dict[str, Any] = {}
+        self._labels = {}
         self._several: dict[Any, Self] = {}
         self.samples, self.source_codec, self.target_codec, self.clusters = samples, source, target, clusters
         codecs = source, source, target
@@ -226,11 +270,13 @@ class Sites:
         missing: Missing = None,
         event: Hashable | None = None,
         event_value: Any = None,
+        where: Where = None,
     ) -> Self:
         """Cut the samples from one table. Only the named columns are used, never the target's treated rows.
 
         `source` is one site or a list of them; left out, it is every other site that has both arms. Among several, a
-        source that is too small is left out with a warning.
+        source that is too small is left out with a warning. `where` keeps only the rows that have the given value in
+        each of its columns, or one of a list, as in `{"PARAMCD": "OS", "ITTFL": "Y"}`.
         """
         check_same_units(same_units)
         check_event(event, event_value)
@@ -239,29 +285,38 @@ class Sites:
         check_roles(outcome, covariates=others, cluster=ids, event=as_names(event))
         columns = [*direct, *quantile, *others, *ids, *as_names(event), outcome]
         design = {"site": site, "arm": arm, "control": control, "treated": treated, "cluster": cluster}
-        roles = {"outcome": outcome, "quantile_anchors": quantile, "direct_anchors": direct, "bounds": bounds}
+        roles: dict[str, Any] = {"outcome": outcome, "quantile_anchors": quantile, "direct_anchors": direct}
+        roles |= {"bounds": bounds, "cluster": cluster, "same_units": same_units}
+        roles |= {"event": event, "event_value": event_value}
         with recording() as said:
+            named = [*as_names(source), target]
             groups = split_table(
-                table, **design, columns=columns, named_sites=[*as_names(source), target], missing=missing
+                table, **design, columns=columns, named_sites=named, missing=missing, where=where, event=event
             )
             target = match_label(target, groups, "target", site)
-            sites = cls._from_arms(
-                {label: groups[label] for label in source_labels(source, target, groups, site)},
-                groups[target].control,
-                roles | {"cluster": cluster, "same_units": same_units, "event": event, "event_value": event_value},
-            )
+            labels, reasons = choose_sources(groups, source, target, site, outcome, MIN_ROWS)
+            require_arm(groups, target, 0, "target_control")
+            arms, understood = understand_split(groups, dict.fromkeys(labels, 2) | {target: 1}, roles)
+            sites = cls._from_arms({label: arms[label] for label in labels}, arms[target].control, roles, understood)
+        unused = unused_arms(groups, {target: ("", HIDDEN)} | {label: (why, why) for label, why in reasons.items()})
         # for_each_source has said again what each of several sources said
         said = [*reading_warnings(groups[target]), *said, *sites._warnings * (not sites._several)]
-        return sites._labelled(target=target, control=control, treated=treated)._warned(said)
+        sites = sites._labelled(target=target, control=control, treated=treated)
+        return sites._left_out([*groups.left_out, *unused])._warned(said)
 
     @classmethod
-    def _from_arms(cls, sources: dict[Any, Arms], target_control: pd.DataFrame, roles: dict[str, Any]) -> Self:
-        def build(label: Any) -> Any:
-            return cls(*sources[label], target_control, **roles)._labelled(source=label)
+    def _from_arms(
+        cls, sources: dict[Any, Arms], target_control: pd.DataFrame, roles: dict[str, Any], understood: Understood
+    ) -> Self:
+        """From samples that were split from one table, and understood together."""
 
-        if len(sources) == 1:
-            return build(*sources)
-        return cls._joined(for_each_source(usable_sources(sources, roles["outcome"], MIN_ROWS), build))
+        def build(label: Any) -> Any:
+            frames = [*sources[label], target_control]
+            for frame, where in zip(frames, SAMPLES, strict=True):
+                _check_size(len(frame), frame.shape[1], where)
+            return cls.__new__(cls)._build(frames, understood, frames[0].attrs[SPLIT], **roles)._labelled(source=label)
+
+        return build(*sources) if len(sources) == 1 else cls._joined(for_each_source(list(sources), build))
 
     @classmethod
     def combine(cls, sources: Mapping[Any, Self] | Iterable[Self]) -> Self:
@@ -270,33 +325,31 @@ class Sites:
         Each source keeps its own columns, anchors, units and `same_units`. The result has every target column that
         any of them has.
         """
+        sources = list(sources) if isinstance(sources, Iterator) else sources
         parts = named_parts(sources, Sites)
         target, bounds = whole_target(parts)
-        given = sources.values() if isinstance(sources, Mapping) else [*sources, *parts.values()]
-        with recording() as said:
-            if len(parts) > 1:
-                arms = {name: Arms(part.source_control, part.source_treated) for name, part in parts.items()}
-                outcome = next(iter(parts.values())).outcome
-                parts = {name: parts[name] for name in usable_sources(arms, outcome, MIN_ROWS)}
+        given = list(sources.values() if isinstance(sources, Mapping) else sources)
         sites = cls._joined(
             {name: part._with_target(target, bounds)._labelled(source=name) for name, part in parts.items()}
         )
-        return sites._warned([*(message for each in given for message in each._warnings), *said])
+        named = next(({"target": each._labels["target"]} for each in given if "target" in each._labels), {})
+        sites = sites._labelled(receipt=joint_record(given), **named)
+        return sites._warned(message for each in [*given, *parts.values()] for message in each._warnings)
 
     def _with_target(self, target: pd.DataFrame, bounds: _Bounds) -> Self:
         """The same source, against a table of the same target that may have more columns."""
-        anchors: dict[str, Any] = {"direct_anchors": self.direct_anchors, "quantile_anchors": self.quantile_anchors}
-        arms, same = [self.source_control, self.source_treated], self.samples.same_units
-        if (coding := self.target_codec.event) and (follow_up := self.samples.follow_up):
-            anchors |= {"event": coding.name, "event_value": coding.yes}
+        roles: dict[str, Any] = {"direct_anchors": self.direct_anchors, "quantile_anchors": self.quantile_anchors}
+        roles |= {"outcome": self.outcome, "event": self.event, "same_units": self.samples.same_units}
+        arms, own, understood = [self.source_control, self.source_treated], self.source_codec, Understood()
+        if (event := self.target_codec.event) and (follow_up := self.samples.follow_up):
+            understood = Understood(Coding(frozenset([label_key(event.yes)]), event.yes))
             arms = [arm.copy(deep=False) for arm in arms]
             for arm, sample in zip(arms, follow_up, strict=False):
-                arm[coding.name] = coding.write(sample.events)
+                arm[event.name] = event.write(sample.events)
+        _check_size(len(target), target.shape[1], "target_control")
         with warnings.catch_warnings(action="ignore", category=DataWarning):  # each was given when `self` was built
-            sites = type(self)(
-                arms[0], arms[1], target, outcome=self.outcome, **anchors, bounds=bounds, same_units=same
-            )
-        source = replace(sites.source_codec, missing=self.source_codec.missing, event=self.source_codec.event)
+            sites = copy(self)._build([*arms, target], understood, {}, **roles, bounds=bounds)
+        source = replace(sites.source_codec, missing=own.missing, event=own.event, blanks=own.blanks)
         sites._hold(sites.samples, source, sites.target_codec, self.clusters)
         return sites._labelled(**self._labels)._warned(self._warnings)
 
@@ -308,7 +361,7 @@ class Sites:
         sites = cls.__new__(cls)
         sites._several, sites._labels = (
             parts,
-            {role: label for role, label in first._labels.items() if role == "target"},
+            {role: label for role, label in first._labels.items() if role in ("target", "receipt")},
         )
         sites.outcome, sites.event = first.outcome, first.event
         sites.target_codec, sites.target_control = first.target_codec, first.target_control
@@ -332,6 +385,15 @@ class Sites:
         return dict(self._several) or {self._labels.get("source", "source"): self}
 
     @property
+    def receipt(self) -> Receipt | None:
+        """What was understood: rows and events by site and arm, and every row left out, with the reason.
+
+        Print it, or use `receipt.table`, whose `rows` add up to the input's. It is None for a model that was saved
+        without one.
+        """
+        return receipt_of(self)
+
+    @property
     def _arrays(self) -> Sources:
         parts = self.sources
         samples, codecs = zip(*((part.samples, part.target_codec) for part in parts.values()), strict=True)
@@ -350,4 +412,5 @@ class Sites:
         lines = [f"{role}: {listing(getattr(self, role))}" for role in roles]
         several = [f"{len(self._several)} sources: {listing(self._several)}"] * bool(self._several)
         event = f", with event {self.event!r}" * (self.event is not None)
-        return "\n  ".join([f"Sites: {sizes} rows", *several, f"outcome: {self.outcome!r}{event}", *lines])
+        head = "\n  ".join([f"Sites: {sizes} rows", *several, f"outcome: {self.outcome!r}{event}", *lines])
+        return head if (receipt := self.receipt) is None else f"{head}\n{receipt.text(_MOST_SITES_SHOWN)}"

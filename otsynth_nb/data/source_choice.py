@@ -3,28 +3,20 @@
 # %% auto #0
 __all__ = []
 
-# %% ../../nbs/data/source_choice.ipynb #a6ca9397
+# %% ../../nbs/data/source_choice.ipynb #99103986
 import warnings
 from collections import defaultdict
-from collections.abc import Callable, Hashable, Mapping
+from collections.abc import Callable, Collection, Hashable, Iterable, Mapping, Sequence
 from typing import Any, TypeVar
 
 import numpy as np
 from pandas.api.types import is_list_like
 
-from .samples import Array
-from .splitting import Arms, match_label
+from .splitting import Arms, Split, match_label
 from ..screening.columns import DataWarning, as_names, as_numbers, label_key, listing, warn
 
-# %% ../../nbs/data/source_choice.ipynb #4a149824
-def source_labels(source: Any, target: Any, groups: Mapping[Any, Arms], site: Hashable) -> list[Any]:
-    """The sites that `source` names. `None` means every site but the target that has both arms."""
-    if source is None:
-        if labels := [label for label, arms in groups.items() if label != target and min(map(len, arms))]:
-            return labels
-        raise ValueError(
-            f"No site in column {site!r} but the target {target!r} has both arms, so none can be a source."
-        )
+# %% ../../nbs/data/source_choice.ipynb #89b0e0c5
+def _named_sources(source: Any, target: Any, groups: Split, site: Hashable) -> list[Any]:
     several = is_list_like(source) and label_key(source) not in map(label_key, groups)
     labels = [match_label(label, groups, "source", site) for label in (as_names(source) if several else [source])]
     if target in labels:
@@ -33,28 +25,96 @@ def source_labels(source: Any, target: Any, groups: Mapping[Any, Arms], site: Ha
         raise ValueError(f"source must name one site or more, each once, not {listing(labels)}.")
     return labels
 
-# %% ../../nbs/data/source_choice.ipynb #b3a493ba
-def _fault(control: Array, treated: Array, fewest: int) -> str | None:
-    if (count := min(len(control), len(treated))) < fewest:
-        return f"only {count} rows with an outcome in one arm, below the minimum of {fewest}"
-    return None
+# %% ../../nbs/data/source_choice.ipynb #b95dc63e
+_MOST_NAMED = 5
 
 
+def _some(clauses: Sequence[str]) -> str:
+    return "; ".join(clauses[:_MOST_NAMED]) + f"; and {len(clauses) - _MOST_NAMED:,} more" * (
+        len(clauses) > _MOST_NAMED
+    )
+
+
+def _lacks(groups: Split, label: Any) -> str:
+    """What a site has in place of the arms that it lacks."""
+    absent = [arm for arm, rows in zip(groups.arms, groups[label], strict=True) if not len(rows)]
+    others = groups.other_arms(label)
+    return f"{label!r} has no {' or '.join(map(repr, absent))}" + f", but has {listing(others, 4)}" * bool(others)
+
+
+def warn_of_lost_arms(groups: Split, labels: Iterable[Any]) -> None:
+    """Report those of these sites that lack an arm and have some other."""
+    if lost := [label for label in labels if not min(map(len, groups[label])) and groups.other_arms(label)]:
+        warn(
+            f"Left out as sources the sites that lack an arm: {_some([_lacks(groups, label) for label in lost])}. "
+            "If that is another spelling of the arm, write it as the other sites do."
+        )
+
+
+def require_arm(groups: Split, label: Any, place: int, sample: str) -> None:
+    """Refuse a site that has no rows in an arm that is needed."""
+    if not len(groups[label][place]):
+        raise ValueError(
+            f"{sample} has 0 rows: site {_lacks(groups, label)}. Check how that site writes its arms' labels."
+        )
+
+
+def warn_of_twins(groups: Split, labels: Collection[Any]) -> None:
+    """Report those of these sites that have patients in common."""
+    if pairs := [f"{a!r} and {b!r}" for a, b in groups.twins if a in labels and b in labels]:
+        warn(
+            f"The same patients seem to be under two site names: {_some(pairs)}. Keep one of the two, or they count "
+            "twice and the intervals are too short. Far more of their rows are equal than chance explains."
+        )
+
+# %% ../../nbs/data/source_choice.ipynb #83e07443
 def usable_sources(arms: Mapping[Any, Arms], outcome: Hashable, fewest: int) -> list[Any]:
     """The labels of the sources that can be used. The others are named in a warning."""
-    faults = {}
-    for label, pair in arms.items():
-        outcomes = (as_numbers(rows[outcome], f"source {label!r}") for rows in pair)
-        control, treated = (values[~np.isnan(values)] for values in outcomes)
-        faults[label] = _fault(control, treated, fewest)
-    reasons = "; ".join(f"{label!r} has {fault}" for label, fault in faults.items() if fault)
-    if all(faults.values()):
-        raise ValueError(f"No source can be used: {reasons}. Supply more rows, or pool similar sites.")
-    if reasons:
-        warn(f"Left out {sum(map(bool, faults.values()))} of {len(faults)} sources: {reasons}.")
-    return [label for label, fault in faults.items() if not fault]
+    counts = {
+        label: min(int((~np.isnan(as_numbers(rows[outcome], f"source {label!r}"))).sum()) for rows in pair)
+        for label, pair in arms.items()
+    }
+    small = [f"{label!r} has only {count} rows" for label, count in counts.items() if count < fewest]
+    rule = f"the minimum of {fewest} rows with an outcome in each arm"
+    if len(small) == len(counts):
+        raise ValueError(
+            f"No source can be used: all {len(small):,} are below {rule}. Supply more rows, or pool similar sites. "
+            f"In the smaller arm, {_some(small)}."
+        )
+    if small:
+        warn(f"Left out {len(small):,} of {len(counts):,} sources, below {rule}. In the smaller arm, {_some(small)}.")
+    return [label for label, count in counts.items() if count >= fewest]
 
-# %% ../../nbs/data/source_choice.ipynb #490c86ae
+# %% ../../nbs/data/source_choice.ipynb #aa265a1a
+def choose_sources(
+    groups: Split, source: Any, target: Any, site: Hashable, outcome: Hashable, fewest: int
+) -> tuple[list[Any], dict[Any, str]]:
+    """The sources, and why each other site is not one. With `source` None, any site but the target may be one."""
+    others = [label for label in groups if label != target]
+    asked = others if source is None else _named_sources(source, target, groups, site)
+    if source is not None and len(asked) == 1:
+        for place, sample in enumerate(("source_control", "source_treated")):
+            require_arm(groups, asked[0], place, sample)
+    if not (labels := [label for label in asked if min(map(len, groups[label]))]):
+        lacking = _some(
+            [_lacks(groups, label) for label in sorted(asked, key=lambda each: not groups.other_arms(each))]
+        )
+        raise ValueError(
+            f"No site in column {site!r} but the target {target!r} has both arms, so none can be a source."
+            + f" Check the arms' labels: {lacking}." * bool(asked)
+        )
+    warn_of_lost_arms(groups, asked)
+    reasons = dict.fromkeys(others, "a site that was not named as a source")
+    reasons |= dict.fromkeys(asked, "a site that lacks an arm")
+    reasons |= dict.fromkeys(labels, f"a site with under {fewest} outcomes in an arm")
+    if source is not None:
+        labels = [label for label in asked if label in labels or not groups.other_arms(label)]
+    if len(labels) > 1:
+        labels = usable_sources({label: groups[label] for label in labels}, outcome, fewest)
+    warn_of_twins(groups, {*labels, target})
+    return labels, {label: reason for label, reason in reasons.items() if label not in labels}
+
+# %% ../../nbs/data/source_choice.ipynb #a8f43416
 _Built = TypeVar("_Built")
 
 
@@ -74,5 +134,5 @@ def for_each_source(labels: list[Any], build: Callable[[Any], _Built]) -> dict[A
         if category is not DataWarning:
             warnings.warn(message, category, stacklevel=3)
         else:
-            warn(message if len(sources) == len(labels) else f"With source {listing(sources, len(sources))}: {message}")
+            warn(message if len(sources) == len(labels) else f"With source {listing(sources)}: {message}")
     return built

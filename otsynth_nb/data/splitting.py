@@ -3,21 +3,24 @@
 # %% auto #0
 __all__ = ['MAX_SITES', 'match_label', 'Arms', 'split_table']
 
-# %% ../../nbs/data/splitting.ipynb #111560af
-import re
+# %% ../../nbs/data/splitting.ipynb #5e84f00a
 from collections.abc import Hashable, Iterable, Sequence
+from itertools import chain
 from numbers import Real
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from ..screening.annotations import annotation, distinct_labels, with_named_gaps
+from .receipt import Line, counted, label_text, unread_rows
+from .row_choice import ByLabel, Where, lookup, numbered, rows_where
+from ..screening.adam import check_adam
+from ..screening.annotations import annotation, with_named_gaps
 from otsynth_nb.screening.columns import (
     as_frame,
-    factorize,
     label_key,
     listing,
+    recording,
     select_columns,
     warn,
     warn_of_spellings,
@@ -25,33 +28,20 @@ from otsynth_nb.screening.columns import (
 from ..screening.near_misses import warn_of_near_misses
 from ..screening.odd_values import Missing, codes_by_column, without_codes
 from ..screening.patients import check_patients
+from ..screening.storage_types import with_true_zeros
 from ..screening.summary_rows import without_summaries
+from ..screening.twins import twin_sites
 
 MAX_SITES = 10_000
 
-# %% ../../nbs/data/splitting.ipynb #273ff78d
-class _ByLabel(dict):
-    """Something for each label. `stored` gives the label of each stored value, by that value's key."""
-
-    stored: dict[str, Any]
-
-
-def _lookup(label: Any, found: Iterable[Any]) -> list[Any]:
-    """The labels that `label` may mean, likeliest first."""
-    key, stored = label_key(label), getattr(found, "stored", {})
-    matches = [each for each in found if label_key(each) == key] + [stored[key] for _ in range(key in stored)]
-    if matches or not re.fullmatch(r"[+-]?\d+(\.\d+)?(e\d+)?", key):
-        return list(dict.fromkeys(matches))
-    return [each for each in found if isinstance(each, Real) and np.isclose(float(each), float(key), 1e-12, 0)]
-
-# %% ../../nbs/data/splitting.ipynb #522aa9cb
+# %% ../../nbs/data/splitting.ipynb #9f46d297
 def match_label(label: Any, found: Iterable[Any], role: str, column: Hashable) -> Any:
     """The label among `found` that `label` means. `role` and `column` word the error if there is none."""
     found = found if isinstance(found, dict) else list(found)
-    if not (matches := _lookup(label, found)):
+    if not (matches := lookup(label, found)):
         lost = label_key(label) in ("na", "n/a", "none", "null", "nan")
         raise ValueError(
-            f"The {role} label {listing([label])} is not in column {column!r}; "
+            f"The {role} label {listing([label])} is not in column {column!r}{getattr(found, 'among', '')}; "
             f"the labels found are {listing(found, 20)}."
             + " pandas reads that word as missing; read the file with read_table, or with keep_default_na=False."
             * lost
@@ -67,7 +57,7 @@ def match_label(label: Any, found: Iterable[Any], role: str, column: Hashable) -
         )
     return matches[0]
 
-# %% ../../nbs/data/splitting.ipynb #4a8e1a91
+# %% ../../nbs/data/splitting.ipynb #a6a040c7
 class Arms(NamedTuple):
     """The two samples of one site. Either may be empty."""
 
@@ -75,18 +65,15 @@ class Arms(NamedTuple):
     treated: pd.DataFrame
 
 
-def _labelled(values: pd.Series, named: Sequence[Any]) -> tuple[np.ndarray, _ByLabel]:
+def _labelled(values: pd.Series) -> tuple[np.ndarray, ByLabel]:
     """Each row's label number, and the number of each label."""
     if (count := values.nunique()) > MAX_SITES:
         raise ValueError(
             f"Column {values.name!r} has {count:,} labels, above the limit of {MAX_SITES:,} sites or arms. "
             "Is it the right column?"
         )
-    names, values = distinct_labels(values), with_named_gaps(values, named)
-    codes, labels = factorize(values)
+    codes, numbers, labels = numbered(values)
     warn_of_spellings(values, labels, "the table")
-    numbers = _ByLabel({names.get(key, label): i for i, (key, label) in enumerate(labels.items())})
-    numbers.stored = {key: names[key] for key in labels if key in names}
     return codes, numbers
 
 # %% ../../nbs/data/splitting.ipynb #44296389
@@ -114,18 +101,18 @@ def _report_unlabelled(table: pd.DataFrame, codes: dict[Hashable, np.ndarray]) -
         )
         warn(f"Left out {count:,} of {len(table):,} rows with a missing site ({site!r}) or arm ({arm!r}).{written}")
 
-# %% ../../nbs/data/splitting.ipynb #666420a4
+# %% ../../nbs/data/splitting.ipynb #9f139a05
 SPLIT = "split_with_missing"
 _FEWEST_IN_ARM = 10  # a site with fewer cannot be a source, and may be a slip for another
 
 
 def _warn_of_slips(
-    name: Hashable, codes: np.ndarray, labels: _ByLabel, named: Sequence[Any], arms: np.ndarray | None = None
+    name: Hashable, codes: np.ndarray, labels: ByLabel, named: Sequence[Any], arms: np.ndarray | None = None
 ) -> None:
     def count(rows: np.ndarray) -> np.ndarray:
         return np.bincount(codes[rows & (codes >= 0)], minlength=len(labels))
 
-    chosen = {labels[match] for label in named for match in _lookup(label, labels)[:1]}
+    chosen = {labels[match] for label in named for match in lookup(label, labels)[:1]}
     partial = (
         None
         if arms is None
@@ -133,7 +120,51 @@ def _warn_of_slips(
     )
     warn_of_near_misses(name, list(labels), count(codes >= 0).tolist(), chosen, partial)
 
-# %% ../../nbs/data/splitting.ipynb #5a36d4a7
+# %% ../../nbs/data/splitting.ipynb #a58c3e2d
+OTHER_ARM = "another arm"
+
+
+class Split(ByLabel):
+    """The `Arms` of each site, and what else the split found."""
+
+    arms: tuple[str, str]  # the control and the treated arm, as the table calls them
+    left_out: list[Line]
+    twins: list[tuple[Any, Any]]  # sites that have patients in common
+
+    def other_arms(self, site: Any) -> list[str]:
+        """The labels that this site has besides the two."""
+        text = label_text(site)
+        return [line.arm for line in self.left_out if line.reason == OTHER_ARM and line.site == text]
+
+
+def _set_aside(sites: np.ndarray, arms: np.ndarray, in_arm: np.ndarray) -> dict[str, np.ndarray]:
+    masks = {"no site": sites < 0, "no arm": (sites >= 0) & (arms < 0)}
+    masks[OTHER_ARM] = (sites >= 0) & (arms >= 0) & (in_arm < 0)
+    return {reason: np.flatnonzero(mask) for reason, mask in masks.items()}
+
+# %% ../../nbs/data/splitting.ipynb #b2273dba
+def patients_only(table: pd.DataFrame, where: str) -> pd.DataFrame:
+    """The table without its summaries, which it remembers as it does those that its reader left out."""
+    with recording() as said:
+        table = without_summaries(table, where)
+    if said:
+        table.attrs = table.attrs | {"warnings": (*table.attrs.get("warnings", ()), *said)}
+    return table
+
+
+def _named_columns(
+    whole: pd.DataFrame, site: Hashable, arm: Hashable, columns: Sequence[Hashable], missing: Missing
+) -> tuple[pd.DataFrame, dict[Hashable, tuple[Any, ...]]]:
+    """The named columns with gaps in place of their codes for missing, and those codes."""
+    table = with_true_zeros(select_columns(whole, [site, arm, *columns], "the table"))
+    for name, others in (site, [arm, *columns]), (arm, columns):
+        if name in others:
+            raise ValueError(f"Column {name!r} marks the site or the arm, so it can have no other role.")
+    spelled = set(map(label_key, table))
+    codes = codes_by_column(missing, [*table, *(name for name in whole if label_key(name) not in spelled)], "the table")
+    return without_codes(table, codes), codes
+
+# %% ../../nbs/data/splitting.ipynb #5c6561f2
 def split_table(
     table: pd.DataFrame,
     *,
@@ -145,31 +176,30 @@ def split_table(
     named_sites: Sequence[Any] = (),
     cluster: Hashable | None = None,
     missing: Missing = None,
-) -> dict[Any, Arms]:
+    where: Where = None,
+    event: Hashable | None = None,
+) -> Split:
     """The given columns of both arms, for each site label. Rows without a site or an arm are counted in a warning.
 
     The outcome is the last of `columns`. `named_sites` are the sites that the user asked for.
     """
-    whole = without_summaries(as_frame(table, "the table"), "the table")
-    table = select_columns(whole, [site, arm, *columns], "the table")
-    for name, others in (site, [arm, *columns]), (arm, columns):
-        if name in others:
-            raise ValueError(f"Column {name!r} marks the site or the arm, so it can have no other role.")
-    spelled = set(map(label_key, table))
-    headers = [*table, *(name for name in whole if label_key(name) not in spelled)]
-    codes = codes_by_column(missing, headers, "the table")
-    table = without_codes(table, codes)
-    site_codes, sites = _labelled(table[site], named_sites)
-    arm_codes, arms = _labelled(table[arm], [control, treated])
-    first, second = (
-        arms[match_label(label, arms, role, arm)] for role, label in [("control", control), ("treated", treated)]
-    )
-    if first == second:
+    whole = patients_only(as_frame(table, "the table"), "the table")
+    table, codes = _named_columns(whole, site, arm, columns, missing)
+    kept, dropped = rows_where(whole, where, "the table")
+    design = with_named_gaps(table[site], named_sites), with_named_gaps(table[arm], [control, treated])
+    if dropped:
+        whole, table = whole.iloc[kept], table.iloc[kept]
+    (site_codes, sites), (arm_codes, arms) = (_labelled(values.iloc[kept] if dropped else values) for values in design)
+    sites.among = arms.among = ", among the rows that `where` keeps" * bool(dropped)
+    pair = [match_label(label, arms, role, arm) for role, label in [("control", control), ("treated", treated)]]
+    if arms[pair[0]] == arms[pair[1]]:
         raise ValueError(f"control and treated are both {control!r}; name two different labels of column {arm!r}.")
-    in_arm = np.select([arm_codes == first, arm_codes == second], [0, 1], -1)
+    in_arm = np.select([arm_codes == arms[label] for label in pair], [0, 1], -1)
 
     needed = table[list(dict.fromkeys([site, arm, *columns]))].copy(deep=False)
     needed[site], needed[arm] = (np.where(found < 0, np.nan, found) for found in (site_codes, arm_codes))
+    analysed = np.flatnonzero((site_codes >= 0) & (in_arm >= 0) & table[columns[-1]].notna().to_numpy())
+    check_adam(whole, analysed, [site, arm, *(where or ())], columns[-1], event is not None, "the table")
     check_patients(whole, needed, site_codes, in_arm, cluster, "the table")
     _report_unlabelled(table, {site: site_codes, arm: arm_codes})
     _warn_of_slips(site, site_codes, sites, named_sites, in_arm)
@@ -178,8 +208,11 @@ def split_table(
     rows = table.drop(columns=[site, arm])
     rows.attrs = rows.attrs | {SPLIT: {name: codes[name] for name in rows if name in codes}}
     places = pd.Series(site_codes).groupby(np.where(in_arm < 0, -1, 2 * site_codes + in_arm)).indices
-    groups = _ByLabel(
-        {label: Arms(*(rows.iloc[places.get(2 * i + j, [])] for j in (0, 1))) for label, i in sites.items()}
-    )
-    groups.stored = sites.stored
+    groups = Split({label: Arms(*(rows.iloc[places.get(2 * i + j, [])] for j in (0, 1))) for label, i in sites.items()})
+    groups.stored, groups.among, groups.arms = sites.stored, sites.among, (label_text(pair[0]), label_text(pair[1]))
+    dropped |= {reason: kept[found] for reason, found in _set_aside(site_codes, arm_codes, in_arm).items()}
+    lines = (counted(design[0].iloc[at], design[1].iloc[at], reason) for reason, at in dropped.items() if len(at))
+    groups.left_out = [*unread_rows([whole]), *chain.from_iterable(lines)]
+    labels, values = list(sites), needed[[name for name in needed.columns[2:] if name != cluster]]
+    groups.twins = [(labels[a], labels[b]) for a, b in twin_sites(whole, values, site_codes, in_arm)]
     return groups

@@ -3,26 +3,32 @@
 # %% auto #0
 __all__ = ['oracle_noise', 'backtest']
 
-# %% ../../nbs/evaluation/backtest.ipynb #71c8e294
+# %% ../../nbs/evaluation/backtest.ipynb #6591420d
 import warnings
-from collections.abc import Hashable, Iterable, Mapping
+from collections.abc import Collection, Hashable, Iterable, Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from ..baselines import TWFE, ChangesInChanges, HazardRatio, MeanShift, MetaAnalysis, NoEffect, SourceTreated
+from ..data.accounting import NO_OUTCOME, unused_arms
 from ..data.encoding import drop_missing_outcome
+from ..data.follow_up import FollowUp
 from ..data.horizon import check_horizon
+from ..data.receipt import Line, Receipt, label_text
+from ..data.row_choice import Where
 from ..data.sites import MIN_ROWS, Sites, check_roles, check_same_units
-from ..data.splitting import Arms, match_label, split_table
+from ..data.source_choice import usable_sources, warn_of_lost_arms, warn_of_twins
+from ..data.splitting import Arms, Split, match_label, split_table
+from ..data.understanding import Understood, understand_split
 from .common_scale import comparable_columns
 from .curve_metrics import CURVE_METRICS, curve_noise, last_common_time, read_curves
 from .metrics import _OF_THE_OUTCOME, MAIN_METRICS, _outcome_scores
 from .scoring import _Case, _check_methods, _report_failures, _run, _sentences, _Task
 from .store import Record
-from ..screening.columns import as_names, as_numbers, warn
-from ..screening.events import check_event
+from ..screening.columns import as_names, as_numbers, factorize, warn
+from ..screening.events import check_event, read_times
 from ..screening.odd_values import Missing
 
 _Names = Iterable[Hashable] | str | None
@@ -41,9 +47,13 @@ def oracle_noise(outcomes: Iterable[float], *, random_state: int | None = 0) -> 
     resamples = int(np.clip(_MOST_DRAWS // len(y), _FEWEST_RESAMPLES, _MOST_RESAMPLES))
     return pd.DataFrame([_outcome_scores(rng.choice(y, len(y)), y) for _ in range(resamples)]).mean()
 
-# %% ../../nbs/evaluation/backtest.ipynb #3b8d1746
-def _case(sources: dict[Any, Arms], target: Arms, roles: dict[str, Any], horizon: float | None) -> _Case:
-    sites = Sites._from_arms(sources, target.control, roles)
+# %% ../../nbs/evaluation/backtest.ipynb #4df08b2c
+def _case(
+    sources: dict[Any, Arms], target: Arms, roles: dict[str, Any], understood: Understood, horizon: float | None
+) -> _Case:
+    if len(sources) > 1:
+        sources = {label: sources[label] for label in usable_sources(sources, roles["outcome"], MIN_ROWS)}
+    sites = Sites._from_arms(sources, target.control, roles, understood)
     hidden = drop_missing_outcome(target.treated, sites.outcome, "target_treated").reset_index(drop=True)
     if len(hidden) < MIN_ROWS:
         raise ValueError(
@@ -52,10 +62,12 @@ def _case(sources: dict[Any, Arms], target: Arms, roles: dict[str, Any], horizon
         )
     oracle = sites.target_codec.clean(hidden, "target_treated")
     oracle = oracle.mask(hidden[oracle.columns].isna())
-    if sites.event is None:
+    if understood.coding is None:
         return _Case(sites, oracle)
-    tables = {"target_treated": hidden, "target_control": sites.target_control}
-    real, controls = read_curves(tables, sites.outcome, sites.event, roles["event_value"])
+    real, controls = (
+        FollowUp(*read_times(rows[sites.outcome], rows[sites.event], understood.coding.keys, where))
+        for where, rows in (("target_treated", hidden), ("target_control", sites.target_control))
+    )
     limit = min(sites._arrays.limit, real.limit)
     check_horizon(horizon, limit)
     horizon = horizon or min(limit, last_common_time(real, controls))
@@ -84,14 +96,14 @@ def _check_numbers(groups: dict[Any, Arms], pairs: list[_Pair], outcome: Hashabl
             for name in dict.fromkeys([outcome, *rows.select_dtypes("floating")]):
                 as_numbers(rows[name], f"the {arm} arm of site {label!r}")
 
-# %% ../../nbs/evaluation/backtest.ipynb #1f31ece7
+# %% ../../nbs/evaluation/backtest.ipynb #7f0c7871
 def _route(pair: _Pair) -> str:
     sources, target = pair
     return f"From {repr(sources[0]) if len(sources) == 1 else f'{len(sources)} sources'} to {target!r}"
 
 
 def _cases(
-    groups: dict[Any, Arms], pairs: list[_Pair], roles: dict[str, Any], horizon: float | None
+    groups: dict[Any, Arms], pairs: list[_Pair], roles: dict[str, Any], understood: Understood, horizon: float | None
 ) -> tuple[dict[_Pair, _Case], dict[_Pair, Record]]:
     """The usable pairs, and for every pair its error and its warnings."""
     cases, notes = {}, {}
@@ -100,7 +112,7 @@ def _cases(
             warnings.simplefilter("always", UserWarning)
             try:
                 cases[source, target], error = (
-                    _case({label: groups[label] for label in source}, groups[target], roles, horizon),
+                    _case({label: groups[label] for label in source}, groups[target], roles, understood, horizon),
                     "",
                 )
             except ValueError as failure:
@@ -111,6 +123,27 @@ def _cases(
     if noted := [(_route(pair), note["warnings"]) for pair, note in notes.items() if note["warnings"]]:
         warn("{}: {} ".format(*noted[0]) + f"See the `warnings` column for all {len(noted)} such pairs.")
     return cases, notes
+
+# %% ../../nbs/evaluation/backtest.ipynb #c0d29ebd
+def _receipt(groups: Split, asked: Collection[Any], cases: dict[_Pair, _Case], understood: Understood) -> Receipt:
+    used: dict[Any, tuple[pd.DataFrame, pd.DataFrame]] = {}
+    for (_, target), case in cases.items():
+        used |= {label: (part.source_control, part.source_treated) for label, part in case.sites.sources.items()}
+        used[target] = case.sites.target_control, case.oracle
+    lines = []
+    for label in (label for label in groups if label in used):
+        for arm, given, rows in zip(groups.arms, groups[label], used[label], strict=True):
+            events = None
+            if understood.coding:
+                codes, values = factorize(rows[case.sites.event])
+                events = int(np.array([key in understood.coding.keys for key in values])[codes].sum())
+            elif understood.counted is not None:
+                events = int((rows[case.sites.outcome] == understood.counted).sum())
+            lines.append(Line(label_text(label), arm, len(rows), events=events))
+            lines += [Line(label_text(label), arm, len(given) - len(rows), NO_OUTCOME)] * (len(given) > len(rows))
+    whys = {True: "a site in no pair that could be scored", False: "a site that was not asked for"}
+    unused = unused_arms(groups, {label: [whys[label in asked]] * 2 for label in groups if label not in used})
+    return Receipt((*lines, *groups.left_out, *unused), understood.notes)
 
 # %% ../../nbs/evaluation/backtest.ipynb #c6ef59b0
 def _oracle_facts(outcomes: pd.Series, random_state: int | None) -> Record:
@@ -151,7 +184,7 @@ def _table(rows: list[Record]) -> pd.DataFrame:
     last = [*table.filter(regex="^(noise|oracle)_").columns.drop(leading[1]), "error", "warnings"]
     return table[list(dict.fromkeys([*first, *table.columns.drop(last), *last]))]
 
-# %% ../../nbs/evaluation/backtest.ipynb #b20f52c8
+# %% ../../nbs/evaluation/backtest.ipynb #ce52b732
 def backtest(
     table: pd.DataFrame,
     *,
@@ -166,6 +199,7 @@ def backtest(
     bounds: Mapping[Hashable, tuple[float | None, float | None]] | None = None,
     same_units: bool | None = None,
     missing: Missing = None,
+    where: Where = None,
     event: Hashable | None = None,
     event_value: Any = None,
     horizon: float | None = None,
@@ -179,14 +213,15 @@ def backtest(
 ) -> pd.DataFrame:
     """Hide each target's treated arm in turn, and score every method from every source.
 
-    Columns and `missing` are as in `Sites.from_table`. `methods` is a dict by name (default: OTSynth and five rules);
-    those without a seed get `random_state`. `sources` and `targets` list the sites to use (default: all). With
-    `pooled`, each target is predicted from all its sources together, `source` is "pooled", `n_sources` counts those
-    that were used, and meta-analysis takes the place of TWFE among the default methods.
+    Columns, `missing` and `where` are as in `Sites.from_table`. `methods` is a dict by name (default: OTSynth and five
+    rules); those without a seed get `random_state`. `sources` and `targets` list the sites to use (default: all).
+    With `pooled`, each target is predicted from all its sources together, `source` is "pooled", `n_sources` counts
+    those that were used, and meta-analysis takes the place of TWFE among the default methods.
 
     The result has one row for each `source`, `target` and `method`, and a column for each metric of `evaluate`.
     `noise_w1` and the other `noise_` columns give the scores due to the oracle's sampling noise alone, and `raw_w1` is
-    `w1` in the outcome's units. `error` is empty unless the row has no scores.
+    `w1` in the outcome's units. `error` is empty unless the row has no scores. `attrs["receipt"]` accounts for the
+    table's rows, as `Sites.receipt` does.
 
     With `event`, the metrics compare survival curves, `curve_gap` first, and the hazard ratio is among the default
     methods. Each pair is scored up to the last time that all its samples support; a later `horizon` is its error.
@@ -206,12 +241,16 @@ def backtest(
     design = {"site": site, "arm": arm, "control": control, "treated": treated, "missing": missing}
     named = as_names(sources) + as_names(targets)
     columns = [*direct, *quantile, *others, *as_names(event), outcome]
-    groups = split_table(table, **design, columns=columns, named_sites=named)
+    groups = split_table(table, **design, columns=columns, named_sites=named, where=where, event=event)
     pairs = _pairs(groups, site, sources, targets, pooled)
     _check_numbers(groups, pairs, outcome)
     roles = {"outcome": outcome, "direct_anchors": direct, "quantile_anchors": quantile, "bounds": bounds}
     roles |= {"same_units": same_units, "event": event, "event_value": event_value}
-    cases, notes = _cases(groups, pairs, roles, horizon)
+    labels = dict.fromkeys(label for own, target in pairs for label in (*own, target))
+    warn_of_lost_arms(groups, groups if sources is None else labels)
+    warn_of_twins(groups, labels)
+    arms, understood = understand_split(groups, dict.fromkeys(labels, 2), roles)
+    cases, notes = _cases(arms, pairs, roles, understood, horizon)
     records: dict[Any, Record] = {}
     tasks = [
         _Task([(pair, name)], method, [case], random_state)
@@ -237,4 +276,5 @@ def backtest(
             len(scores.columns) - 2, "n_sources", [used.get(target, 0) for _, target in pairs for _ in methods]
         )
     _report_failures(scores)
+    scores.attrs["receipt"] = _receipt(groups, labels, cases, understood)
     return scores

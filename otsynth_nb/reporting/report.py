@@ -3,7 +3,7 @@
 # %% auto #0
 __all__ = ['report_html', 'write_report']
 
-# %% ../../nbs/reporting/report.ipynb #5f01814c
+# %% ../../nbs/reporting/report.ipynb #e5f5b2cc
 import os
 import platform
 import re
@@ -35,11 +35,12 @@ from . import plots
 from .forest import draw_forest, effect_rounding, effects_of, forest_height, own_estimates, shrinks
 from .methods import column_roles, interval_notes, methods_paragraph, roles_differ
 from .page import Block, Bullets, _draw_at, draw, render
+from .receipt import receipt_blocks, receipt_summary
 from .survival_plot import target_curves
 from .wording import Names, answer, context, quoted, two_values
 from .writing import write_together
 
-# %% ../../nbs/reporting/report.ipynb #208d9e0f
+# %% ../../nbs/reporting/report.ipynb #0f24ff15
 def _curves(model: Synthesizer, horizon: float) -> list[Block]:
     caption = (
         "Kaplan-Meier curves at the target. The restricted mean is the area under a curve up to the horizon. Ticks "
@@ -54,7 +55,7 @@ def _summary(model: Synthesizer, effects: Effects, diagnostics: Diagnostics, not
     return [
         answer(sites, effects),
         context(sites, effects),
-        f"{diagnostics.summary} No treated patient of the target was used.",
+        f"{diagnostics.summary} No treated patient of the target was used. {receipt_summary(sites)}".strip(),
         Bullets([*failed, *[f"See Data for warnings about the input ({len(notes)})."] * bool(notes)], alert=True),
         *([] if effects.horizon is None else _curves(model, effects.horizon)),
     ]
@@ -212,7 +213,7 @@ def _sensitivity(effects: Effects, binary: bool) -> list[Block]:
         Bullets(result.notes),
     ]
 
-# %% ../../nbs/reporting/report.ipynb #52360add
+# %% ../../nbs/reporting/report.ipynb #3f9f9449
 def _pairs(values: Mapping[str, Any], *headings: str) -> pd.DataFrame:
     return pd.DataFrame([(name, str(value)) for name, value in values.items()], columns=list(headings))
 
@@ -268,7 +269,7 @@ def _roles(sites: Sites) -> list[Block]:
     def listed(part: Sites) -> dict[str, str]:
         return {role: ", ".join(map(str, names)) or "none" for role, names in column_roles(part).items()}
 
-    labelled = sites._labels | {"outcome": sites.outcome}
+    labelled = {role: name for role, name in sites._labels.items() if role != "receipt"} | {"outcome": sites.outcome}
     if coding := sites.target_codec.event:
         labelled["event"] = f"{coding.name} = {coding.yes}"
     if not roles_differ(sites):
@@ -276,7 +277,7 @@ def _roles(sites: Sites) -> list[Block]:
     each = [{"source": str(name)} | listed(part) for name, part in sites.sources.items()]
     return [_pairs(labelled, "role", "name"), pd.DataFrame(each)]
 
-# %% ../../nbs/reporting/report.ipynb #52011d9b
+# %% ../../nbs/reporting/report.ipynb #8947efb6
 def _beyond(column: pd.Series) -> str:
     write = Rounding.of(column.iloc[:4])
     low, high, least, most = column.iloc[:4].map(write)
@@ -290,6 +291,7 @@ def _data(model: Synthesizer, sites: Sites, effects: Effects, notes: Sequence[st
     outside = model.out_of_range().query("below + above > 0")
     return [
         Bullets(notes, alert=True),
+        *receipt_blocks(sites),
         *_roles(sites),
         *(_outcomes(sites, effects) if sites.event is None else _follow_up(model)),
         "Synthetic values outside the range of the target's controls (a few are expected from sampling alone):"

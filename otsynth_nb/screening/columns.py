@@ -4,7 +4,7 @@
 __all__ = ['DataWarning', 'warn', 'listing', 'label_key', 'factorize', 'warn_of_spellings', 'as_names', 'find_column',
            'require_frame', 'select_columns', 'is_numeric', 'as_numbers']
 
-# %% ../../nbs/screening/columns.ipynb #3e9b6a65
+# %% ../../nbs/screening/columns.ipynb #ecd45050
 import inspect
 import re
 import unicodedata
@@ -12,6 +12,7 @@ import warnings
 from collections.abc import Hashable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
+from decimal import Decimal
 from difflib import get_close_matches
 from numbers import Real
 from typing import Any
@@ -20,6 +21,8 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 from pandas.api.types import infer_dtype, is_list_like
+
+from .storage_types import may_hide_values, plain_column, without_wide_integers
 
 # %% ../../nbs/screening/columns.ipynb #b560d018
 Array = NDArray[np.float64]
@@ -57,7 +60,7 @@ def listing(values: Iterable[Any], most: int = 12) -> str:
     shown = ", ".join(text if len(text) <= 60 else text[:56] + "...'" for text in texts[:most])
     return shown + f" and {len(texts) - most:,} more" * (len(texts) > most) or "none"
 
-# %% ../../nbs/screening/columns.ipynb #ddd21e9f
+# %% ../../nbs/screening/columns.ipynb #41733982
 _GENOTYPE = re.compile(r"(?:([a-z])[/|]?\1 ?)+")
 _WHOLE = re.compile(r"([+-]?\d+)\.0*")
 
@@ -68,6 +71,8 @@ def _squeezed(value: Any) -> str:
 
 def label_key(label: Any) -> str:
     """A text that is equal for two spellings of one label."""
+    if isinstance(label, Decimal) and label.is_finite() and label != label.to_integral_value():
+        label = float(label)
     text = _squeezed(label).removesuffix(".")
     folded = text.casefold()
     if whole := _WHOLE.fullmatch(text):
@@ -133,7 +138,7 @@ def holds_labels(name: Hashable) -> bool:
     """Whether the header says that the column names things, and does not measure them."""
     return bool(_LABEL_HEADER.search(re.sub(r" (no|nr|num|number|#)$", "", header_words(name))))
 
-# %% ../../nbs/screening/columns.ipynb #37a470d7
+# %% ../../nbs/screening/columns.ipynb #e77ba00b
 def as_pandas(table: Any) -> Any:
     """A table of another library as a DataFrame. Anything else is returned as it is."""
     if isinstance(table, pd.DataFrame | pd.Series):
@@ -143,9 +148,9 @@ def as_pandas(table: Any) -> Any:
 
     wrapped = narwhals.from_native(table, pass_through=True, allow_series=True)
     if isinstance(wrapped, narwhals.LazyFrame):
-        return wrapped.collect().to_pandas()
+        wrapped = wrapped.collect()
     if isinstance(wrapped, narwhals.DataFrame):
-        return wrapped.to_pandas()
+        return without_wide_integers(wrapped).to_pandas()
     if hasattr(table, "__arrow_c_stream__") and not isinstance(wrapped, narwhals.Series):
         return pyarrow.table(table).to_pandas()
     return table
@@ -156,7 +161,7 @@ def as_frame(table: Any, where: str) -> pd.DataFrame:
     require_frame(frame := as_pandas(table), where)
     return frame
 
-# %% ../../nbs/screening/columns.ipynb #98e93a66
+# %% ../../nbs/screening/columns.ipynb #6c1dcef7
 def require_frame(table: Any, where: str) -> None:
     """Refuse anything but a table."""
     if not isinstance(as_pandas(table), pd.DataFrame):
@@ -174,7 +179,11 @@ def select_columns(table: pd.DataFrame, names: Sequence[Hashable], where: str, r
     headers = pd.Index([chosen.get(i, table.columns[i]) for i in positions], tupleize_cols=False)
     if not headers.is_unique:
         find_column(headers, headers[headers.duplicated()][0], where)
-    return table.iloc[:, positions].set_axis(headers, axis=1)
+    table = table.iloc[:, positions].set_axis(headers, axis=1)
+    for place in (i for i, dtype in enumerate(table.dtypes) if may_hide_values(dtype)):
+        if (plain := plain_column(values := table.iloc[:, place])) is not values:
+            table.isetitem(place, plain.array)
+    return table
 
 # %% ../../nbs/screening/columns.ipynb #e9bbf4e4
 _NUMERIC = {"integer", "floating", "mixed-integer-float", "decimal", "empty"}

@@ -3,29 +3,27 @@
 # %% auto #0
 __all__ = []
 
-# %% ../../nbs/screening/events.ipynb #b80cf095
-import re
-from collections.abc import Hashable, Sequence
+# %% ../../nbs/screening/events.ipynb #7f184330
+from collections.abc import Collection, Hashable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from ..data.follow_up import FollowUp
-from .annotations import distinct_labels
+from .blank_flags import names_a_flag, with_blanks_filled
+from .codings import NO, YES, Coding, Value, event_coding, reads_as_censored, yes_is_event
 from otsynth_nb.screening.columns import (
     Array,
     as_numbers,
     factorize,
-    header_words,
     label_key,
     listing,
     select_columns,
-    warn,
 )
+from .storage_types import with_true_zeros
 
-# %% ../../nbs/screening/events.ipynb #adcfe4ae
-_YES, _NO = ("1", "yes", "y"), ("0", "no", "n")  # True and False have the keys 1 and 0
+# %% ../../nbs/screening/events.ipynb #8dca62d5
 _PAIRS = {"1": 0, "0": 1, "yes": "no", "no": "yes", "y": "N", "n": "Y"}
 
 
@@ -37,9 +35,14 @@ class Event(NamedTuple):
     yes: Any
 
     @property
+    def plain(self) -> bool:
+        """Whether the event is a 1 or a yes, against a 0 or a no."""
+        return label_key(self.yes) in YES and label_key(self.no) in NO
+
+    @property
     def value(self) -> Any:
         """The `event_value` that this coding needs, if any."""
-        return None if label_key(self.yes) in _YES and label_key(self.no) in _NO else self.yes
+        return None if self.plain and yes_is_event(self.name) else self.yes
 
     def write(self, events: np.ndarray) -> pd.Series:
         return pd.Series([self.no, self.yes]).iloc[events.astype(int)].reset_index(drop=True)
@@ -54,33 +57,13 @@ def check_event(event: Hashable | None, event_value: Any) -> None:
     if not isinstance(event_value, Hashable) or isinstance(event_value, tuple):
         raise ValueError(f"event_value must be one value, not {event_value!r}; recode the column to join several.")
 
-# %% ../../nbs/screening/events.ipynb #d65ecd41
+# %% ../../nbs/screening/events.ipynb #7b46aad9
 def event_keys(columns: Sequence[pd.Series], event_value: Any) -> set[str]:
     """The keys of the labels that mean an event."""
-    name, labels = columns[0].name, {key: label for each in columns for key, label in factorize(each)[1].items()}
-    names = {key: label_key(label) for each in columns for key, label in distinct_labels(each).items()}
-    if event_value is None:
-        if not labels.keys() <= {*_YES, *_NO}:
-            raise ValueError(
-                f"The event column {name!r} holds {listing(labels.values())}, not 0/1, booleans or yes/no. Name the "
-                f"value that means the event, as in event_value={listing([labels[max(labels)]])} "
-                "(--event-value on the command line)."
-            )
-        if re.search(r"\b(cens|cnsr)", header_words(name)):
-            warn(f"In {name!r}, 1 or yes was taken as the event. If it marks censoring, set event_value to the other.")
-        return set(_YES)
-    wanted = label_key(event_value)
-    keys = {key for key in labels if key == wanted} or {key for key in labels if names.get(key) == wanted}
-    if not keys:
-        raise ValueError(
-            f"event_value={event_value!r} is not in column {name!r}, which has {listing(labels.values())}."
-        )
-    if len(others := [label for key, label in labels.items() if key not in keys]) > 1:
-        warn(f"In {name!r}, all of {listing(others)} count as censored. A competing event then inflates the risk.")
-    return keys
+    return set(event_coding(columns, event_value).keys)
 
-# %% ../../nbs/screening/events.ipynb #d833098e
-def read_times(times: pd.Series, flags: pd.Series, keys: set[str], where: str) -> tuple[Array, np.ndarray]:
+# %% ../../nbs/screening/events.ipynb #2f443331
+def read_times(times: pd.Series, flags: pd.Series, keys: Collection[str], where: str) -> tuple[Array, np.ndarray]:
     """One sample's times and flags, checked. `keys` are those of the event's labels."""
     numbers, (codes, labels) = as_numbers(times, where), factorize(flags)
     if count := (numbers < 0).sum():
@@ -100,26 +83,30 @@ def read_follow_up(times: pd.Series, flags: pd.Series, keys: set[str], where: st
     return FollowUp(*read_times(times, flags, keys, where))
 
 
-def site_coding(columns: Sequence[pd.Series], keys: set[str]) -> Event:
+def site_coding(columns: Sequence[pd.Series], coding: Coding) -> Event:
     """The coding of the first of `columns`. The others supply a label that it lacks."""
     labels = [label for each in columns for label in each.value_counts().loc[lambda counts: counts > 0].index.tolist()]
-    yes = next(label for label in labels if label_key(label) in keys)
+    yes = next((label for label in labels if label_key(label) in coding.keys), coding.yes)
     other = (
         (not yes) if isinstance(yes, bool) else _PAIRS.get(label_key(yes), "censored" if isinstance(yes, str) else 0)
     )
-    return Event(columns[0].name, next((label for label in labels if label_key(label) not in keys), other), yes)
+    return Event(columns[0].name, next((label for label in labels if label_key(label) not in coding.keys), other), yes)
 
-# %% ../../nbs/screening/events.ipynb #f9306c9a
+# %% ../../nbs/screening/events.ipynb #62752270
 def read_new_rows(rows: pd.DataFrame, times: pd.Series, coding: Event) -> np.ndarray:
     """Whether each row had the event."""
     where = "the table to transform"
     flags, yes, no = (
-        select_columns(rows, [coding.name], where)[coding.name],
+        with_true_zeros(select_columns(rows, [coding.name], where))[coding.name],
         label_key(coding.yes),
         label_key(coding.no),
     )
-    keys, known = ({*_YES}, {*_YES, *_NO}) if coding.value is None else ({yes}, {yes, no})
-    if unknown := [label for key, label in factorize(flags)[1].items() if key not in known]:
+    keys, known = ({*YES}, {*YES, *NO}) if coding.plain else ({yes}, {yes, no})
+    if names_a_flag(coding.name) and yes == "y" and factorize(flags)[1].keys() <= {yes}:
+        flags = with_blanks_filled(flags.to_frame(), {coding.name: coding.no})[coding.name]
+    others = [label for key, label in factorize(flags)[1].items() if key not in known]
+    usual = reads_as_censored(coding.name, Value(coding.no))  # then so are its like, such as CNSR's other reasons
+    if unknown := [label for label in others if not (usual and reads_as_censored(coding.name, Value(label)))]:
         raise ValueError(
             f"Column {coding.name!r} of {where} has {listing(unknown)}; write {coding.yes!r} for an event and "
             f"{coding.no!r} for a censored time."

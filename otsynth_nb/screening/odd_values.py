@@ -3,7 +3,7 @@
 # %% auto #0
 __all__ = []
 
-# %% ../../nbs/screening/odd_values.ipynb #4b2261fe
+# %% ../../nbs/screening/odd_values.ipynb #c091a7b9
 import re
 from collections.abc import Hashable, Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
@@ -13,8 +13,9 @@ import pandas as pd
 
 from .annotations import is_coded, value_labels
 from .columns import Array, as_names, find_column, label_key, listing, warn
+from .storage_types import plain_column
 
-# %% ../../nbs/screening/odd_values.ipynb #d6c1daa1
+# %% ../../nbs/screening/odd_values.ipynb #90cf0474
 Missing = Mapping[Hashable, Any] | Iterable[Any] | str | float | None
 
 
@@ -32,7 +33,7 @@ def _numbers_among(keys: Iterable[str]) -> Array:
 
 def blanked(values: pd.Series, codes: Sequence[Any]) -> pd.Series:
     """The column, with gaps in place of the codes."""
-    keys = set(map(label_key, codes))
+    keys, values = set(map(label_key, codes)), plain_column(values)
     keys |= {key for key, label in value_labels(values).items() if label_key(label) in keys}
     if values.dtype.kind in "iuf":
         width = np.float32 if values.dtype.kind == "f" and values.dtype.itemsize == 4 else np.float64

@@ -75,7 +75,7 @@ def _visit(table: pd.DataFrame, rows: np.ndarray, patients: np.ndarray, used: Se
             best = rank, table.columns[i]
     return best and best[1]
 
-# %% ../../nbs/screening/patients.ipynb #546c8365
+# %% ../../nbs/screening/patients.ipynb #46591c3e
 def _warn_of_visits(
     table: pd.DataFrame,
     name: Hashable,
@@ -95,7 +95,7 @@ def _warn_of_visits(
         if (named and within_arm) or (visit is not None and (within_arm or _VISIT.search(header_words(visit)))):
             example = table.iloc[rows[np.bincount(patients)[patients].argmax()], list(table.columns).index(name)]
             apart = "" if visit is None else f", told apart by {visit!r}"
-            remedy = "Drop the duplicates" if visit is None else f"Keep the rows of one value of {visit!r}"
+            remedy = "Drop the duplicates" if visit is None else f"Keep one value of {visit!r}, as with `where`"
             warn(
                 f"{len(rows):,} rows of {where} belong to {len(rows) - extra:,} patients: {name!r} repeats (such as "
                 f"{listing([example])}){apart}. Each row counts as a patient, which makes the intervals wrong. "

@@ -83,7 +83,7 @@ def _adds_up(word: str, row: int, marks: np.ndarray, numbers: Array, data: Array
             return True
     return False
 
-# %% ../../nbs/screening/summary_rows.ipynb #b547e5da
+# %% ../../nbs/screening/summary_rows.ipynb #0f984718
 def _plain_numbers(values: pd.Series) -> Array:
     if values.dtype.kind in "iuf":
         return values.to_numpy(float, na_value=np.nan)
@@ -103,10 +103,8 @@ def _candidates(table: pd.DataFrame) -> list[tuple[int, int, str]]:
     return found + [(row, 0, "") for row in unnamed if len(unnamed) <= min(_MOST_ROWS, len(table) / 5)]
 
 
-def summary_rows(table: pd.DataFrame, as_numbers: _Numbers = _plain_numbers) -> list[int]:
-    """The positions of the rows that summarise others."""
-    table = table.iloc[:, :_FIRST_COLUMNS]
-    if table.empty or not (found := _candidates(table)):
+def _marked_rows(table: pd.DataFrame, as_numbers: _Numbers) -> list[int]:
+    if not (found := _candidates(table)):
         return []
     numbers, filled = np.column_stack([as_numbers(values) for _, values in table.items()]), table.notna().to_numpy()
     verdicts: dict[tuple[int, str], dict[int, bool]] = {}
@@ -127,6 +125,39 @@ def summary_rows(table: pd.DataFrame, as_numbers: _Numbers = _plain_numbers) -> 
             votes = verdicts.setdefault((column, word or str(row)), {})
             votes[row] = apart or _adds_up(word, row, marks, numbers, data)
     return sorted({int(row) for votes in verdicts.values() if 2 * sum(votes.values()) > len(votes) for row in votes})
+
+# %% ../../nbs/screening/summary_rows.ipynb #b7fc9ca6
+_LAST_ROWS = 50  # enough to rule out most columns without reading them
+_FEWEST_DIGITS = 5  # in all the sums together
+
+
+def _ends_in_sums(table: pd.DataFrame, as_numbers: _Numbers) -> bool:
+    tails = {
+        i: as_numbers(table.iloc[-_LAST_ROWS:, i]) for i, dtype in enumerate(table.dtypes) if dtype.kind in "iufOU"
+    }
+    tails = {i: tail for i, tail in tails.items() if np.isfinite(tail[-1])}
+    if not any(
+        abs(tail[-1]) > np.nanmax(abs(tail[:-1]), initial=0) or len(table) <= _MOST_ROWS for tail in tails.values()
+    ):
+        return False
+    cells, sums = 0, []
+    for last, block in ((tail[-1], as_numbers(table.iloc[:-1, i])) for i, tail in tails.items()):
+        if len(block := block[np.isfinite(block)]) > _FEWEST_SUMMED and np.ptp(block) > 0:
+            cells += 1
+            sums += [(last, abs(last) > 2 * abs(block).max())] * _agrees(last, block, [np.sum])
+    digits = sum(len(f"{abs(last):.6f}".replace(".", "").strip("0")) for last, _ in sums if last % 1)
+    return (any(large for _, large in sums) and 2 * len(sums) >= cells) or (
+        len(sums) == cells and digits >= _FEWEST_DIGITS
+    )
+
+
+def summary_rows(table: pd.DataFrame, as_numbers: _Numbers = _plain_numbers) -> list[int]:
+    """The positions of the rows that summarise others."""
+    if (table := table.iloc[:, :_FIRST_COLUMNS]).empty:
+        return []
+    rows, last = _marked_rows(table, as_numbers), len(table) - 1
+    rest = table.iloc[np.delete(np.arange(len(table)), rows)] if rows else table
+    return rows + [last] * (last not in rows and _ends_in_sums(rest, as_numbers))
 
 # %% ../../nbs/screening/summary_rows.ipynb #0848e9bd
 def without_summaries(table: pd.DataFrame, where: str) -> pd.DataFrame:
