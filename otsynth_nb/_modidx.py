@@ -2563,6 +2563,8 @@ d = { 'settings': {'branch': 'main', 'doc_baseurl': '', 'doc_host': '', 'git_url
                                                                                               'otsynth_nb/screening/codings.py'),
                                               'otsynth_nb.screening.codings.Value.by_words': ( 'screening/codings.html#value.by_words',
                                                                                                'otsynth_nb/screening/codings.py'),
+                                              'otsynth_nb.screening.codings.Value.word': ( 'screening/codings.html#value.word',
+                                                                                           'otsynth_nb/screening/codings.py'),
                                               'otsynth_nb.screening.codings._inferred': ( 'screening/codings.html#_inferred',
                                                                                           'otsynth_nb/screening/codings.py'),
                                               'otsynth_nb.screening.codings._named': ( 'screening/codings.html#_named',

@@ -40,6 +40,10 @@ def coded(name, no, yes, labels=None):
         ("died", 1, 0, {0: "Yes", 1: "No"}),
         ("cens", 0, 1, {0: "alive", 1: "dead"}),
         ("status", 0, 1, {0: "Censored", 1: "Discharged"}),
+        ("status", 0, 1, {0: "Completed", 1: "Withdrew"}),
+        ("withdrawn", 0, 1, None),
+        ("non_fatal_event", 0, 1, None),
+        ("disease_free_survival", 0, 1, None),
         ("CNSR", 1, 0, None),
         ("os_cnsr", [1, 2, 3], 0, None),
         ("CNSR", 1.0, 16.0**-65, None),
@@ -63,6 +67,7 @@ def test_a_clear_coding_is_followed_without_a_word(name, no, yes, labels):
         ("status", ["Alive", "Transplant"], "Dead", None, None),
         ("status", ["Censored", "Death"], "Relapse", None, None),
         ("status", ["Alive", "Died of other causes"], "Died of cancer", None, None),
+        ("status", "Completed", "Withdrew", None, None),
         ("censor", 1, 0, None, None),
         ("cens", 0, 1, None, None),
         ("status", 1, 0, {0: "Dead", 1: "Discharged"}, None),
@@ -180,3 +185,9 @@ def test_times_of_one_kind_of_patient_only_are_refused(flag, sites, value, messa
     with pytest.raises(ValueError, match=message):
         build(table, **TIMED)
     assert "censored" not in said(trial().assign(time=lambda rows: rows["time"].mask(rows.index % 5 == 0)), **TIMED)
+
+
+def test_rows_with_neither_time_nor_flag_may_be_the_censored_ones():
+    table = trial()
+    table.loc[table["event"] == 0, ["time", "event"]] = np.nan
+    assert "If those are the censored patients" in said(table, **TIMED)

@@ -46,7 +46,7 @@ class Numeric:
     def write(self, numbers: Array) -> Any:
         return numbers
 
-# %% ../../nbs/data/encoding.ipynb #36fb416b
+# %% ../../nbs/data/encoding.ipynb #22ac2064
 @dataclass(frozen=True)
 class Categorical:
     """A column of categories. `categories` and `ordered` describe its pandas type, if `dtype` is "category"."""
@@ -74,7 +74,7 @@ class Categorical:
         return [f"{self.name}={level}" for level in (self.levels if self.one_hot else self.levels[-1:])]
 
     def read(self, values: pd.Series, where: str) -> Array:
-        codes, labels = factorize(values)
+        codes, labels = factorize(with_true_zeros(values.to_frame()).iloc[:, 0] if values.dtype.kind == "f" else values)
         number = {label_key(level): i for i, level in enumerate(self.levels)}
         names = {key: label_key(name) for key, name in distinct_labels(values).items()}
         if labels.keys().isdisjoint(number):  # stored numbers, where the levels are their value labels
@@ -125,7 +125,7 @@ def _from_plain(value: Any) -> Any:
         return {"timestamp": pd.Timestamp, "float": float}[kind](content)
     return tuple(map(_from_plain, value)) if isinstance(value, list) else value
 
-# %% ../../nbs/data/encoding.ipynb #37984ed0
+# %% ../../nbs/data/encoding.ipynb #74780cfd
 @dataclass(frozen=True)
 class Codec:
     """The columns of one site. It holds names, levels, medians and ranges, and no rows."""
@@ -197,8 +197,8 @@ class Codec:
         return cls(columns, **rest)
 
     def _as_fitted(self, frame: pd.DataFrame, names: Sequence[Hashable], where: str) -> pd.DataFrame:
-        frame = with_true_zeros(select_columns(frame, names, where))
-        return with_blanks_filled(without_codes(frame, dict(self.missing)), dict(self.blanks))
+        frame = without_codes(select_columns(frame, names, where), dict(self.missing))
+        return with_blanks_filled(frame, dict(self.blanks))
 
     def _expand(self, numbers: list[Array]) -> Array:
         return np.hstack([column.expand(values) for column, values in zip(self.columns, numbers, strict=True)])

@@ -59,10 +59,10 @@ def refuse_mixed(table: pd.DataFrame, rows: np.ndarray, chosen: Collection[Hasha
             f"where={{{keywords}}} ({flags} on the command line)."
         )
 
-# %% ../../nbs/screening/adam.ipynb #05eecdde
+# %% ../../nbs/screening/adam.ipynb #692c5eb8
 _POPULATION = r"(M?ITT|M?FAS|SAF|SAFETY|PP|PPS|PPROT|PERPROTOCOL|EFF|EFFICACY|EVAL|RAND|ENRL|COMPL|COMP\d+)"
 _FLAGS = {
-    "population": re.compile(rf"{_POPULATION}\d*([RP]?F[LN]|FLAG|POP|POPULATION)|M?ITT|FAS|PERPROTOCOL"),
+    "population": re.compile(rf"{_POPULATION}\d*([RP]?F[LN]|POP|POPULATION)|(M?ITT|FAS|PERPROTOCOL)(FLAG)?"),
     "analysis": re.compile(r"ANL\d\dF[LN]"),
 }
 
@@ -76,12 +76,15 @@ def _outside(values: pd.Series) -> tuple[int, object]:
     return int((~np.isin(codes, yes)).sum()), next((label for key, label in labels.items() if key in YES), "Y")
 
 
-def warn_of_flags(table: pd.DataFrame, rows: np.ndarray, chosen: Collection[Hashable], where: str) -> None:
+def warn_of_flags(
+    table: pd.DataFrame, rows: np.ndarray, chosen: Collection[Hashable], outcome: Hashable, where: str
+) -> None:
     """Report flags that exclude some of `rows`."""
     for kind, pattern in _FLAGS.items():
         if any(pattern.fullmatch(standard_name(name)) for name in chosen):
             continue
-        places = [place for name, place in _standard_columns(table).items() if pattern.fullmatch(name)]
+        columns = _standard_columns(table).items()
+        places = [place for name, place in columns if pattern.fullmatch(name) and name != standard_name(outcome)]
         flags = {table.columns[i]: found for i in places if (found := _outside(table.iloc[rows, i]))[0]}
         if flags:
             name, (_, yes) = next(iter(flags.items()))
@@ -103,12 +106,12 @@ def warn_of_unused_cnsr(table: pd.DataFrame, rows: np.ndarray, outcome: Hashable
             f"Set event={name!r} (--event {name} on the command line)."
         )
 
-# %% ../../nbs/screening/adam.ipynb #ab92611a
+# %% ../../nbs/screening/adam.ipynb #4ce9717a
 def check_adam(
     table: pd.DataFrame, rows: np.ndarray, chosen: Collection[Hashable], outcome: Hashable, timed: bool, where: str
 ) -> None:
     """All of the above, for the rows that would be analysed. Other tables pass unremarked."""
     refuse_mixed(table, rows, chosen, timed, where)
-    warn_of_flags(table, rows, chosen, where)
+    warn_of_flags(table, rows, chosen, outcome, where)
     if not timed:
         warn_of_unused_cnsr(table, rows, outcome)

@@ -8,7 +8,6 @@ import re
 from collections.abc import Hashable, Mapping, Sequence
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
 from .columns import factorize, header_words
@@ -47,17 +46,16 @@ def with_blanks_filled(table: pd.DataFrame, meanings: Mapping[Hashable, Any]) ->
             table[name] = table[name].astype(object).mask(blank, meanings[name]).infer_objects()
     return table
 
-# %% ../../nbs/screening/blank_flags.ipynb #7def24e0
+# %% ../../nbs/screening/blank_flags.ipynb #eba32f13
 def blank_flags(
     sites: Mapping[str, Sequence[pd.DataFrame]], names: Sequence[Hashable]
 ) -> dict[str, dict[Hashable, Any]]:
     """For each site, what a blank means in those of the named columns that are such flags."""
     found: dict[str, dict[Hashable, Any]] = {site: {} for site in sites}
-    for name in names:
+    head = next(iter(sites.values()))[0].iloc[:_FIRST_ROWS].select_dtypes("number", exclude="timedelta")
+    measured = set(head.columns[~(head.isin([0, 1]) | head.isna()).all().to_numpy(bool)])
+    for name in (name for name in names if name not in measured):
         columns = {site: [frame[name] for frame in frames] for site, frames in sites.items() if name in frames[0]}
-        first = next(iter(columns.values()))[0]
-        if first.dtype.kind in "iuf" and not np.isin(first.iloc[:_FIRST_ROWS].dropna(), (0, 1)).all():
-            continue
         own = {site: meaning for site, parts in columns.items() if (meaning := blank_meaning(parts)) is not None}
         if own and (meaning := blank_meaning([part for parts in columns.values() for part in parts])) is not None:
             own = dict.fromkeys(columns, meaning)

@@ -13,25 +13,26 @@ import pandas as pd
 from .annotations import distinct_labels, value_labels
 from .columns import factorize, header_words, label_key, listing, warn
 
-# %% ../../nbs/screening/codings.ipynb #17f2f771
+# %% ../../nbs/screening/codings.ipynb #43940d7b
 _DEATH = r"dead|died|deaths?|deceased|expired|tot|verstorben|gestorben|décédée?|décès|mort[eo]?|muert[oae]|fallecid[oa]"
 _EVENT = rf"{_DEATH}|events?|fail(ed|ure)|relapsed?|recur(red|rence)|progress(ed|ion)|progressive disease"
 _ALIVE = r"alive|living|survived|survivor|surviving|lebt|lebend|vivante?|viv[oa]"
 _CENSORED = r"censored|censoring|censor|zensiert|censurée?|censurad[oa]"
-_NOT_YET = rf"{_ALIVE}|{_CENSORED}|lost to follow ?up|ltfu|withdr(ew|awn|awal)|ongoing|end of (study|follow ?up)"
-_NOT = r"(no|not|non|without|never)"
+_LEFT = r"lost to follow ?up|ltfu|withdr(ew|awn|awal)|ongoing|end of (study|follow ?up)"
+_DENIAL = rf"((no|not|without|never) (\w+ )?|non )({_EVENT})( or ({_EVENT}))?|({_EVENT}|disease) ?free"
 
 
-def word_is_event(word: Any) -> bool | None:
+def word_is_event(word: Any, beside_event: bool = False) -> bool | None:
     """Whether a value or a label names an event, or its absence; None if it does neither, or both."""
     text = header_words(word)
-    if re.fullmatch(rf"(un|{_NOT} )({_CENSORED}|{_ALIVE})", text):
+    if re.fullmatch(rf"(un|not |non )({_CENSORED}|{_ALIVE})", text):
         return True
-    text, denials = re.subn(rf"\b({_NOT} (\w+ )?({_EVENT})( or ({_EVENT}))?|({_EVENT}|disease) ?free)\b", "", text)
-    event, none = bool(re.search(rf"\b({_EVENT})\b", text)), bool(denials or re.search(rf"\b({_NOT_YET})\b", text))
+    text, denials = re.subn(rf"\b({_DENIAL})\b", "", text)
+    absent = "|".join([_ALIVE, _CENSORED, *[_LEFT] * beside_event])
+    event, none = bool(re.search(rf"\b({_EVENT})\b", text)), bool(denials or re.search(rf"\b({absent})\b", text))
     return None if event == none else event
 
-# %% ../../nbs/screening/codings.ipynb #9a2624f6
+# %% ../../nbs/screening/codings.ipynb #c5234c1d
 YES, NO = ("1", "yes", "y"), ("0", "no", "n")  # True and False have the keys 1 and 0
 
 
@@ -45,14 +46,14 @@ def yes_is_event(name: Hashable) -> bool | None:
     text = header_words(name)
     if is_cnsr(name):
         return False
-    said = word_is_event(text)
+    said = word_is_event(re.sub(r"free (survival|status)", "", text))  # the name of an endpoint
     if re.search(r"cens(or|oring|ure|ura)?\b|zensur", text):
         return None
     if said is None and re.search(rf"\b({_ALIVE}|{_CENSORED})\b", text):  # as in dead_or_alive
         return None
     return said is not False
 
-# %% ../../nbs/screening/codings.ipynb #3f45ce7f
+# %% ../../nbs/screening/codings.ipynb #07f2e51d
 class Value(NamedTuple):
     """A value of a coded column, and its value label if it has one."""
 
@@ -66,7 +67,11 @@ class Value(NamedTuple):
 
     @property
     def by_words(self) -> bool | None:
-        return word_is_event(self.stored if self.label is None else self.label)
+        return word_is_event(self.word)
+
+    @property
+    def word(self) -> Any:
+        return self.stored if self.label is None else self.label
 
     @property
     def answer(self) -> bool | None:
@@ -104,15 +109,16 @@ def values_of(columns: Sequence[pd.Series]) -> dict[str, Value]:
                 )
     return dict(sorted(found.items()))
 
-# %% ../../nbs/screening/codings.ipynb #9bb594f4
+# %% ../../nbs/screening/codings.ipynb #1009946b
 def _one_kind(events: Sequence[Value]) -> bool:
-    words = {header_words(value.label or value.stored) for value in events if value.by_words}
+    words = {header_words(value.word) for value in events if value.by_words}
     return len(words) <= 1 or all(re.fullmatch(_DEATH, word) for word in words)
 
 
 def _verdicts(name: Hashable, values: dict[str, Value]) -> tuple[dict[str, bool | None], str]:
     """Whether each value is the event, with None where there is doubt, and the grounds."""
-    by_words = {key: value.by_words for key, value in values.items()}
+    beside_event = any(value.by_words for value in values.values())
+    by_words = {key: word_is_event(value.word, beside_event) for key, value in values.items()}
     by_name = {key: value.by_name(name) for key, value in values.items()}
     agree = all({by_words[key], by_name[key]} != {True, False} for key in values)
     if None not in by_words.values() and (agree or yes_is_event(name)):
@@ -128,7 +134,7 @@ def _suggestion(name: Hashable, values: dict[str, Value]) -> str:
     named = [value for value in values.values() if value.by_name(name)]
     if yes_is_event(name) is False:
         clear = len(named) == 1 and named[0] in open_
-        return f" Its name suggests {named[0]}." * clear if clear else ""
+        return f" Its name suggests {named[0]}." if clear else ""
     return f" Only {open_[0]} does not read as censored." if len(open_) == 1 < len(values) else ""
 
 
@@ -143,7 +149,7 @@ def _inferred(name: Hashable, values: dict[str, Value], note: str) -> tuple[list
         )
     return keys, grounds
 
-# %% ../../nbs/screening/codings.ipynb #c1229a23
+# %% ../../nbs/screening/codings.ipynb #5fe74d57
 def _named(columns: Sequence[pd.Series], values: dict[str, Value], event_value: Any) -> list[str]:
     name, wanted = columns[0].name, label_key(event_value)
     labels = {key: label_key(label) for each in columns for key, label in distinct_labels(each).items()}
@@ -168,7 +174,8 @@ def _named(columns: Sequence[pd.Series], values: dict[str, Value], event_value: 
 
 def reads_as_censored(name: Hashable, value: Value) -> bool:
     """Whether the witnesses call this value a censored time."""
-    return (value.by_name(name) if value.by_words is None else value.by_words) is False
+    said = word_is_event(value.word, beside_event=True)
+    return (value.by_name(name) if said is None else said) is False
 
 # %% ../../nbs/screening/codings.ipynb #f6b80d83
 class Coding(NamedTuple):
@@ -190,14 +197,15 @@ def event_coding(columns: Sequence[pd.Series], event_value: Any, note: str = "")
     sentence = f"The event is {name!r} = {shown(events)}, {grounds}{censored}."
     return Coding(frozenset(keys), events[0].stored if events else None, sentence)
 
-# %% ../../nbs/screening/codings.ipynb #47a7ebc3
+# %% ../../nbs/screening/codings.ipynb #2e78b948
 def binary_sentence(columns: Sequence[pd.Series]) -> str:
     """What is counted in an outcome that has two values."""
     name, values = columns[0].name, values_of(columns).values()
     low, *_, high = sorted([*values, *values], key=lambda value: float(value.stored))
     if float(low.stored) == float(high.stored):
         return ""
-    if high.by_words is False or high.answer is False and high.label is not None or is_cnsr(name):
+    meant = yes_is_event(name) is False and not is_cnsr(name)  # as for an outcome that is named `survived`
+    if is_cnsr(name) or (high.label is not None and high.answer is False) or (high.by_words is False and not meant):
         warn(
             f"Effects on {name!r} are changes in the share of {high}, its higher value, which reads as no event. "
             f"To count {low} instead, recode that as 1 and the other as 0."

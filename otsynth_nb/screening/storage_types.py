@@ -48,17 +48,20 @@ def plain_column(values: pd.Series) -> pd.Series:
     result.attrs = values.attrs
     return result
 
-# %% ../../nbs/screening/storage_types.ipynb #f2f9ffc4
+# %% ../../nbs/screening/storage_types.ipynb #7e07b319
 _IBM_ZERO = 5e-79, 6e-79  # wide enough for the number once it has been rounded in a text file
+_CELLS_AT_ONCE = 2_000_000
 
 
 def with_true_zeros(table: pd.DataFrame) -> pd.DataFrame:
     """The table, with zero in place of that number."""
     table = table.copy(deep=False)
-    for place in (i for i, dtype in enumerate(table.dtypes) if dtype.kind == "f"):
-        numbers = (values := table.iloc[:, place]).to_numpy(float, na_value=np.nan)
-        if (tiny := (numbers > _IBM_ZERO[0]) & (numbers < _IBM_ZERO[1])).any():
-            table.isetitem(place, values.mask(tiny, 0.0))
+    places = np.flatnonzero([dtype.kind == "f" for dtype in table.dtypes])
+    for part in np.array_split(places, len(places) * len(table) // _CELLS_AT_ONCE + 1) if len(places) else ():
+        numbers = table.iloc[:, part].to_numpy(float, na_value=np.nan)
+        tiny = (numbers > _IBM_ZERO[0]) & (numbers < _IBM_ZERO[1])
+        for i in np.flatnonzero(tiny.any(axis=0)):
+            table.isetitem(part[i], table.iloc[:, part[i]].mask(tiny[:, i], 0.0))
     return table
 
 # %% ../../nbs/screening/storage_types.ipynb #9d9268fc

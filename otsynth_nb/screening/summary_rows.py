@@ -126,15 +126,14 @@ def _marked_rows(table: pd.DataFrame, as_numbers: _Numbers) -> list[int]:
             votes[row] = apart or _adds_up(word, row, marks, numbers, data)
     return sorted({int(row) for votes in verdicts.values() if 2 * sum(votes.values()) > len(votes) for row in votes})
 
-# %% ../../nbs/screening/summary_rows.ipynb #b7fc9ca6
+# %% ../../nbs/screening/summary_rows.ipynb #8d76759e
 _LAST_ROWS = 50  # enough to rule out most columns without reading them
 _FEWEST_DIGITS = 5  # in all the sums together
 
 
 def _ends_in_sums(table: pd.DataFrame, as_numbers: _Numbers) -> bool:
-    tails = {
-        i: as_numbers(table.iloc[-_LAST_ROWS:, i]) for i, dtype in enumerate(table.dtypes) if dtype.kind in "iufOU"
-    }
+    places = [i for i, cell in enumerate(table.iloc[-1]) if re.fullmatch(r"\W*\d[\de\W]*", str(cell))]
+    tails = {i: as_numbers(table.iloc[-_LAST_ROWS:, i]) for i in places if table.dtypes.iloc[i].kind in "iufOU"}
     tails = {i: tail for i, tail in tails.items() if np.isfinite(tail[-1])}
     if not any(
         abs(tail[-1]) > np.nanmax(abs(tail[:-1]), initial=0) or len(table) <= _MOST_ROWS for tail in tails.values()

@@ -3,16 +3,16 @@
 # %% auto #0
 __all__ = []
 
-# %% ../../nbs/screening/twins.ipynb #1eb6fb8e
+# %% ../../nbs/screening/twins.ipynb #5b98ce1c
 import numpy as np
 import pandas as pd
 
-from .columns import Array
-from .patients import _ID, _codes, _paired, header_words
+from .columns import Array, header_words
+from .patients import _ID, _codes, _paired
 
-# %% ../../nbs/screening/twins.ipynb #70744b74
+# %% ../../nbs/screening/twins.ipynb #ec76558e
 _MOST_SITES, _MOST_COLUMNS = 500, 8
-_MOST_ROWS = 100_000
+_MOST_ROWS = 40_000
 
 
 def _pairs(sites: np.ndarray, keys: np.ndarray, count: int) -> Array:
@@ -56,7 +56,7 @@ def _copied(sites: np.ndarray, arms: np.ndarray, columns: list[np.ndarray], ids:
         found |= _agree(both, alike, pairs / in_arm) & (both >= 0.8 * alike)
     return np.argwhere(np.triu(found, 1))
 
-# %% ../../nbs/screening/twins.ipynb #d3e4f200
+# %% ../../nbs/screening/twins.ipynb #905f1a24
 def twin_sites(table: pd.DataFrame, used: pd.DataFrame, sites: np.ndarray, arms: np.ndarray) -> list[tuple[int, int]]:
     """The pairs of site numbers. `used` has the outcome last; `sites` and `arms` are -1 in a row that is not used."""
     rows = np.flatnonzero((sites >= 0) & (arms >= 0) & used.iloc[:, -1].notna().to_numpy())
@@ -66,8 +66,9 @@ def twin_sites(table: pd.DataFrame, used: pd.DataFrame, sites: np.ndarray, arms:
         return []
     rows, used = rows[np.isin(sites[rows], largest)], used.iloc[:, -_MOST_COLUMNS:]
     if len(rows) > _MOST_ROWS:
-        numbers = used.iloc[rows].select_dtypes("number").to_numpy(float, na_value=0.0)
-        mixed = pd.util.hash_array(np.nan_to_num(numbers, posinf=0, neginf=0).sum(axis=1))
+        numeric = [values for _, values in used.items() if values.dtype.kind in "biuf"][-3:]
+        total = sum((values.to_numpy(float, na_value=0.0)[rows] for values in numeric), np.zeros(len(rows)))
+        mixed = pd.util.hash_array(total)
         rows = rows[mixed % (len(rows) // _MOST_ROWS + 1) == 0]
     if not len(rows) or not (numbered := np.searchsorted(largest, sites[rows])).any():
         return []
