@@ -85,6 +85,8 @@ def test_a_site_that_spells_an_arm_otherwise_is_named():
     table = at(trial(), "C", arm=trial()["arm"].replace("drug", "active"))
     assert "'C' has no 'drug', but has 'active'" in said(table) and said(table, source=["A", "B"]) == ""
     assert "'C' has no 'placebo' or 'drug', but has 'PBO'" in said(at(trial(), "C", arm="PBO"))
+    third = pd.concat([trial(), trial(seed=1)[::2].assign(arm="low dose")]).drop(columns="id")
+    assert said(third.query("site != 'C' or arm != 'drug'")) == ""
     for options in {"source": "C"}, {"where": {"site": ["C", "T"]}}:
         with pytest.raises(ValueError, match="'C' has no 'drug', but has 'active'"):
             build(table, **options)

@@ -3,8 +3,10 @@
 # %% auto #0
 __all__ = ['MAX_SITES', 'match_label', 'Arms', 'split_table']
 
-# %% ../../nbs/data/splitting.ipynb #5e84f00a
+# %% ../../nbs/data/splitting.ipynb #1a3076f1
+from collections import Counter
 from collections.abc import Hashable, Iterable, Sequence
+from functools import cached_property
 from itertools import chain
 from numbers import Real
 from typing import Any, NamedTuple
@@ -120,7 +122,7 @@ def _warn_of_slips(
     )
     warn_of_near_misses(name, list(labels), count(codes >= 0).tolist(), chosen, partial)
 
-# %% ../../nbs/data/splitting.ipynb #a58c3e2d
+# %% ../../nbs/data/splitting.ipynb #e4826f6d
 OTHER_ARM = "another arm"
 
 
@@ -131,10 +133,22 @@ class Split(ByLabel):
     left_out: list[Line]
     twins: list[tuple[Any, Any]]  # sites that have patients in common
 
+    @cached_property
+    def _others(self) -> dict[str, list[str]]:
+        others: dict[str, list[str]] = {}
+        for line in (line for line in self.left_out if line.reason == OTHER_ARM):
+            others.setdefault(line.site, []).append(line.arm)
+        return others
+
+    @cached_property
+    def _third_arms(self) -> set[str]:
+        whole = [site for site, arms in self.items() if min(map(len, arms))]
+        counts = Counter(arm for site in whole for arm in self._others.get(label_text(site), ()))
+        return {arm for arm, count in counts.items() if 2 * count >= len(whole)}
+
     def other_arms(self, site: Any) -> list[str]:
-        """The labels that this site has besides the two."""
-        text = label_text(site)
-        return [line.arm for line in self.left_out if line.reason == OTHER_ARM and line.site == text]
+        """This site's labels besides the two, less the true third arms that most sites with both arms have."""
+        return [arm for arm in self._others.get(label_text(site), ()) if arm not in self._third_arms]
 
 
 def _set_aside(sites: np.ndarray, arms: np.ndarray, in_arm: np.ndarray) -> dict[str, np.ndarray]:

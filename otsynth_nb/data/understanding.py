@@ -50,7 +50,7 @@ def _otherwise(name: Hashable, tallies: Mapping[str, Counter], values: Mapping[A
     theirs, others = (shown([Value(values[key]) for key in sorted(keys)]) for keys in (own, usual))
     return f"Column {name!r} is coded otherwise at {site_list(sites)}: it holds {theirs} there, and {others} elsewhere."
 
-# %% ../../nbs/data/understanding.ipynb #d00fa13c
+# %% ../../nbs/data/understanding.ipynb #bc8f4b08
 _SEVERAL, _MOST_VALUES = 5, 1000  # rows without a time, whose value counts all the same; values of a flag
 
 
@@ -82,8 +82,8 @@ def _timed(sites: BySite, times: _Outcomes, outcome: Hashable, event: Hashable, 
     lost = sum(int(np.isnan(own).sum()) for arms in times.values() for own in arms)
     if lost >= _SEVERAL and all(events.all() for _, events in follow_up.values()):
         warn(
-            f"Every row with a time {outcome!r} has the event, and {lost:,} rows have no time. If those are the censored "
-            "patients, fill in when each was last seen: without them, the survival curve is wrong."
+            f"Every row with a time {outcome!r} has the event, and {lost:,} rows have no time. If those are the "
+            "censored patients, fill in when each was last seen: without them, the survival curve is wrong."
         )
     follow_up = {site: (own[~np.isnan(own)], seen[~np.isnan(own)]) for site, (own, seen) in follow_up.items()}
     if not coding.keys and any(tallies.values()):
