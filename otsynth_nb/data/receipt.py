@@ -51,7 +51,7 @@ def unread_rows(tables: Iterable[pd.DataFrame]) -> list[Line]:
     found = filter(None, map(_UNREAD.match, reading_warnings(tables)))
     return [Line("", "", each[1].count(",") + 1 + int((each[2] or "0").replace(",", "")), each[3]) for each in found]
 
-# %% ../../nbs/data/receipt.ipynb #fcbf91f8
+# %% ../../nbs/data/receipt.ipynb #f16f5385
 def _cut(texts: Sequence[str], most: int | None, joint: str) -> str:
     more = len(texts) - (most or len(texts))
     return joint.join([*texts[:most], *[f"and {more:,} more"] * (more > 0)])
@@ -77,7 +77,8 @@ def by_reason(lines: Iterable[Line], most: int | None = None) -> list[tuple[str,
         groups.setdefault(line.reason, []).append(line)
     found = []
     for reason, own in groups.items():
-        places = [f"{' / '.join(filter(None, line[:2]))}: {line.rows:,}" for line in own if any(line[:2])]
+        names = [" / ".join(filter(None, line[:2])) for line in own]
+        places = [f"{name or 'blank'}: {line.rows:,}" for name, line in zip(names, own, strict=True) if any(names)]
         found.append((reason, sum(line.rows for line in own), _cut(places, most, "; ")))
     return found
 
