@@ -24,7 +24,7 @@ ROOT = Path(__file__).resolve().parents[1]
 FIRST_READING = "guides/quickstart theory/problem theory/assumptions theory/hierarchy guides/effects studies/trials"
 # For each folder of nbs/: its title, and its notebooks in reading order. What is not listed follows, by name.
 BOOK = {
-    "guides": ("More guides", "own_data star several_sources survival comparing_methods"),
+    "guides": ("More guides", "own_data adam star several_sources survival comparing_methods"),
     "theory": ("More theory", "relatives transport criterion guarantees censoring departures"),
     "studies": (
         "More studies",
@@ -34,8 +34,13 @@ BOOK = {
 SOURCE = {
     "data": (
         "Data",
-        "follow_up completion samples columns annotations odd_values summary_rows patients near_misses splitting "
-        "events encoding codec_learning inspection screening combining horizon sources sites synthesizer",
+        "follow_up completion samples receipt row_choice splitting source_choice understanding encoding codec_learning "
+        "inspection assembly accounting combining horizon sources sites synthesizer",
+    ),
+    "screening": (
+        "Screening tables",
+        "storage_types columns annotations odd_values summary_rows patients twins near_misses codings site_codings "
+        "events times blank_flags adam restated",
     ),
     "files": ("Reading files", "text cells grid damage workbooks labelled reading"),
     "datasets": ("Data sets", "hospital scenarios many_sites"),

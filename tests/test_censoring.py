@@ -121,7 +121,7 @@ def changed(column, value, place=1):
         (changed("died", np.nan, 2), {}, "'died' is missing in 1 rows of target_control"),
         (changed("died", " "), {}, "'died' is missing in 1 rows of source_treated"),
         (changed("died", 9), {"missing": {"died": 9}}, "'died' is missing"),
-        ([frame.assign(died=frame["died"] + 1) for frame in frames()], {}, "event_value=2"),
+        ([frame.assign(died=frame["died"] + 1) for frame in frames()], {}, "it holds 1, 2. Name it with event_value"),
         ([frame.assign(died=0) for frame in frames()], {}, "No row has an event"),
         ([frame.assign(time=0) for frame in frames()], {}, "must be a time"),
         (frames(), {"event_value": 2}, "event_value=2 is not in column 'died'"),
@@ -139,8 +139,8 @@ def test_bad_input_is_named(given, settings, message):
 
 
 def test_doubtful_codings_warn_and_clean_ones_do_not():
-    with pytest.warns(DataWarning, match="If it marks censoring"):
-        Sites(*(frame.rename(columns={"died": "CNSR"}) for frame in frames()), outcome="time", event="CNSR")
+    with pytest.raises(ValueError, match="coded both ways round"):
+        Sites(*(frame.rename(columns={"died": "cens"}) for frame in frames()), outcome="time", event="cens")
     with pytest.warns(DataWarning, match="competing event"):
         Sites(*changed("died", 2), **ROLES, event_value=1)
     with warnings.catch_warnings(action="error"):

@@ -8,20 +8,9 @@ import numpy as np
 
 from .samples import Array, Rows
 
-# %% ../../nbs/data/row_weights.ipynb #b3529e02
-_LEAST_ROWS = 8  # a curve from fewer rows than this has no shape to speak of
-
-
+# %% ../../nbs/data/row_weights.ipynb #ce792707
 def repeated_rows(weights: Array) -> Rows:
     """As many rows as there are weights, by systematic sampling. The weights have a mean of 1."""
     order = np.argsort(weights, kind="stable")
     picks = np.searchsorted(np.cumsum(weights[order]), np.arange(len(weights)) + 0.5)
     return np.sort(order[picks])
-
-
-def thinned_rows(weights: Array, rng: np.random.Generator) -> Rows:
-    """Rows with the weighted mix and none repeated, as cross-validation needs."""
-    if np.ptp(weights) == 0:
-        return np.arange(len(weights))
-    count = max(round(weights.sum() / weights.max()), _LEAST_ROWS)
-    return np.sort(np.argsort(rng.random(len(weights)) / np.maximum(weights, 1e-300))[:count])

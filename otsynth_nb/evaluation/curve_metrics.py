@@ -3,7 +3,7 @@
 # %% auto #0
 __all__ = []
 
-# %% ../../nbs/evaluation/curve_metrics.ipynb #f4dd038d
+# %% ../../nbs/evaluation/curve_metrics.ipynb #d3b69ffa
 import warnings
 from collections.abc import Hashable
 from typing import Any
@@ -14,7 +14,7 @@ import pandas as pd
 from ..data.follow_up import FollowUp
 from ..data.horizon import check_horizon
 from ..screening.columns import as_numbers, select_columns
-from ..screening.events import event_keys, read_follow_up
+from ..screening.events import event_keys, read_times
 
 # %% ../../nbs/evaluation/curve_metrics.ipynb #cb074641
 CURVE_METRICS = ("curve_gap", "rmst_error", "survival_error", "largest_gap")
@@ -32,7 +32,7 @@ def curve_scores(synthetic: FollowUp, oracle: FollowUp, horizon: float) -> dict[
     found = widths @ np.abs(gaps[:-1]) / horizon, abs(widths @ gaps[:-1]), abs(gaps[-1]), np.abs(gaps).max()
     return dict(zip(CURVE_METRICS, map(float, found), strict=True))
 
-# %% ../../nbs/evaluation/curve_metrics.ipynb #e90559ec
+# %% ../../nbs/evaluation/curve_metrics.ipynb #3115bf55
 def read_curves(
     tables: dict[str, pd.DataFrame], outcome: Hashable, event: Hashable, event_value: Any
 ) -> list[FollowUp]:
@@ -47,7 +47,7 @@ def read_curves(
         parts[where] = part[~lost]
     declared = [pd.Series([event_value], name=event)] * (event_value is not None)  # neither table need have an event
     keys = event_keys([part[event] for part in parts.values()] + declared, event_value)
-    return [read_follow_up(part[outcome], part[event], keys, where) for where, part in parts.items()]
+    return [FollowUp(*read_times(part[outcome], part[event], keys, where)) for where, part in parts.items()]
 
 
 def score_tables(

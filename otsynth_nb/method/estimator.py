@@ -75,7 +75,7 @@ def _fitted(model: "OTSynth") -> dict[str, Any]:
         fitted["members_"] = {name: {k: v for k, v in each.items() if k not in _REDONE} for name, each in own.items()}
     return fitted
 
-# %% ../../nbs/method/estimator.ipynb #89324307
+# %% ../../nbs/method/estimator.ipynb #26162809
 class OTSynth(Pooling, MapSynthesizer):
     """Carry a treated sample to another site, through a map learned from the two sites' controls.
 
@@ -91,7 +91,7 @@ class OTSynth(Pooling, MapSynthesizer):
         Weights of the anchor and map terms in the synthesis objective; geometry gets the rest. The defaults, 0 and 1,
         apply the map directly.
     device : str
-        Where torch trains the published recipe's networks. The default recipe runs on the CPU.
+        Where torch trains the networks, if any is needed.
     progress : bool
         Whether a long fit shows a progress bar.
     n_jobs : int, optional

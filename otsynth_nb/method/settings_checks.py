@@ -61,7 +61,7 @@ def seeded_generator(seed: int | np.random.Generator | None) -> np.random.Genera
             f"random_state must be a whole number, 0 or more, a Generator or None, not {seed!r}."
         ) from error
 
-# %% ../../nbs/method/settings_checks.ipynb #2b3ec63b
+# %% ../../nbs/method/settings_checks.ipynb #444228a0
 _UNSET = {"kappa": 0, "device": "cpu"}  # every other setting is None unless it was given
 _OF_ROUNDS = "rounds", "round_learning_rate", "rho", "graph_weight", "aid", "coupling_loss"
 
@@ -76,7 +76,7 @@ def idle_settings(settings: Mapping[str, Any], history: pd.DataFrame, sources: S
     even = all(len({weights.get(name, 1) for name in samples.anchor_names}) < 2 for samples in sources)
     reasons = {
         "kappa": not any(samples.n_anchors for samples in sources) and "there are no anchors",
-        "device": "the default recipe runs on the CPU" if not paper else history.empty and "no network was trained",
+        "device": history.empty and "no network was trained",
         "learning_rate": settings["pretrain_steps"] == 0 and "pretrain_steps is 0",
     }
     if settings["gamma"] == 1:  # otherwise the synthesis reads the coupling too
