@@ -63,9 +63,9 @@ def trespasses(name, source, package):
 
 
 def test_a_forbidden_import_is_seen():
-    source = "from ..data.sites import Sites\ndef f():\n    from .default import network"
-    found = trespasses("otsynth_nb.maps.fit", source, "otsynth_nb.method")
-    assert found == ["otsynth_nb.maps.network"]
+    source = "from ..data.sites import Sites\ndef f():\n    from ..pooling import priors"
+    found = trespasses("otsynth_nb.maps.fit", source, "otsynth_nb.maps")
+    assert found == ["otsynth_nb.pooling.priors"]
 
 
 @pytest.mark.parametrize("name", MODULES)

@@ -20,7 +20,7 @@ from ..data.sources import Sources
 from ..data.support import find_support
 from ..pooling.members import Pooling
 from ..screening.columns import warn
-from ..summaries.curves import by_rank, even_noise, quantile_curve
+from ..data.curves import by_rank, even_noise, quantile_curve
 
 # %% ../../nbs/baselines/mixed_model.ipynb #b2af0450
 _Columns = tuple[Rows, Rows]  # positions at one source, and at the target as that source encodes it
