@@ -50,16 +50,16 @@ def reach(samples: Samples, strict: bool = False) -> float:
     error = np.sqrt(_variance(control, end) + _variance(target, min(end, target.limit)))
     return min(end, _last_above(target, level - _STANDARD_ERRORS * error))
 
-# %% ../../nbs/data/horizon.ipynb #a708af44
+# %% ../../nbs/data/horizon.ipynb #c7d4e348
 def supported_time(sources: Sequence[Samples], strict: bool = False) -> float:
     """The last time at the target that the data support."""
-    if (first := sources[0].follow_up) is None or not any(samples.censored for samples in sources):
+    first, limits = sources[0].follow_up, [each.limit for samples in sources for each in samples.follow_up or ()]
+    if first is None or min(limits) == np.inf:
         return np.inf
     reaches = np.array([reach(samples, strict) for samples in sources])
     order = np.argsort(-reaches)
     rows = np.cumsum([len(sources[i].source_control) + len(sources[i].source_treated) for i in order])
-    end = min(reaches[order][np.searchsorted(rows, rows[-1] / 2)], first[2].limit)
-    return float(end if end == np.inf else min(end, first[2].times.max()))
+    return float(min(reaches[order][np.searchsorted(rows, rows[-1] / 2)], first[2].limit, first[2].times.max()))
 
 # %% ../../nbs/data/horizon.ipynb #235bf2b5
 def time_text(time: float) -> str:

@@ -3,7 +3,7 @@
 # %% auto #0
 __all__ = ['Synthesizer', 'MapSynthesizer']
 
-# %% ../../nbs/data/synthesizer.ipynb #76c2d9a1
+# %% ../../nbs/data/synthesizer.ipynb #e9e082be
 from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
@@ -12,6 +12,7 @@ from scipy.stats import betabinom
 from sklearn.base import BaseEstimator, clone
 from sklearn.exceptions import NotFittedError
 
+from .completion import positive
 from .encoding import Codec, Numeric
 from .follow_up import FollowUp
 from .samples import Array, Samples
@@ -58,7 +59,7 @@ class Training(NamedTuple):
     converged: bool
     history: pd.DataFrame  # one row for each gradient step of the network that is used
 
-# %% ../../nbs/data/synthesizer.ipynb #a089f313
+# %% ../../nbs/data/synthesizer.ipynb #de8ade6c
 class Synthesizer(BaseEstimator):
     """A method that builds a target treated sample. Subclasses write `_fit` and `_synthesize`."""
 
@@ -103,7 +104,7 @@ class Synthesizer(BaseEstimator):
         return np.c_[rows[:, :-1], observed.times], observed
 
     def _follow_up(self, times: Array, sources: Sources) -> FollowUp:
-        return FollowUp(times, np.ones(len(times), bool)).until(sources.limit)
+        return FollowUp(positive(times), np.ones(len(times), bool)).until(sources.limit)
 
     def _refuses_censoring(self) -> str | None:
         """What to call the method, if it cannot work on completed times."""

@@ -55,7 +55,7 @@ def _fresh(method: Any, seed: int | None) -> Any:
         model.set_params(progress=False)
     return model
 
-# %% ../../nbs/evaluation/scoring.ipynb #caa53082
+# %% ../../nbs/evaluation/scoring.ipynb #ebebc3d8
 def _synthetic(method: Any, case: _Case, seed: int | None, fitted: list[Any]) -> pd.DataFrame:
     """The synthetic sample for `case`. `fitted` holds the shared model, once there is one."""
     if _is_true_map(method):
@@ -64,6 +64,7 @@ def _synthetic(method: Any, case: _Case, seed: int | None, fitted: list[Any]) ->
         return case.true_map(case.sites.source_treated)
     if fitted:
         fitted[0].sites_ = case.sites
+        vars(fitted[0]).pop("posterior_", None)  # the maps are shared, but the posterior reads the treated arm
         return fitted[0].synthesize()
     model = _fresh(method, seed)
     model.fit(case.sites)

@@ -83,7 +83,7 @@ def group_by(sites: Sites, by: Hashable, cuts: float | Iterable[float] | None) -
         raise ValueError(f"cuts is empty; give at least one value of {by!r}, or leave cuts out.")
     return Grouping(column, positions, edges, _interval_labels(by, edges, 4 if cuts is None else 10))
 
-# %% ../../nbs/inference/contrasts.ipynb #6d0fcf08
+# %% ../../nbs/inference/contrasts.ipynb #4119ed8c
 @dataclass(frozen=True, eq=False)
 class Contrast:
     """The effects that were asked for, as a function of synthetic rows and target controls."""
@@ -93,6 +93,7 @@ class Contrast:
     threshold: float | None = None
     grouping: Grouping | None = None
     horizon: float | None = None  # if the outcome is a time to an event
+    whole: bool = False  # whether the horizon is merely the longest time seen, so that it must cut no mean off
 
     @property
     def names(self) -> list[str]:
@@ -105,8 +106,12 @@ class Contrast:
         ends = {"share_above": self.threshold, "survival": self.horizon}
         return {name: end for name, end in ends.items() if end is not None}
 
+    @property
+    def _cut(self) -> float:
+        return np.inf if self.horizon is None or self.whole else self.horizon
+
     def _restricted(self, outcomes: Array) -> Array:
-        return outcomes if self.horizon is None else np.minimum(outcomes, self.horizon)
+        return np.minimum(outcomes, self._cut)
 
     def __call__(self, synthetic: Array, controls: Array) -> Array:
         treated = self._summaries(self.outcome.collapse(synthetic[:, -1:]), synthetic)

@@ -140,7 +140,7 @@ def _curve(answer: Answer, contrast: Contrast) -> pd.DataFrame:
     curve = rows.set_axis(pd.Index(contrast.quantiles, name="quantile"))
     return curve.assign(band_lower=answer.band.lower, band_upper=answer.band.upper)
 
-# %% ../../nbs/inference/effects.ipynb #7e62e8cc
+# %% ../../nbs/inference/effects.ipynb #6af47c4a
 def estimate_effects(
     model: Synthesizer,
     *,
@@ -214,8 +214,8 @@ def estimate_effects(
         raise ValueError(f"threshold={threshold:.10g} is beyond {time_text(limit)}, where follow-up ends; lower it.")
     compared = default._posterior(sources.samples).outcomes(0, len(controls)) if default else controls
     levels = reached(np.union1d(_CURVE, asked), limit, synthetic, compared)
-    until = np.inf if window and window.whole else horizon
-    contrast, kept = Contrast(outcome, levels, threshold, horizon=until), np.intersect1d(asked, levels)
+    whole = window is not None and window.whole
+    contrast, kept = Contrast(outcome, levels, threshold, horizon=horizon, whole=whole), np.intersect1d(asked, levels)
     first, *others = replace(contrast, quantiles=kept).names
     shown, balance = [first, *sorted(others, key=lambda name: name != "survival")], pooled_balance(sites, units)
     if not balance["balanced"].all():

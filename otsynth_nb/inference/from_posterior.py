@@ -23,11 +23,11 @@ from ..pooling.posterior import N_DRAWS, Posterior
 from ..pooling.priors import PRIORS, Priors
 from ..summaries.link import Link
 
-# %% ../../nbs/inference/from_posterior.ipynb #b2a093f8
+# %% ../../nbs/inference/from_posterior.ipynb #672f1019
 def functionals(link: Link, contrast: Contrast, coefficients: Array, arm: int) -> Array:
     """The contrast's summaries of one arm, on a last axis in place of the coefficients."""
     curves = link.curves(coefficients, arm)
-    means = link.means(curves, np.inf if contrast.horizon is None else contrast.horizon)
+    means = link.means(curves, contrast._cut)
     shares = [link.shares_above(curves, value)[..., None] for value in contrast._shares.values()]
     return np.concatenate([means[..., None], link.quantiles(curves, contrast.quantiles), *shares], axis=-1)
 

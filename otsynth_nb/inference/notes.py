@@ -19,7 +19,7 @@ from .results import format_number
 from .selections import Selection, everyone, fewest_units
 from ..screening.columns import listing
 
-# %% ../../nbs/inference/notes.ipynb #ca7fec84
+# %% ../../nbs/inference/notes.ipynb #b50e9610
 def method_notes(analysis: Analysis, count: int, clustered: bool, between: Variation) -> Iterator[str]:
     """How each of the two intervals was made from half-samples."""
     draws = f"{count} half-samples of {'whole clusters' if clustered else 'rows'}"
@@ -34,8 +34,8 @@ def method_notes(analysis: Analysis, count: int, clustered: bool, between: Varia
 def posterior_notes(heterogeneity: float, prior: float | None, k: int, clustered: bool, refits: int) -> Iterator[str]:
     """The same for a posterior, from `k` sources."""
     yield (
-        "The effects compare the target's two arms as one posterior sees them, so the estimated controls can differ a "
-        "little from the observed ones. The first intervals hold if the treatment works at the target as it does at "
+        "The effects compare the target's two arms as one posterior sees them, so the estimated controls borrow from "
+        "the sources' and differ from the observed ones. The first intervals hold if the treatment works at the target as it does at "
         "such sites on average."
         + " They allow for whole clusters." * clustered
         + f" They mix the posteriors under maps that were refitted on {refits} half-samples." * bool(refits)

@@ -48,7 +48,7 @@ class MonotoneMap:
         below, above = np.minimum(values - self.inputs[0], 0), np.maximum(values - self.inputs[-1], 0)
         return images + self.slopes[0] * below + self.slopes[1] * above
 
-# %% ../../nbs/maps/calibration.ipynb #207e13ae
+# %% ../../nbs/maps/calibration.ipynb #6ecbaa8b
 _TAIL_REACH = 3.0  # times the root of the number of knots: a fifth of them at 500 rows, a tenth at 2,000
 _KNOTS_PER_TRIM, _MOST_TRIMMED = 50, 3  # small samples cannot spare a knot, and the fourth from the end is steady
 _MOST_KNOTS = 2000  # between more knots than this, a smooth map is as good as straight
@@ -60,8 +60,11 @@ def join_knots(inputs: Array, outputs: Array) -> MonotoneMap:
     trim = min(len(inputs) // _KNOTS_PER_TRIM, _MOST_TRIMMED)
     slopes, trims = [], []
     for x, y in (inputs, outputs), (inputs[::-1], outputs[::-1]):
-        end = max(reach, int((x != x[0]).argmax()))  # reach past a run of ties
-        slopes.append((y[end] - y[0]) / (x[end] - x[0]) if x[end] != x[0] else 0.0)
+        end = max(reach, tied := int((x != x[0]).argmax()))  # reach past a run of ties
+        slope = (y[end] - y[0]) / (x[end] - x[0]) if x[end] != x[0] else 0.0
+        if tied > _MOST_TRIMMED:  # a point mass, as of top-coding, makes the slope next to it as steep as it likes
+            slope = min(slope, np.abs(y - y.mean()).mean() / np.abs(x - x.mean()).mean())
+        slopes.append(slope)
         trims.append(0 if _repeats(x[: 2 * trim + 2]) or _repeats(y[: 2 * trim + 2]) else trim)
     kept = slice(trims[0], len(inputs) - trims[1])
     return MonotoneMap(inputs[kept], outputs[kept], np.array(slopes))

@@ -3,7 +3,7 @@
 # %% auto #0
 __all__ = []
 
-# %% ../../nbs/pooling/posterior.ipynb #239c3aac
+# %% ../../nbs/pooling/posterior.ipynb #481634e1
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -14,7 +14,7 @@ from scipy.special import ndtr
 from ..data.curves import MOST_SLICES, midpoints, sliced
 from ..data.samples import Array
 from .integration import even_normals, importance_sample
-from .priors import PRIORS, Priors, Unknowns, unknowns_at
+from .priors import N_UNKNOWNS, PRIORS, Priors, Unknowns, unknowns_at
 from .sites import CONTROL, TREATED, Conditional, conditional
 from ..summaries.likelihood import N_TERMS
 from ..summaries.link import Link
@@ -30,7 +30,7 @@ def mixture_medians(weights: Array, means: Array, spreads: Array) -> Array:
         middle = middle + step * np.sign(0.5 - weights @ ndtr((middle - means) / spreads))
     return middle
 
-# %% ../../nbs/pooling/posterior.ipynb #37992111
+# %% ../../nbs/pooling/posterior.ipynb #de2c5e76
 N_DRAWS = 4096  # the ends of a 95% interval are then steady to about 1% of its width
 _DIFFERENCES = np.eye(2 * N_TERMS) - np.eye(2 * N_TERMS, k=-N_TERMS)  # from (control, treated) to (control, effect)
 
@@ -52,12 +52,12 @@ class Posterior:
     means: Array
     covariances: Array
     own: Array  # the standard deviations of the target's own effect
+    unseen: float = 0.0  # and of what an unseen case mix adds to the effect's level
 
     @cached_property
     def estimate(self) -> Array:
         """The coefficients of the controls, and of the treated arm."""
         variances = np.einsum("ij,kjl,il->ki", _DIFFERENCES, self.covariances, _DIFFERENCES)
-        variances[:, TREATED] += self.own**2
         medians = mixture_medians(self.weights, self.means @ _DIFFERENCES.T, np.sqrt(np.maximum(variances, 1e-18)))
         return medians.reshape(2, N_TERMS).cumsum(axis=0)
 
@@ -76,6 +76,7 @@ class Posterior:
         normals, order = even_normals(count, 1 + 3 * N_TERMS), np.argsort(self.own[:, 0], kind="stable")
         which = order[self.weights[order].cumsum()[:-1].searchsorted(ndtr(normals[:, 0]))]
         differences = _DIFFERENCES @ self.covariances @ _DIFFERENCES.T
+        differences[:, N_TERMS, N_TERMS] += self.unseen**2
         roots = np.linalg.cholesky((differences + differences.mT) / 2 + 1e-10 * np.eye(2 * N_TERMS))
         noise = np.vecdot(roots[which], normals[:, None, 1 + N_TERMS :])
         control = self.means[which, CONTROL] + noise[:, CONTROL]
@@ -88,8 +89,10 @@ class Posterior:
         curve = self.link.quantiles(self.link.curves(self.estimate[arm], arm), levels)
         return self.link.rounded(sliced(curve, count))
 
-# %% ../../nbs/pooling/posterior.ipynb #cd85442d
-_GENEROUS = np.array([[1.0, 1, 0, 1, 0, 0, 0]])  # normal scores of the unknowns: large sites and shapes
+# %% ../../nbs/pooling/posterior.ipynb #0858c8d7
+_GENEROUS = np.array(
+    [[1.0, 1, 1, 0, 0, 0, 0, 0, 0]]
+)  # normal scores of the unknowns: large differences between sites, and the rest at their medians
 
 
 def size_and_narrowing(summaries: Summaries, priors: Priors) -> tuple[float, float]:
@@ -107,14 +110,17 @@ def pool(summaries: Summaries, priors: Priors = PRIORS) -> Posterior:
         rounds.append(conditional(summaries, narrowing, unknowns_at(normals, size, priors), priors))
         return rounds[-1].log_likelihood
 
-    _, weights = importance_sample(log_likelihood, len(Unknowns._fields))
+    _, weights = importance_sample(log_likelihood, N_UNKNOWNS)
     found = Conditional(*map(np.concatenate, zip(*rounds, strict=True)))
-    unseen = np.mean([(1 - source.recorded) * np.diff(source.case_mix) for source in summaries.sources])
-    found.covariances[:, N_TERMS, N_TERMS] += (priors.mapped_case_mix * unseen) ** 2
-    return Posterior(summaries.link, weights, found.means, found.covariances, found.own)
+    modification = float(np.mean([source.modification for source in summaries.sources]))
+    return Posterior(
+        summaries.link, weights, found.means, found.covariances, found.own, priors.unseen_case_mix * modification
+    )
 
-# %% ../../nbs/pooling/posterior.ipynb #a8958056
-_ALONE = Unknowns(*np.array([[0.0], [1.0], [30.0], [0.5], [0.0], [1.0], [0.0]]))  # in the order of its fields
+# %% ../../nbs/pooling/posterior.ipynb #543d8db3
+_ALONE = Unknowns(
+    *np.array([[0.0], [0.0], [1.0], [1.0], [30.0], [0.5], [0.0], [0.0], [1.0], [0.0]])
+)  # in the order of its fields
 
 
 def each_alone(summaries: Summaries, heterogeneity: float) -> tuple[list[Posterior], Array]:

@@ -12,7 +12,7 @@ from scipy.special import ndtr, ndtri
 
 from ..data.samples import Array
 
-# %% ../../nbs/pooling/priors.ipynb #efc9267a
+# %% ../../nbs/pooling/priors.ipynb #4ac635ca
 Quantiles = tuple[float, float, float, float, float]
 
 
@@ -20,29 +20,32 @@ Quantiles = tuple[float, float, float, float, float]
 class Priors:
     """Sizes are in latent scores, which are standard deviations of a normal outcome."""
 
-    recording: Quantiles = (0.004, 0.012, 0.04, 0.13, 0.45)
+    offset: Quantiles = (0.004, 0.012, 0.04, 0.13, 0.45)
+    distortion: Quantiles = (0.003, 0.01, 0.03, 0.1, 0.4)
     patients: Quantiles = (0.1, 0.16, 0.25, 0.4, 0.65)
-    effect: Quantiles = (0.04, 0.15, 0.5, 1.7, 6.0)
-    shape: Quantiles = (0.012, 0.035, 0.1, 0.25, 0.7)
-    variation: Quantiles = (0.01, 0.02, 0.05, 0.22, 0.38)
-    erasure: Quantiles = (-0.3, -0.1, 0.0, 0.15, 1.0)
+    apart: Quantiles = (1.0, 1.0, 1.0, 1.1, 2.5)
+    effect: Quantiles = (0.03, 0.18, 0.7, 2.0, 6.0)
+    shape: Quantiles = (0.01, 0.03, 0.08, 0.2, 0.6)
+    variation: Quantiles = (0.01, 0.02, 0.05, 0.25, 0.4)
+    erasure: Quantiles = (-0.3, -0.1, 0.0, 0.2, 1.0)
     case_mix: Quantiles = (-2.5, -1.0, 0.5, 2.0, 3.5)  # cut off at 0 and 1
 
-    recording_kernel: tuple[float, float, float] = (1.0, 0.4, 1.0)  # the weights of a shift, a stretch and a bend
+    distortion_kernel: tuple[float, float, float] = (0.0, 0.4, 1.0)  # the weights of a shift, a stretch and a bend
     patients_kernel: tuple[float, float, float] = (1.0, 0.0, 0.4)
-    common_kernel: tuple[float, float, float] = (9.0, 0.1, 0.1)
-    bend_length: float = 0.9
-    bends: tuple[float, float, float] = (0.5, 0.35, 0.25)  # of an effect, beside its change of spread
+    common_kernel: tuple[float, float, float] = (9.0, 0.02, 0.02)
+    bend_length: float = 1.1
+    bends: tuple[float, float, float] = (0.7, 0.45, 0.3)  # of an effect, beside its change of spread
     shape_variation: float = 0.15
-    relative_variation: float = 0.05
+    relative_variation: float = 0.07
     erasing_effect: float = 0.7
     mapped: float = 1.0
-    mapped_case_mix: float = 0.15
+    unseen_case_mix: float = 0.5
 
     heterogeneity: float | None = None  # the scale of a half-normal prior that the user puts in place of `variation`
 
 
 PRIORS = Priors()
+N_UNKNOWNS = 9
 
 
 def from_normal(u: Array, quantiles: Array) -> Array:
@@ -52,26 +55,52 @@ def from_normal(u: Array, quantiles: Array) -> Array:
     )
     return np.interp(u, np.arange(-2, 3), quantiles) + beyond / 2
 
-# %% ../../nbs/pooling/priors.ipynb #fa340607
+# %% ../../nbs/pooling/priors.ipynb #7a7abfd9
 class Unknowns(NamedTuple):
     """Each array has one entry for each draw."""
 
-    recording: Array
+    offset: Array
+    distortion: Array
     patients: Array
+    apart: Array
     effect: Array
     shape: Array
     variation: Array
+    shape_variation: Array
     carry: Array
     case_mix: Array
 
 
 def unknowns_at(normals: Array, size: float, priors: Priors) -> Unknowns:
     """`normals` is draws by unknowns, and `size` is d."""
-    scales = priors.recording, priors.patients, priors.effect, priors.shape, priors.variation
-    recording, patients, effect, shape, variation = np.exp(list(map(from_normal, normals.T, np.log(scales))))
+    scales = (
+        priors.offset,
+        priors.distortion,
+        priors.patients,
+        priors.apart,
+        priors.effect,
+        priors.shape,
+        priors.variation,
+    )
+    offset, distortion, patients, apart, effect, shape, variation = np.exp(
+        list(map(from_normal, normals.T, np.log(scales)))
+    )
+    typical = np.hypot(priors.variation[2], priors.relative_variation * size)
     variation = np.hypot(variation, priors.relative_variation * size)
     if priors.heterogeneity is not None:
-        variation = -priors.heterogeneity * ndtri(ndtr(-normals[:, 4]) / 2)
-    erased = from_normal(normals[:, 5], np.array(priors.erasure)) * size**4 / (size**4 + priors.erasing_effect**4)
-    case_mix = from_normal(normals[:, 6], np.array(priors.case_mix)).clip(0, 1)
-    return Unknowns(recording, patients, effect, shape * np.sqrt(effect), variation, 1 - erased, case_mix)
+        variation = -priors.heterogeneity * ndtri(ndtr(-normals[:, 6]) / 2)
+    shape_variation = priors.shape_variation * np.minimum(variation, typical)
+    erased = from_normal(normals[:, 7], np.array(priors.erasure)) * size**4 / (size**4 + priors.erasing_effect**4)
+    case_mix = from_normal(normals[:, 8], np.array(priors.case_mix)).clip(0, 1)
+    return Unknowns(
+        offset,
+        distortion,
+        patients,
+        apart,
+        effect,
+        shape * np.sqrt(effect),
+        variation,
+        shape_variation,
+        1 - erased,
+        case_mix,
+    )

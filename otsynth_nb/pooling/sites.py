@@ -23,7 +23,7 @@ def map_covariance(centres: Array, weights: tuple[float, float, float], length: 
     kernel = weights[0] + weights[1] * np.outer(x, x) + weights[2] * np.exp(-(((x[:, None] - x) / length) ** 2) / 2)
     return projection.T @ kernel @ projection
 
-# %% ../../nbs/pooling/sites.ipynb #cbafeaa2
+# %% ../../nbs/pooling/sites.ipynb #2e0786b3
 class Covariances(NamedTuple):
     """Each but the last has a first axis for the draws."""
 
@@ -45,29 +45,30 @@ def _on_treated(deviations: Array) -> Array:
 
 def covariances(centres: Array, narrowing: float, unknowns: Unknowns, priors: Priors) -> Covariances:
     """A, L and W. `narrowing` is r."""
-    kernels = priors.recording_kernel, priors.patients_kernel, priors.common_kernel
-    recording, patients, common = (map_covariance(centres, each, priors.bend_length) for each in kernels)
-    recording, common = (_in_treated(each, np.array(narrowing)) for each in (recording, common))
+    kernels = (1.0, 0.0, 0.0), priors.distortion_kernel, priors.common_kernel, priors.patients_kernel
+    *recorded, patients = (map_covariance(centres, each, priors.bend_length) for each in kernels)
+    offset, distortion, common = _in_treated(np.array(recorded), np.array(narrowing))
     shapes = np.r_[1, priors.bends]
     return Covariances(
         common + _on_treated(np.c_[unknowns.effect, np.outer(unknowns.shape, shapes)]),
-        np.multiply.outer(unknowns.recording**2, recording)
-        + unknowns.patients[:, None, None] ** 2 * _in_treated(patients, unknowns.carry),
-        np.outer(unknowns.variation, np.r_[1, priors.shape_variation * shapes]),
-        priors.mapped**2 * recording,
+        np.multiply.outer(unknowns.offset**2, offset)
+        + np.multiply.outer(unknowns.distortion**2, distortion)
+        + unknowns.patients[:, None, None] ** 2 * _in_treated(patients, narrowing * unknowns.carry),
+        np.c_[unknowns.variation, np.outer(unknowns.shape_variation, shapes)],
+        priors.mapped**2 * (offset + distortion),
     )
 
-# %% ../../nbs/pooling/sites.ipynb #10590fe2
+# %% ../../nbs/pooling/sites.ipynb #f6e12ba1
 def _sources(summaries: Summaries, unknowns: Unknowns, parts: Covariances) -> tuple[Array, Array]:
     """Their coefficients and their covariances, as draws by sources."""
-    coefficients, noise, case_mix, recorded = map(np.array, zip(*summaries.sources, strict=True))
+    coefficients, noise, case_mix, recorded, _ = map(np.array, zip(*summaries.sources, strict=True))
     believed = unknowns.case_mix[:, None] * np.c_[np.ones(len(unknowns.carry)), unknowns.carry]
     moved = np.tile(coefficients, (len(believed), 1, 1))
     moved[..., LEVELS] += believed[:, None] * (recorded[:, None] * case_mix)
     fixed = noise + np.multiply.outer((1 - recorded) ** 2, parts.mapped)
     return moved, (parts.local + _on_treated(parts.own))[:, None] + fixed
 
-# %% ../../nbs/pooling/sites.ipynb #4909d1b0
+# %% ../../nbs/pooling/sites.ipynb #e6a52cfa
 class Conditional(NamedTuple):
     """For each draw of the unknowns."""
 
@@ -89,7 +90,8 @@ def _times(matrices: np.ndarray, vectors: Array) -> Array:
 def conditional(summaries: Summaries, narrowing: float, unknowns: Unknowns, priors: Priors) -> Conditional:
     """The normal posterior of the target's two arms, and the likelihood, at each draw."""
     parts, (target, noise) = covariances(summaries.link.centres, narrowing, unknowns, priors), summaries.target
-    (seen, spreads), alone = _sources(summaries, unknowns, parts), parts.local[:, CONTROL, CONTROL] + noise
+    local = unknowns.apart[:, None, None] ** 2 * parts.local
+    (seen, spreads), alone = _sources(summaries, unknowns, parts), local[:, CONTROL, CONTROL] + noise
     weights, weight = np.linalg.inv(spreads), np.linalg.inv(alone)
     pulls, precision = _times(weights, seen), weights.sum(axis=1)
     pull = pulls.sum(axis=1)
@@ -102,7 +104,7 @@ def conditional(summaries: Summaries, narrowing: float, unknowns: Unknowns, prio
     misfit = (pulls * seen).sum(axis=(1, 2)) + target @ weight @ target - np.vecdot(pull, common)
     volume = _log_determinant(spreads).sum(axis=1) + _log_determinant(alone) + np.linalg.slogdet(update)[1]
 
-    gain = parts.local[:, :, CONTROL] @ weight
+    gain = local[:, :, CONTROL] @ weight
     kept = np.eye(2 * N_TERMS) - np.pad(gain, [(0, 0), (0, 0), (0, N_TERMS)])
-    covariance = kept @ doubt @ kept.mT + parts.local - gain @ parts.local[:, CONTROL]
+    covariance = kept @ doubt @ kept.mT + local - gain @ local[:, CONTROL]
     return Conditional(-(misfit + volume) / 2, _times(kept, common) + gain @ target, covariance, parts.own, common)

@@ -36,7 +36,7 @@ def _by_chance(gap: float, noise: float) -> float:
     selected = noise + _SELECTION**2
     return float(expit(np.log(_RANDOMISED) + (np.log(selected / noise) - gap**2 * (1 / noise - 1 / selected)) / 2))
 
-# %% ../../nbs/summaries/adjustment.ipynb #170ece52
+# %% ../../nbs/summaries/adjustment.ipynb #331e306d
 _MOST_EXPLAINED = 0.95  # some noise must remain, or one source would take all the weight
 
 
@@ -46,6 +46,15 @@ class Adjustment(NamedTuple):
     imbalance: Array = np.zeros(2)
     case_mix: Array = np.zeros(2)
     explained: float = 0.0  # the share of each level's sampling variance that the adjustment removes
+    modification: float = (
+        0.0  # the SD among patients of the effect, as far as it follows other columns than direct anchors
+    )
+
+
+def _slopes(inputs: Array, outcome: Array, signs: Array) -> Array:
+    """Those of the controls, and those of the treated arm."""
+    common = sparse_slopes(inputs, outcome)[0]
+    return common + np.outer([-1, 1], sparse_slopes(inputs * signs[:, None], outcome - inputs @ common)[0])
 
 
 def adjust(samples: Samples, scores: list[Array]) -> Adjustment:
@@ -56,13 +65,16 @@ def adjust(samples: Samples, scores: list[Array]) -> Adjustment:
     covariates, alike = _covariates(samples)
     inputs = np.vstack([rows - rows.mean(axis=0) for rows in covariates[:2]])
     signs = np.repeat([-1.0, 1.0], [len(each) for each in scores])
-    common = sparse_slopes(inputs, outcome)[0]
-    fitted = inputs @ common
-    slopes = (common + np.outer([-1, 1], sparse_slopes(inputs * signs[:, None], outcome - fitted)[0])) / information
+    slopes, shared = _slopes(inputs, outcome, signs), _slopes(inputs * alike, outcome, signs)
+    fitted = inputs @ slopes.mean(axis=0)
 
     means = np.array([w @ rows / w.sum() for rows, w in zip(covariates, samples._weights, strict=True)])
     sizes = np.array([w.sum() ** 2 / (w @ w) for w in samples._weights[:2]])
     site = sizes @ means[:2] / sizes.sum()
-    chance = _by_chance((means[1] - means[0]) @ common / (fitted.std() or 1), (1 / sizes).sum())
-    explained = chance * min(fitted.var() / information, _MOST_EXPLAINED)
-    return Adjustment(chance * np.vecdot(slopes, site - means[:2]), slopes @ (alike * (means[2] - site)), explained)
+    chance = _by_chance((means[1] - means[0]) @ slopes.mean(axis=0) / (fitted.std() or 1), (1 / sizes).sum())
+    return Adjustment(
+        chance * np.vecdot(slopes, site - means[:2]) / information,
+        shared @ (alike**2 * (means[2] - site)) / information,
+        chance * min(fitted.var() / information, _MOST_EXPLAINED),
+        (inputs[:, samples.n_direct :] @ (slopes[1] - slopes[0])[samples.n_direct :]).std() / information,
+    )

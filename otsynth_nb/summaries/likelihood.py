@@ -76,9 +76,8 @@ def score(counts: Counts, edges: Array, terms: Array, coefficients: Array) -> tu
     gradient = np.einsum("aj,ajk->ak", counts.inside / chances - counts.at_risk, slopes)
     return gradient, (slopes * (counts.at_risk * (1 - chances) / chances)[..., None]).mT @ slopes
 
-# %% ../../nbs/summaries/likelihood.ipynb #0925ed7a
-_LOOSE = np.diag([0.35, 0.2, 0.1, 0.1, 0.1]) ** 2  # between the like arms: larger than most trials show
-_VAGUE = np.diag([2.0, 0.5, 0.2, 0.2, 0.2]) ** 2  # of their average
+# %% ../../nbs/summaries/likelihood.ipynb #80ad7c09
+_LOOSE = np.diag([0.35, 0.15, 0.1, 0.1, 0.1]) ** 2  # a larger spread between arms than most trials show
 _LEAST_INFORMATION = 1e-3  # a thousandth of a row, so that what the cells cannot show has a finite variance
 _STEPS = 6  # of Fisher scoring
 
@@ -93,14 +92,14 @@ class ArmSummary(NamedTuple):
 def summarize_arms(counts: Counts, edges: Array, centres: Array, treated: Rows, levels: Array) -> list[ArmSummary]:
     """`centres` places the basis of controls and of treated arms. `levels` holds a first guess at each arm's."""
     terms, level = basis(edges - centres[:, None])[treated], np.eye(N_TERMS)[0]
-    points = levels[:, None] * level
+    points, middle = levels[:, None] * level, centres.mean() * level
     for _ in range(_STEPS):
         gradient, information = score(counts, edges, terms, points)
         covariances = np.linalg.inv(information + _LEAST_INFORMATION * np.eye(N_TERMS))
         estimates = points + np.vecdot(covariances, gradient[:, None])
         weights = np.linalg.inv(covariances + _LOOSE)
-        for like, centre in zip((treated == 0, treated == 1), centres, strict=True):
-            gaps, own = estimates[like] - centre * level, weights[like]
-            average = np.linalg.solve(own.sum(axis=0) + np.linalg.inv(_VAGUE), np.einsum("aij,aj->i", own, gaps))
-            points[like] = centre * level + average + np.vecdot(_LOOSE @ own, (gaps - average)[:, None])
+        for like in treated == 0, treated == 1:
+            gaps, own = estimates[like] - middle, weights[like]
+            average = np.linalg.solve(own.sum(axis=0) + np.linalg.inv(_LOOSE), np.einsum("aij,aj->i", own, gaps))
+            points[like] = middle + average + np.vecdot(_LOOSE @ own, (gaps - average)[:, None])
     return list(map(ArmSummary, estimates, covariances))

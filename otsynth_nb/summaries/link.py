@@ -17,7 +17,7 @@ from ..data.support import Support, within_limits
 from .arms import Arm, kaplan_meier
 from .likelihood import Counts, basis, score
 
-# %% ../../nbs/summaries/link.ipynb #13e00b36
+# %% ../../nbs/summaries/link.ipynb #3121b431
 _AMPLE_ROWS = 500  # beyond these, two sites' shapes differ by more than their noise
 _CELL_WIDTH = 0.02  # in normal scores, which leaves a few hundred cells at most
 
@@ -38,10 +38,14 @@ def arm_shares(arms: Sequence[Arm]) -> Array:
     return worth / worth.sum()
 
 
-def find_cells(arms: Sequence[Arm]) -> Cells:
+def find_cells(arms: Sequence[Arm], support: Support) -> Cells:
     """Pool the arms."""
     outcomes, seen = np.concatenate([arm.outcomes for arm in arms]), np.concatenate([arm.seen for arm in arms])
     weights = [share * arm.weights / arm.weights.sum() for arm, share in zip(arms, arm_shares(arms), strict=True)]
+    if len(np.unique(outcomes[seen])) + (not seen.all()) < 2:
+        unseen = np.setdiff1d(support.values if seen.all() else support.limits[:1], outcomes[seen])[:1]
+        weights.append(np.full(len(unseen), 0.5 / len(outcomes)))
+        outcomes, seen = np.r_[outcomes, unseen], np.r_[seen, np.ones(len(unseen), bool)]
     values, above, places = kaplan_meier(outcomes, seen, np.concatenate(weights))
     mass = -np.diff(above, prepend=1)
     kept = mass > 1e-14

@@ -40,11 +40,15 @@ def _natural_limits(values: Array, signed: bool) -> Array:
     span = values.max() - np.quantile(values, 0.9)
     return np.array([0, next((top for top in _CEILINGS if 0 <= _CROWD * (top - values.max()) <= span), np.inf)])
 
-# %% ../../nbs/summaries/possible.ipynb #59a778a3
+# %% ../../nbs/summaries/possible.ipynb #322ded1a
 def on_grid(values: Array, support: Support) -> bool:
     """Whether the values need no rounding to the support's step."""
     places = (values - support.origin) / (support.step or np.inf)
     return bool(np.abs(places - places.round()).max(initial=0) < _OFF_GRID)
+
+
+def _unseen(values: Array, follow_up: Array) -> float:
+    return follow_up.max() / 2 if not len(values) else 0.0 if values[0] == 1 else values[0] + 1
 
 
 def outcome_support(sources: Sequence[Samples], recorded: Array) -> Support:
@@ -59,7 +63,9 @@ def outcome_support(sources: Sequence[Samples], recorded: Array) -> Support:
     values = np.concatenate([seen[0][2], *(arm for pair in alike for arm in pair)])
     given = np.array(sources[0].outcome_bounds, dtype=float)
     limits = np.where(np.isnan(given), limits, given)
-    values = np.clip(values if len(values) else target, *limits)
+    values, censored = np.clip(values, *limits), any(samples.censored for samples in sources)
+    if len(np.unique(values)) + censored < 2:
+        values = np.r_[values, _unseen(values, arms_of(sources[0])[2].outcomes)]
 
     pooled = find_support(values)
     natural = _natural_limits(values, signed=min(arm.min(initial=0) for own in seen for arm in own) < 0)
@@ -68,6 +74,6 @@ def outcome_support(sources: Sequence[Samples], recorded: Array) -> Support:
         natural = _SIDES * np.minimum(_SIDES * inside, _SIDES * np.array([values.min(), values.max()]))
     for fallback in pooled.limits, natural:
         limits = np.where(np.isfinite(limits), limits, fallback)
-    if any(samples.censored for samples in sources):
+    if censored:
         limits[1] = np.inf
     return replace(pooled, limits=limits)

@@ -16,7 +16,7 @@ from .arms import Arm, arms_of, design_effects, effective, normal_scores
 from .likelihood import N_TERMS, ArmSummary, count_cells, summarize_arms
 from .link import Link, arm_shares, find_cells, latent_edges
 
-# %% ../../nbs/summaries/study.ipynb #4e85e508
+# %% ../../nbs/summaries/study.ipynb #36bef0d6
 LEVELS = slice(None, None, N_TERMS)  # where the two levels lie among a site's coefficients
 
 
@@ -27,6 +27,7 @@ class SourceSummary(NamedTuple):
     covariance: Array
     case_mix: Array  # how much higher its two levels would be with the target's covariates
     recorded: float  # the share in which its outcomes were taken as recorded; the rest went through its map
+    modification: float  # how much the effect varies among its patients, by their covariates
 
 
 def join_arms(arms: Sequence[ArmSummary], correlation: float, found: Adjustment, recorded: float) -> SourceSummary:
@@ -38,9 +39,9 @@ def join_arms(arms: Sequence[ArmSummary], correlation: float, found: Adjustment,
     levels = (1 - found.explained) * clustered + found.explained / (1 / variances).sum()
     covariance[LEVELS, LEVELS] += levels - np.diag(variances)
     coefficients[LEVELS] += found.imbalance
-    return SourceSummary(coefficients, covariance, found.case_mix, recorded)
+    return SourceSummary(coefficients, covariance, found.case_mix, recorded, found.modification)
 
-# %% ../../nbs/summaries/study.ipynb #2e148458
+# %% ../../nbs/summaries/study.ipynb #9433897b
 class Summaries(NamedTuple):
     """All that step 3 knows of the data."""
 
@@ -64,7 +65,7 @@ def summarize(sources: Sequence[Samples], recorded: Array, support: Support) -> 
     target = arms_of(next((each for each in sources if each.clusters), sources[0]))[2]
     arms.append(effective(target, design_effects([target], [normal_scores(target)])[0][0]))
 
-    cells, shares, treated = find_cells(arms), arm_shares(arms), np.arange(len(arms)) % 2
+    cells, shares, treated = find_cells(arms, support), arm_shares(arms), np.arange(len(arms)) % 2
     counts = count_cells(arms, cells.tops[cells.above > 0])
     edges, levels = latent_edges(counts, cells.above[cells.above > 0], shares)
     centres = np.bincount(treated, shares * levels) / np.bincount(treated, shares)
