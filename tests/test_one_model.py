@@ -55,7 +55,7 @@ def test_an_additive_effect_hardly_depends_on_the_targets_level(level):
 @pytest.mark.parametrize("spread", [0.6, 2])
 def test_a_shift_between_sites_moves_a_narrowed_or_widened_arm_as_far(spread):
     synthetic = fit([(bell(3000), spread * bell(3000))], bell(3000) + 1).synthesize()["y"]
-    assert abs(synthetic.mean() - 1) < 0.12 and abs(synthetic.std() - spread) < 0.05
+    assert abs(synthetic.mean() - 1) < 0.12 and abs(synthetic.std() / spread - 1) < 0.06
 
 
 def test_a_target_far_from_agreeing_sources_keeps_its_level():

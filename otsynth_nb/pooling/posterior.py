@@ -117,10 +117,9 @@ def pool(summaries: Summaries, priors: Priors = PRIORS) -> Posterior:
         summaries.link, weights, found.means, found.covariances, found.own, priors.unseen_case_mix * modification
     )
 
-# %% ../../nbs/pooling/posterior.ipynb #543d8db3
-_ALONE = Unknowns(
-    *np.array([[0.0], [0.0], [1.0], [1.0], [30.0], [0.5], [0.0], [0.0], [1.0], [0.0]])
-)  # in the order of its fields
+# %% ../../nbs/pooling/posterior.ipynb #9bac783d
+_VAGUE = {"offset": 3, "distortion": 0.5, "effect": 30, "shape": 0.5, "apart": 1, "carry": 1}
+_ALONE = Unknowns(*(np.array([_VAGUE.get(name, 0)], float) for name in Unknowns._fields))
 
 
 def each_alone(summaries: Summaries, heterogeneity: float) -> tuple[list[Posterior], Array]:
