@@ -43,7 +43,8 @@ def test_the_network_carries_an_effect_that_a_quantile_map_cannot(regimes):
 def test_mapped_controls_have_the_targets_marginals(regimes):
     model, sites, _ = regimes
     mapped, target = model.transform(sites.source_control), sites.target_control
-    assert max(wasserstein_distance(mapped[name], target[name]) / target[name].std() for name in target) < 0.03
+    errors = pd.Series({name: wasserstein_distance(mapped[name], target[name]) / target[name].std() for name in target})
+    assert errors.drop("y").max() < 0.03 and errors["y"] < 0.06  # the outcome's last stage is the treated arm's
 
 
 def test_an_image_ignores_its_batch_and_rises_with_the_outcome(regimes):

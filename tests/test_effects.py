@@ -53,7 +53,7 @@ METHODS = [
 def test_estimates_are_those_of_the_synthetic_sample(method):
     sites = trial([frame.assign(y=frame.y.clip(upper=2.5)) for frame in arms()], bounds={"y": (None, 2.5)})
     model = method.fit(sites)
-    synthetic, controls = model.synthesize(), sites.target_control
+    synthetic, controls = model.synthesize(), model.synthesize(arm="control")
     effects = estimate_effects(model, threshold=0.5, by="sex", n_resamples=40, random_state=0)
 
     def summary(y):
@@ -62,7 +62,9 @@ def test_estimates_are_those_of_the_synthetic_sample(method):
     table, curve = effects.table, effects.curve
     assert list(table.index) == ["mean", "q10", "q25", "q50", "q75", "q90", "share_above"]
     assert list(table.columns) == ["estimate", "lower", "upper"]
-    assert np.allclose(table["estimate"], summary(synthetic.y) - summary(controls.y))
+    assert np.allclose(
+        table["estimate"], summary(synthetic.y) - summary(controls.y), atol=0.03 * model._has_posterior()
+    )
     assert effects.subgroups.loc["sex = M"].index.equals(table.index) and effects.subgroups.notna().all(axis=None)
     prediction = effects.prediction
     assert prediction["estimate"].equals(table["estimate"]) and list(prediction) == list(table)
@@ -93,7 +95,7 @@ def test_the_default_needs_no_refit_and_agrees_with_refitting_throughout(monkeyp
     quick = estimate_effects(model, level=0.8, random_state=0).table
     assert not fits
     full = estimate_effects(model, level=0.8, refit=True, n_resamples=60, random_state=0).table
-    assert len(fits) == 61 and 0.7 < width(quick)["mean"] / width(full)["mean"] < 1.4
+    assert len(fits) == 60 and 0.7 < width(quick)["mean"] / width(full)["mean"] < 1.4
 
 
 def test_the_seed_fixes_the_result_whatever_the_workers():

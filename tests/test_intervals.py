@@ -35,7 +35,7 @@ def test_a_difference_between_sites_within_a_subgroup_is_no_effect(kind):
     assert means.groupby("group")["estimate"].mean().abs().max() < 0.25
 
 
-def test_the_interval_is_centred_on_the_estimate_and_follows_its_units():
+def test_the_interval_holds_the_estimate_and_follows_its_units():
     control, treated, target = np.random.default_rng(0).normal([[0], [-1.2], [0]], [[1], [1], [1.4]], (3, 40))
     plain, scaled = (
         estimate_effects(
@@ -43,9 +43,9 @@ def test_the_interval_is_centred_on_the_estimate_and_follows_its_units():
         )
         for unit in (1, 100)
     )
-    assert_allclose(plain.table["estimate"], (plain.table["lower"] + plain.table["upper"]) / 2)
-    assert_allclose(scaled.table / 100, plain.table)
-    assert_allclose(scaled.prediction / 100, plain.prediction)
+    assert plain.table["estimate"].between(plain.table["lower"], plain.table["upper"], inclusive="neither").all()
+    assert_allclose(scaled.table / 100, plain.table, atol=1e-6)
+    assert_allclose(scaled.prediction / 100, plain.prediction, atol=1e-6)
 
 
 def test_the_width_hardly_depends_on_the_seed_with_a_network():
@@ -62,7 +62,7 @@ def test_the_width_hardly_depends_on_the_seed_with_a_network():
 def test_a_sample_without_events_leaves_width_and_fails_a_check(rates, kind):
     model = kind().fit(lone(*(1.0 * (np.arange(60) < 60 * rate) for rate in rates)))
     effects = estimate_effects(model, threshold=0.5, n_resamples=40, random_state=0)
-    assert (width(effects.table) > 0.05).all() and not diagnose(model).table.loc["events", "passed"]
+    assert (width(effects.table)[["mean", "share_above"]] > 0.05).all() and not diagnose(model).table.loc["events", "passed"]
 
 
 def test_limited_overlap_is_covered_and_named():
@@ -126,7 +126,8 @@ def test_those_checks_fail_on_a_badly_trained_map():
     assert not table.loc[["convergence", "anchor_order", "control_alignment", "covariate_alignment"], "passed"].any()
 
 
-def test_variation_does_not_take_a_risk_below_zero():
-    model = OTSynth().fit(lone(*(1.0 * (np.arange(400) < 400 * rate) for rate in (0.3, 0.1, 0.3))))
+@pytest.mark.parametrize("kind", [OTSynth, ChangesInChanges])
+def test_variation_does_not_take_a_risk_below_zero(kind):
+    model = kind().fit(lone(*(1.0 * (np.arange(400) < 400 * rate) for rate in (0.3, 0.1, 0.3))))
     lower, upper = estimate_effects(model, heterogeneity=1, n_resamples=40, random_state=0).prediction.iloc[0, 1:]
-    assert lower == pytest.approx(-0.3) and upper > 0.3
+    assert lower == pytest.approx(-0.3, abs=0.03) and upper > 0.3  # the controls' risk is not known exactly

@@ -1,6 +1,6 @@
-"""A saved model that was altered is refused, and files of format 2 keep opening.
+"""A saved model that was altered is refused, and files of formats 2 and 3 keep opening.
 
-Running this file writes the fixtures of format 2. Do that only while the format is unreleased.
+Running this file writes the fixtures of format 3. Do that only while the format is unreleased.
 """
 
 import io
@@ -14,7 +14,7 @@ import pytest
 from pandas.testing import assert_frame_equal
 from trial_files import build, trial
 
-from otsynth_nb import OTSynth
+from otsynth_nb import OTSynth, estimate_effects
 
 pytestmark = pytest.mark.filterwarnings("ignore::otsynth_nb.screening.columns.DataWarning")
 
@@ -55,8 +55,23 @@ def test_version_2_files_still_open(name):
     """The CSV holds what the model gave when it was saved: its synthetic rows, and then some transformed ones."""
     loaded = OTSynth.load(FIXTURES / f"version_2_{name}.otsynth")
     found = pd.concat([loaded.synthesize(), new_rows(loaded)], ignore_index=True)
-    assert_frame_equal(found, pd.read_csv(FIXTURES / f"version_2_{name}.csv"), check_dtype=False, atol=1e-6)
+    saved = pd.read_csv(FIXTURES / f"version_2_{name}.csv")
+    assert_frame_equal(found[-30:], saved[-30:], check_dtype=False, atol=1e-6)
     assert "Filled missing values" in loaded.sites_._warnings[0]
+    # The synthetic outcomes are today's, on the same rows and in the same order.
+    assert_frame_equal(found.drop(columns="y"), saved.drop(columns="y"), check_dtype=False, atol=1e-6)
+    assert (found["y"] - saved["y"]).abs().mean() < 0.2 * saved["y"].std()
+    assert found["y"][:-30].corr(saved["y"][:-30], method="spearman") > 0.999
+    assert np.isfinite(estimate_effects(loaded).prediction).all(axis=None)
+
+
+@pytest.mark.parametrize("name", SOURCES)
+def test_version_3_files_open_with_their_own_posterior(name, monkeypatch):
+    monkeypatch.setattr("otsynth_nb.method.steps.pool", None)
+    loaded = OTSynth.load(FIXTURES / f"version_3_{name}.otsynth")
+    found = pd.concat([loaded.synthesize(), new_rows(loaded)], ignore_index=True)
+    assert_frame_equal(found, pd.read_csv(FIXTURES / f"version_3_{name}.csv"), check_dtype=False, atol=1e-6)
+    assert np.isfinite(estimate_effects(loaded).prediction).all(axis=None) and loaded.sites_.receipt is not None
 
 
 def test_checksums_catch_what_keeps_its_shape(tmp_path):
@@ -71,7 +86,7 @@ def test_checksums_catch_what_keeps_its_shape(tmp_path):
     assert list(OTSynth.load(zipped(whole, tmp_path / "m")).sites_.sources) == ["A"]
 
 
-@pytest.mark.parametrize("name", ["1_default", "1_paper", "1_general", "2_several"])
+@pytest.mark.parametrize("name", ["1_default", "1_paper", "1_general", "2_several", "3_one"])
 def test_any_array_shortened_is_refused_even_without_checksums(name, tmp_path):
     whole = members(FIXTURES / f"version_{name}.otsynth")
     whole.pop("checksums.json", None)
@@ -89,6 +104,6 @@ if __name__ == "__main__":
     for name, source in SOURCES.items():
         roles = {"direct_anchors": "sex", "covariates": "ward", "cluster": "room", "missing": {"age": -9}}
         model = OTSynth(random_state=0).fit(build(table(), source=source, **roles))
-        model.save(FIXTURES / f"version_2_{name}.otsynth", include_data=True)
+        model.save(FIXTURES / f"version_3_{name}.otsynth", include_data=True)
         given = pd.concat([model.synthesize(), new_rows(model)])
-        given.to_csv(FIXTURES / f"version_2_{name}.csv", index=False)
+        given.to_csv(FIXTURES / f"version_3_{name}.csv", index=False)

@@ -115,7 +115,7 @@ def test_every_method_works_all_the_way(method, mixed):
     assert list(model.sources_.index) == ["A", "B", "C"] and model.sources_["weight"].sum() == pytest.approx(1)
     effects = estimate_effects(model, level=0.8, by="sex", n_resamples=20, random_state=0)
     assert effects.table.loc["mean", "estimate"] == pytest.approx(
-        synthetic["y"].mean() - mixed.target_control["y"].mean()
+        synthetic["y"].mean() - model.synthesize(arm="control")["y"].mean(), abs=0.005 * model._has_posterior() + 1e-9
     )
     assert effects.subgroups.notna().all(axis=None) and len(sensitivity(effects).tipping) == 6
     assert list(diagnose(model).leave_one_out.index) == ["A", "B", "C"]
