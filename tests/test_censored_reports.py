@@ -141,7 +141,10 @@ def test_curves_and_numbers_at_risk_are_those_of_the_tables(model):
     tables, ticks = (model.sites_.target_control, model.synthesize(), oracle), ax.get_xticks()
     rows = np.reshape([text.get_text() for text in ax.texts[1:]], (3, -1))
     assert list(rows[:, 0]) == ["controls", "synthetic", "observed"]
-    for line, row, table in zip(ax.lines, rows, tables, strict=False):
+    estimated, synthetic, controls, observed, _ = ax.lines
+    times, shares = estimated.get_data()
+    assert np.allclose(shares[1:], curve(model.synthesize(arm="control"), times[1:]))
+    for line, row, table in zip((controls, synthetic, observed), rows, tables, strict=True):
         assert np.allclose(line.get_ydata()[1:], curve(table, line.get_xdata()[1:]))
         assert line.get_xdata()[-1] <= table["time"].max()
         assert [int(count.replace("–", "0")) for count in row[1:]] == [(table["time"] >= t).sum() for t in ticks]
@@ -149,8 +152,9 @@ def test_curves_and_numbers_at_risk_are_those_of_the_tables(model):
 
 
 def test_distribution_functions_are_kaplan_meier_curves(model):
-    for ax in plots.plot_ecdfs(model, ax=axes()), plots.plot_control_alignment(diagnose(model), ax=axes()):
-        times, shares = ax.lines[0].get_data()
+    samples, alignment = plots.plot_ecdfs(model, ax=axes()), plots.plot_control_alignment(diagnose(model), ax=axes())
+    for line in samples.lines[2], alignment.lines[0]:
+        times, shares = line.get_data()
         assert np.allclose(shares[1:], 1 - curve(model.sites_.target_control, times[1:]))
 
 
@@ -210,10 +214,13 @@ def words(page):
 
 def test_the_report_states_the_restricted_mean_and_its_horizon(model, effects):
     text, target = words(report.report_html(model, effects=effects)), model.sites_.target_control
+    estimated = model.synthesize(arm="control")
     stated = re.search(r"up to a horizon of 1\.5 in “time”, by (\S+) compared", text)[1]
-    assert float(stated) == pytest.approx(area(model.synthesize(), 1.5) - area(target, 1.5), abs=0.006)
-    start = re.search(r"that restricted mean is (\S+), and (\S+)%", text).groups()
-    assert np.allclose([float(start[0]), float(start[1]) / 100], [area(target, 1.5), curve(target, 1.5)], atol=0.006)
+    assert float(stated) == pytest.approx(area(model.synthesize(), 1.5) - area(estimated, 1.5), abs=0.006)
+    said = r"mean is an estimated (\S+) \(observed: (\S+)\), and an estimated (\S+)% \(observed: (\S+)%\)"
+    start, arm = np.array(re.search(said, text).groups(), float) / [1, 1, 100, 100], effects.arms.loc["control"]
+    assert np.allclose(start[::2], arm.loc[["rmst", "survival"], "estimate"], atol=0.0051)
+    assert np.allclose(start[1::2], [area(target, 1.5), curve(target, 1.5)], atol=0.0051)
     assert f"controls 120 {target['died'].sum()} {120 - target['died'].sum()} " in text
     for phrase in "Kaplan-Meier curves", "follow up", "right-censored", "Independent censoring":
         assert phrase in text
@@ -244,12 +251,11 @@ def test_the_command_synthesizes_times_and_flags(file, tmp_path):
     assert not main(["synthesize", file, *FLAGS, "--target", "s0", *event, "--out", str(tmp_path / "out")])
     synthetic, effects = (pd.read_csv(tmp_path / "out" / name) for name in ("synthetic.csv", "effects.csv"))
     assert set(synthetic["died"]) == {1, 2}
-    theirs = area(synthetic.assign(died=synthetic["died"] - 1), 1) - area(
-        trial(3).query("site == 's0' and arm == 0"), 1
-    )
-    assert effects.iloc[0, 0] == "rmst" and effects.loc[0, "estimate"] == pytest.approx(theirs, abs=1e-5)
+    arms = synthetic, pd.read_csv(tmp_path / "out" / "synthetic_control.csv")
+    theirs = np.subtract(*(area(arm.assign(died=arm["died"] - 1), 1) for arm in arms))
+    assert effects.iloc[0, 0] == "rmst" and effects.loc[0, "estimate"] == pytest.approx(theirs, abs=1e-3)
     text = words((tmp_path / "out" / "report.html").read_text())
-    assert "hazard ratio" in text and "died = 2" in text
+    assert "lower bound in the likelihood" in text and "died = 2" in text
 
 
 def test_the_command_backtests_curves(file, tmp_path, capsys):

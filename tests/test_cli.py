@@ -6,6 +6,7 @@ import subprocess
 import sys
 from html.parser import HTMLParser
 
+import awkward_trials
 import numpy as np
 import pandas as pd
 import pytest
@@ -20,7 +21,7 @@ ARMS = ["--site", "hospital", "--arm", "arm", "--control", "placebo", "--treated
 DESIGN = [*ARMS, "--source", "A", "--target", "B"]
 COLUMNS = ["--outcome", "y", "--quantile-anchors", "sbp,hr", "--direct-anchors", "sex", "--covariates", "score"]
 QUICK = ["--method", "mean-shift"]
-OUTPUTS = ["effects.csv", "prediction.csv", "report.html", "synthetic.csv"]
+OUTPUTS = ["effects.csv", "prediction.csv", "report.html", "synthetic.csv", "synthetic_control.csv"]
 
 
 @pytest.fixture
@@ -66,6 +67,7 @@ def test_synthesize_gives_what_python_gives(table, tmp_path, capsys):
     model = OTSynth(random_state=4711).fit(Sites.from_table(table, **design, **roles))
     assert sorted(contents(out)) == OUTPUTS and "checks found a problem" in capsys.readouterr().out
     assert_frame_equal(pd.read_csv(out / "synthetic.csv"), model.synthesize())
+    assert_frame_equal(pd.read_csv(out / "synthetic_control.csv"), model.synthesize(arm="control"))
     assert_frame_equal(pd.read_csv(out / "effects.csv", index_col=0), estimate_effects(model, random_state=4711).table)
 
     page = Page(out / "report.html")
@@ -196,3 +198,18 @@ def test_help_and_bad_input_do_not_wait_for_heavy_imports(table, arguments, stat
     run = subprocess.run(command, capture_output=True, text=True)
     imported = {line.rpartition("|")[2].strip() for line in run.stderr.splitlines()}
     assert run.returncode == status and "argparse" in imported and not {heavy, "torch"} & imported
+
+
+@pytest.mark.parametrize("case", awkward_trials.CASES)
+def test_both_commands_take_awkward_trials(case, tmp_path, capsys):
+    awkward_trials.table(case).to_csv(tmp_path / "awkward.csv", index=False)
+    options = awkward_trials.DESIGN | awkward_trials.CASES[case][1] | {"out": tmp_path / "out"}
+    flags = {name: [f"--{name}", str(value)] for name, value in options.items()}
+    assert not main(["synthesize", str(tmp_path / "awkward.csv"), "--target", "s0", *sum(flags.values(), [])])
+    assert "Compare synthetic.csv with synthetic_control.csv: the controls as the same" in capsys.readouterr().out
+    for name in set(OUTPUTS) - {"report.html"}:
+        assert pd.read_csv(tmp_path / "out" / name).notna().all(axis=None)
+    flags.pop("cluster", None)  # a backtest gives no intervals
+    assert not main(["backtest", str(tmp_path / "awkward.csv"), "--pooled", *sum(flags.values(), [])])
+    scores = pd.read_csv(tmp_path / "out/backtest.csv")
+    assert scores["error"].isna().all() and not re.search(r"\b(nan|inf)\b", capsys.readouterr().out, re.IGNORECASE)

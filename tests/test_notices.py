@@ -54,7 +54,7 @@ def test_the_command_says_what_it_replaced_and_keeps_what_it_did_not_write(untid
     kept = Path("results/effects.kept-1.csv")
     assert kept.read_text() == "mine" and kept.stat().st_mode & 0o777 == 0o600
     assert main([*COMMAND, "--seed", "1"]) == 0
-    assert "Replaced synthetic.csv, effects.csv, " in capsys.readouterr().out
+    assert "Replaced synthetic.csv, synthetic_control.csv, effects.csv, " in capsys.readouterr().out
     assert list(Path("results").glob("*kept*")) == [kept]
 
 

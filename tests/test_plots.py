@@ -1,7 +1,9 @@
 """Every plot draws on the axes it is given, shows the right numbers and keeps users' text as text."""
 
+import re
 from dataclasses import replace
 
+import awkward_trials
 import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
@@ -142,9 +144,74 @@ def test_the_forest_shows_the_models_sources_and_both_intervals(sources, method)
     effects = estimate_effects(model, n_resamples=40, random_state=0)
     ax = plots.plot_forest(model, effects)
     (whiskers, squares, bar), diamond = ax.collections, ax.patches[0].get_xy()[:3, 0]
-    assert [label.get_text() for label in ax.get_yticklabels()] == ["A", "C", "Pooled", "Prediction"]
+    between = ["Weighted average", *["Adjustment"] * isinstance(method, OTSynth)]
+    assert [label.get_text() for label in ax.get_yticklabels()] == ["A", "C", *between, "Pooled", "Prediction"]
     assert np.allclose(squares.get_offsets()[:, 0], model.sources_["effect"])
-    assert np.allclose(np.array(whiskers.get_segments())[:, :, 0].mean(axis=1), model.sources_["effect"])
+    ends, own = np.array(whiskers.get_segments())[:, :, 0], model.sources_["effect"]
+    assert ((ends[:, 0] < own) & (own < ends[:, 1])).all()
+    assert isinstance(method, OTSynth) or np.allclose(ends.mean(axis=1), own)  # a posterior may be skewed
     assert squares.get_sizes().argmax() == model.sources_["weight"].argmax()
     assert np.allclose(diamond, effects.table.loc["mean", ["lower", "estimate", "upper"]])
     assert np.allclose(bar.get_segments()[0][:, 0], effects.prediction.loc["mean", ["lower", "upper"]])
+
+
+def null_trial(k, effect=0.0):
+    """The sources' arms differ by exactly `effect`, and the target's few controls lie higher."""
+    rng = np.random.default_rng(0)
+    target, arms = pd.DataFrame({"y": rng.normal(0.6, 1, 30)}), rng.normal(size=(k, 60))
+    return Sites.combine(
+        [Sites(pd.DataFrame({"y": y}), pd.DataFrame({"y": y + effect}), target, outcome="y") for y in arms]
+    )
+
+
+def lines(ax):
+    return {line.get_label(): line for line in ax.lines}
+
+
+def test_the_gap_between_the_distribution_functions_is_the_effect():
+    model = OTSynth(random_state=0).fit(null_trial(8))
+    arms, drawn = estimate_effects(model).arms["estimate"], lines(plots.plot_ecdfs(model))
+    means = {label: line.get_xdata()[1:].mean() for label, line in drawn.items()}
+    assert means["observed controls"] == pytest.approx(model.sites_.target_control["y"].mean())
+    assert means["estimated controls"] == pytest.approx(arms["control", "mean"], abs=0.005)
+    assert means["estimated controls"] == pytest.approx(model.synthesize(arm="control")["y"].mean(), abs=0.005)
+    assert means["synthetic treated"] == pytest.approx(arms["treated", "mean"], abs=0.005)
+    assert means["observed controls"] - means["estimated controls"] > 0.05
+    assert list(lines(plots.plot_densities(model, column="Y"))) == list(drawn)
+
+
+def test_only_a_posteriors_outcome_has_estimated_controls(model):
+    for ax in plots.plot_ecdfs(model, column=ANCHOR), plots.plot_densities(MeanShift().fit(model.sites_)):
+        assert list(lines(ax)) == ["target controls", "synthetic treated"]
+
+
+def test_a_rare_event_is_not_rounded_away_among_few_controls():
+    model = OTSynth(random_state=0).fit(awkward_trials.sites("target without events"))
+    bars = plots.plot_densities(model, awkward_trials.table("target without events")).containers
+    risks, arms = {bar.get_label(): bar[1].get_height() for bar in bars}, estimate_effects(model).arms["estimate"]
+    assert len(risks) == 4 and risks["observed controls"] == 0
+    assert risks["estimated controls"] == pytest.approx(arms["control", "mean"], abs=0.5 / 120 + 1e-3)
+    assert risks["synthetic treated"] == pytest.approx(arms["treated", "mean"], abs=0.5 / 120 + 1e-3)
+
+
+@pytest.mark.parametrize(
+    ("method", "sites"),
+    [
+        *((OTSynth(random_state=0), lambda k=k: null_trial(k, -0.2)) for k in (1, 4, 25)),
+        (OTSynth(random_state=0), lambda: awkward_trials.sites("timed sources without events")),
+        (MetaAnalysis(), lambda: awkward_trials.sites("sources without events")),
+    ],
+)
+def test_the_figures_in_the_forest_add_up(method, sites):
+    model = method.fit(sites())
+    effects, k = estimate_effects(model, n_resamples=40, random_state=0), len(model.sources_)
+    ax = plots.plot_forest(model, effects)
+    texts = [label.get_text() for label in ax.child_axes[0].get_yticklabels()[1:]]
+    shown = {name.get_text(): float(text.split()[0]) for name, text in zip(ax.get_yticklabels(), texts, strict=True)}
+    rows, last = list(shown.values())[:k], 10.0 ** -len(texts[0].split()[0].partition(".")[2])
+    weights = [float(re.search(r"([\d.]+)%", text)[1]) for text in texts[:k]]
+    average, result = shown.get("Weighted average", rows[0]), shown["Pooled" if k > 1 else "At the target"]
+    assert average == pytest.approx(np.average(rows, weights=weights), abs=last + 0.005 * np.ptp(rows))
+    assert shown["Adjustment"] and average + shown["Adjustment"] == pytest.approx(result, abs=1e-9)
+    assert result == pytest.approx(effects.table["estimate"].iloc[0], abs=last / 2)
+    assert np.allclose(ax.lines[-2].get_xdata(), [average, result], atol=last / 2)

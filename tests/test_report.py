@@ -3,7 +3,9 @@
 import re
 from dataclasses import replace
 from html import unescape
+from pathlib import Path
 
+import awkward_trials
 import numpy as np
 import pandas as pd
 import pytest
@@ -36,7 +38,7 @@ def quick(model, **options):
 def no_pictures(monkeypatch):
     """Drawing is slow, and the tests of the plots and of the command line do it."""
     for name in "draw", "_draw_at":
-        monkeypatch.setattr(report, name, lambda *_: Picture("", ""))
+        monkeypatch.setattr(report, name, lambda *given: Picture("", next(x for x in given if isinstance(x, str))))
 
 
 def sections(model, effects=None, **contents):
@@ -85,7 +87,8 @@ def test_with_one_source_passing_is_not_reassurance():
 def test_every_baseline_is_reported_as_what_it_is(name):
     page = sections(getattr(baselines, name)().fit(trial("BAC")))
     assert "OTSynth" not in page["Methods"] and "shr" not in page["Methods"] + page["Sources"]
-    assert ("REML" in page["Methods"]) == (name != "NoEffect") and not re.search(r"\bnan\b", "".join(page.values()))
+    assert ("REML" in page["Methods"]) == (name not in ("NoEffect", "MixedModel"))
+    assert "the method " not in page["Methods"].split("We used")[0] and not re.search(r"\bnan\b", "".join(page.values()))
 
 
 def test_the_methods_follow_the_settings():
@@ -93,6 +96,7 @@ def test_the_methods_follow_the_settings():
     effects = quick(baselines.MeanShift().fit(sites), by="sex", level=0.9)
     general = methods_paragraph(OTSynth(kappa=0.5, gamma=0.5, random_state=0).fit(sites), effects)
     assert all(words in general for words in ("gamma=0.5", "REML", "allowed to differ", "own rows", "90%"))
+    assert "Bayesian" not in general and "posterior" not in general
 
 
 def test_labels_stay_text_and_cannot_turn_a_sentence_around():
@@ -143,3 +147,35 @@ def test_results_are_rounded_alike_in_any_units(unit):
 @pytest.mark.parametrize("rounding", [Rounding(2), Rounding(-3), Rounding(11, -9)])
 def test_no_negative_zero(rounding):
     assert rounding(-1e-30) == rounding(-0.0) == rounding(0) and float(rounding(0)) == 0
+
+
+def figures(text):
+    return [float(figure) for figure in re.findall(r"[-+]?\d+\.\d+", text)]
+
+
+@pytest.mark.filterwarnings("error::RuntimeWarning")
+@pytest.mark.parametrize("case", awkward_trials.CASES)
+def test_awkward_trials_get_a_report_that_agrees_with_the_effects(case):
+    model = OTSynth(random_state=0).fit(awkward_trials.sites(case))
+    effects = estimate_effects(model)
+    page, first = sections(model, effects), effects.table.index[0]
+    assert not re.search(r"\b(nan|inf)\b", "".join(page.values()))
+    control, treated = (effects.arms.loc[arm, first] for arm in ("control", "treated"))
+    start = re.search(r"is an estimated (\S+) ", page["Summary"])[1]
+    half = 0.501 * 10.0 ** -len(start.partition(".")[2])
+    assert half < 0.06 and float(start) == pytest.approx(control["estimate"], abs=half)
+    table, arms = (figures(" ".join(row)) for row in rows(page["Effects"]) if row[0] == first)
+    assert np.allclose(arms, [*control, *treated], atol=half)
+    average, step, result = figures(re.search("<figcaption>(.*?)</figcaption>", page["Sources"])[1])
+    assert average + step == pytest.approx(result) and result == table[0]
+    censored = "event" in awkward_trials.CASES[case][1]
+    assert ("right-censored" in page["Methods"]) == ("Independent censoring" in page["Assumptions"]) == censored
+    assert "no time is censored" not in page["Diagnostics"] and "hazard ratio" not in page["Sources"]
+
+
+@pytest.mark.parametrize("name", ["1_default", "1_general", "1_paper", "2_one", "2_several"])
+def test_saved_models_of_earlier_formats_are_reported_as_what_they_are(name):
+    model = OTSynth.load(Path(__file__).parent / "fixtures" / f"version_{name}.otsynth")
+    page = sections(model)
+    assert not re.search(r"\b(nan|inf)\b", "".join(page.values())) and "depends on the seed" not in page["Summary"]
+    assert ("Bayesian" in page["Methods"]) == ("an estimated" in page["Summary"]) == name.startswith("2")

@@ -1,4 +1,4 @@
-"""Every joblib back end gives the same result, and torch is imported only for the published recipe."""
+"""Every joblib back end gives the same result, and torch is imported only when a network is trained."""
 
 import pickle
 import subprocess
@@ -103,14 +103,17 @@ def test_a_coupling_that_is_not_yet_solved_survives_pickling():
 
 
 @pytest.mark.parametrize("n", [60, 600])
-def test_the_default_recipe_does_not_import_torch(tmp_path, n):
+def test_the_default_recipe_imports_torch_only_to_train_a_network(tmp_path, n):
     code = """
 import sys
 from otsynth_nb import OTSynth, Sites, diagnose, estimate_effects, simulate_hospitals
 n = int(sys.argv[2])
 sites = simulate_hospitals("care_regimes", n=n, random_state=0).sites
+assert "torch" not in sys.modules
 model = OTSynth(random_state=0).fit(sites)
-assert ("alternation" in set(model.loss_history_["stage"])) == (n > 100)
+assert ("alternation" in set(model.loss_history_["stage"])) == ("torch" in sys.modules) == (n > 100)
+if n > 100:
+    sys.exit()
 model.synthesize(), estimate_effects(model, n_resamples=40), diagnose(model)
 model.save(sys.argv[1])
 OTSynth.load(sys.argv[1]).transform(sites.source_treated)

@@ -3,13 +3,20 @@
 # %% auto #0
 __all__ = ['quantile_map', 'ChangesInChanges']
 
-# %% ../../nbs/baselines/changes_in_changes.ipynb #e6f4b8e9
+# %% ../../nbs/baselines/changes_in_changes.ipynb #034c13fd
+from typing import Self
+
 import numpy as np
 
 from .shared_columns import Layout, require_choice
-from ..data.samples import Array, Samples
+from ..data.curves import even_noise
+from ..data.samples import Array, Samples, Scaler
+from ..data.sites import Sites
+from ..data.sources import Sources
 from ..data.synthesizer import MapSynthesizer
-from ..pooling.members import Pooling
+from ..pooling.members import Pooling, barycentre
+from ..pooling.random_effects import source_weights
+from ..screening.columns import listing, warn
 
 # %% ../../nbs/baselines/changes_in_changes.ipynb #cfa4104b
 def quantile_map(values: Array, source: Array, target: Array, position: float | Array) -> Array:
@@ -19,7 +26,29 @@ def quantile_map(values: Array, source: Array, target: Array, position: float | 
     order = np.ceil(count * len(target) / len(source)).astype(np.intp)
     return target[np.maximum(order, 1) - 1]
 
-# %% ../../nbs/baselines/changes_in_changes.ipynb #bed35a4b
+# %% ../../nbs/baselines/changes_in_changes.ipynb #ad1cbf75
+_FAR_APART = 0.5  # standard deviations: the choice of `ties` then makes a medium effect
+
+
+def _rankless(samples: Samples) -> bool:
+    return not np.ptp(samples.source_control[:, -1]) or bool(samples.follow_up and not samples.follow_up[0].events.any())
+
+
+def _weights(sources: Sources) -> Array:
+    kept = np.array([not _rankless(samples) for samples in sources.samples])
+    kept, weights = kept if kept.any() else ~kept, np.zeros(len(kept))
+    weights[kept] = source_weights([sources.samples[i] for i in np.flatnonzero(kept)])
+    return weights
+
+
+def _between_bounds(samples: Samples, limit: float) -> float:
+    """How far the rule for ties can move the mean, in standard deviations of the target's controls."""
+    source, treated, target = (np.sort(rows[:, -1]) for rows in samples._three)
+    target = np.minimum(target, limit)
+    low, high = (quantile_map(treated, source, target, position).mean() for position in (0, 1))
+    return 0.0 if _rankless(samples) else float((high - low) / (Scaler.fit(target[:, None]).spread[0] or 1))
+
+# %% ../../nbs/baselines/changes_in_changes.ipynb #d16b7f99
 _POSITIONS = {"highest": 1.0, "lowest": 0.0, "middle": 0.5}
 
 
@@ -27,10 +56,40 @@ class ChangesInChanges(Pooling, MapSynthesizer):
     """Send each value to the target value with the same rank among controls.
 
     `ties` ranks a tied outcome "highest", "lowest", in the "middle" or at "random"; only the last uses `random_state`.
+    A source whose controls all have one outcome, or no event, gets no weight unless all are like that.
     """
 
     def __init__(self, *, ties: str = "highest", random_state: int | None = None):
         self.ties, self.random_state = ties, random_state
+
+    def fit(self, sites: Sites) -> Self:
+        """Learn from the observed samples. Ties that decide the result are named in a warning."""
+        super().fit(sites)
+        sources = sites._arrays
+        if flat := [name for name, samples in zip(sources.names, sources.samples, strict=True) if _rankless(samples)]:
+            done = "Those sources get no weight" if len(flat) < len(sources.names) else "Do not rely on the result"
+            warn(
+                f"ChangesInChanges cannot rank {sites.outcome!r} among the controls of {listing(flat)}, which all have "
+                f"one value or no event. {done}; OTSynth() can use such data."
+            )
+        apart = _weights(sources) @ [_between_bounds(samples, sources.limit) for samples in sources.samples]
+        if self.ties != "random" and apart > _FAR_APART:
+            warn(
+                f"{sites.outcome!r} is so heavily tied that ties={self.ties!r} can invent an effect: the highest and "
+                f"the lowest ranks give means {apart:.1f} standard deviations apart. Use "
+                "ChangesInChanges(ties='random') or OTSynth()."
+            )
+        return self
+
+    def _synthesize_sources(self, sources: Sources) -> Array:
+        images = self._images(sources)
+        rows = sources.stacked(images)
+        if len(images) > 1:
+            rows[:, -1] = barycentre([each[:, -1] for each in images], _weights(sources))
+        return rows
+
+    def _source_columns(self, sources: Sources) -> dict[str, Array]:
+        return super()._source_columns(sources) | {"weight": _weights(sources)}
 
     def _fit(self, samples: Samples) -> None:
         require_choice("ties", self.ties, (*_POSITIONS, "random"))
@@ -52,5 +111,7 @@ class ChangesInChanges(Pooling, MapSynthesizer):
         for j in range(self.n_direct_, shared.shape[1] - 1):
             shared[:, j] = quantile_map(shared[:, j], self.source_[j], self.target_[j], _POSITIONS["middle"])
         position = _POSITIONS.get(self.ties, np.random.default_rng(self.random_state).random(len(rows)))
+        if self.source_[-1, 0] == self.source_[-1, -1]:
+            position = even_noise(len(rows))
         shared[:, -1] = quantile_map(shared[:, -1], self.source_[-1], self.target_[-1], position)
         return self.layout_.complete(shared)

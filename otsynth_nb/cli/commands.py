@@ -106,7 +106,7 @@ def _sites(tables: list[pd.DataFrame], options: Namespace) -> Sites:
         tables[0], **design, **_roles(options), covariates=options.covariates, cluster=options.cluster
     )
 
-# %% ../../nbs/cli/commands.ipynb #469751ed
+# %% ../../nbs/cli/commands.ipynb #430915d2
 def _provenance(options: Namespace) -> dict[str, Any]:
     analysis = "event", "event_value", "horizon", "same_units", "heterogeneity", "cluster"
     given = {name: getattr(options, name) for name in (*DESIGN, *analysis, "sheet", "encoding", "separator", "decimal")}
@@ -117,8 +117,8 @@ def _provenance(options: Namespace) -> dict[str, Any]:
 
 
 def run_synthesize(options: Namespace, warned: Callable[[], list[str]]) -> str:
-    """Write the four results, and return a summary for the screen."""
-    names = ["synthetic.csv", "effects.csv", "prediction.csv", "report.html"]
+    """Write the five results, and return a summary for the screen."""
+    names = ["synthetic.csv", "synthetic_control.csv", "effects.csv", "prediction.csv", "report.html"]
     sites = _sites(_tables(options, names), options)
     anchors = pd.Index(sites.direct_anchors + sites.quantile_anchors, dtype=object)
     by = None if options.by is None else anchors[find_column(anchors, options.by, "the list of anchors")]
@@ -126,20 +126,23 @@ def run_synthesize(options: Namespace, warned: Callable[[], list[str]]) -> str:
     from otsynth_nb.reporting.report import report_html
 
     model = _method(options.method, options.seed).fit(sites)
-    synthetic = model.synthesize()
+    arms = model.synthesize(), model.synthesize(arm="control")
     asked = {"level": options.level, "threshold": options.threshold, "by": by, "progress": sys.stderr.isatty()}
     effects = otsynth_nb.estimate_effects(
         model, **asked, horizon=options.horizon, heterogeneity=options.heterogeneity, random_state=options.seed
     )
     diagnostics = otsynth_nb.diagnose(model, random_state=options.seed)
     report = report_html(model, effects=effects, diagnostics=diagnostics, settings=_provenance(options), notes=warned())
-    tables = synthetic, effects.table.reset_index(), effects.prediction.reset_index()
+    tables = *arms, effects.table.reset_index(), effects.prediction.reset_index()
     contents = *map(csv_bytes, tables), report.encode(errors="backslashreplace")
     written = write_results(Path(options.out), dict(zip(names, contents, strict=True)))
 
     checks = diagnostics.table
     failed = [f"FAILED {name}: {message}" for name, message in checks.loc[~checks["passed"], "message"].items()]
-    return "\n".join([repr(sites.receipt), "", repr(effects), "", diagnostics.summary, *failed, "", written])
+    controls = "the controls as the same model estimates them, not with the observed ones"
+    controls = controls if model._has_posterior() else "the target's controls as they were observed"
+    compare = f"Compare synthetic.csv with synthetic_control.csv: {controls}."
+    return "\n".join([repr(sites.receipt), "", repr(effects), "", diagnostics.summary, *failed, "", compare, written])
 
 # %% ../../nbs/cli/commands.ipynb #10d8fe6a
 def run_backtest(options: Namespace, warned: Callable[[], list[str]]) -> str:

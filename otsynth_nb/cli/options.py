@@ -186,13 +186,14 @@ def _add_backtest(parser: argparse.ArgumentParser) -> None:
     jobs = _number(int, 0, math.inf, "a whole number, 1 or more")
     group.add_argument("--jobs", metavar="N", type=jobs, default=1, help="how many fits to run at once (default: 1)")
 
-# %% ../../nbs/cli/options.ipynb #48c2db63
+# %% ../../nbs/cli/options.ipynb #5231f8d7
 _EXAMPLE = """example:
   otsynth synthesize trial.csv --site hospital --source A --target B \\
       --arm arm --control placebo --treated drug --outcome y \\
       --quantile-anchors sbp,hr --direct-anchors sex --out results"""
 _SYNTHESIZE = (
-    "Synthesize the target's treated sample.\nWrites synthetic.csv, effects.csv, prediction.csv and report.html."
+    "Synthesize the target's treated sample.\nWrites synthetic.csv, synthetic_control.csv, effects.csv, prediction.csv "
+    "and report.html.\nCompare synthetic.csv with synthetic_control.csv, not with the observed controls."
 )
 _BACKTEST = "Hide each site's treated arm in turn, and score the methods against it.\nWrites backtest.csv."
 

@@ -39,7 +39,7 @@ def within_follow_up(
     control, treated, target = np.multiply(sizes, list(map(seen_share, samples.follow_up, ends)))
     return view, (control, treated, target)
 
-# %% ../../nbs/diagnostics/censoring.ipynb #5b47440e
+# %% ../../nbs/diagnostics/censoring.ipynb #6c393db2
 _LEAST_REACH = 0.5  # below this, most of the target's follow-up goes unused
 _NEARLY_ALL = 0.9  # of the patients: the times of the rest are a long tail that no one expects to be covered
 _LEAST_FOLLOWED = 5  # patients' worth, so that one event moves the curve by a fifth at most
@@ -53,6 +53,11 @@ def arms_of(sites: Sites) -> dict[str, list[FollowUp]]:
         "source_treated": [each[1] for each in found],
         "target_control": [found[0][2]],
     }
+
+
+def any_censored(sites: Sites) -> bool:
+    """Whether any time is censored. Every curve may still run to zero, so that follow-up sets no limit."""
+    return any(samples.censored for samples in sites._arrays.samples)
 
 
 def _surer_horizon(target: FollowUp, horizon: float) -> str:

@@ -174,14 +174,14 @@ def anchor_agreement(sites: Sites, sizes: Sizes) -> Check:
         f"The anchors disagree: {finding}. {advice}",
     )
 
-# %% ../../nbs/diagnostics/data_checks.ipynb #6eaed975
+# %% ../../nbs/diagnostics/data_checks.ipynb #0f4e81b3
 def case_mix(sites: Sites, units: Triple) -> Check:
     """Whether the target's patients differ in a way that bears on the effect."""
     view, shares = within_follow_up(sites, (1, 1, 1))
     found = mix_shift(in_log_time(view.samples) if sites.samples.censored else sites.samples, units)
     trouble = (
         "Limited overlap: the target's patients differ from the source's, and the effect depends on how, above all "
-        f"through {sites.source_codec.names[found.column]!r}. The map takes that difference for a change of "
+        f"through {sites.source_codec.names[found.column]!r}. A map can take that difference for a change of "
         "scale, so the "
         f"effect may be off by {found.shift:.2f} standard deviations. Keep both sites to the patients that they share."
     )

@@ -3,7 +3,7 @@
 # %% auto #0
 __all__ = ['Diagnostics', 'diagnose']
 
-# %% ../../nbs/diagnostics/diagnose.ipynb #1bd3c829
+# %% ../../nbs/diagnostics/diagnose.ipynb #9680a449
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from itertools import repeat
@@ -16,7 +16,7 @@ from ..data.follow_up import FollowUp
 from ..data.samples import Array
 from ..data.sites import Sites
 from ..data.synthesizer import Synthesizer
-from .censoring import arms_of, follow_up
+from .censoring import any_censored, arms_of, follow_up
 from .check import Check
 from .data_checks import ENOUGH_ROWS, check_data, events
 from .fit_checks import check_fit, held_out_controls, not_applicable
@@ -175,10 +175,10 @@ def _together(model: Synthesizer, units: Selection, record: pd.DataFrame, rng: n
     }
     return _table(checks, {})
 
-# %% ../../nbs/diagnostics/diagnose.ipynb #0dd4dcb3
+# %% ../../nbs/diagnostics/diagnose.ipynb #02c9da39
 def _enough_outcomes(sites: Sites) -> list[pd.DataFrame]:
     """The checks that count events over all sources."""
-    if sites._arrays.limit < np.inf:
+    if any_censored(sites):
         return [_table({"follow_up": follow_up(sites)}, {})]
     rare = [_table({"events": check}, {})] if (check := events(sites)) else []
     if sites.event is None:

@@ -204,7 +204,7 @@ def convergence(model: Synthesizer) -> Check:
     )
     return judge(sum(failures.values()), 0, "The coupling solver converged, and the training loss settled.", trouble)
 
-# %% ../../nbs/diagnostics/fit_checks.ipynb #89c9fed3
+# %% ../../nbs/diagnostics/fit_checks.ipynb #905e938e
 def not_applicable(model: FittedModel) -> dict[str, str]:
     """The checks that cannot fail for this fit, each with the reason."""
     reasons: dict[str, str] = {}
@@ -216,6 +216,10 @@ def not_applicable(model: FittedModel) -> dict[str, str]:
     if model.sites_._arrays.limit < np.inf and not isinstance(model, MapSynthesizer):
         reasons |= dict.fromkeys(
             ["control_alignment", "covariate_alignment", "dependence"], "this method starts from the target's controls"
+        )
+    if model._slow_fit and model._matches_controls() and not model._has_posterior():
+        reasons |= dict.fromkeys(
+            ["dependence", "seed_spread"], "this map was saved in format 1, and a new fit would be another method's"
         )
     if model._keeps_order():
         reasons["anchor_order"] = "this map keeps the anchors' order by construction"

@@ -22,7 +22,7 @@ from ..inference.balance import ALPHA
 from ..inference.model import FittedModel, refitted
 from ..method.steps import Study
 
-# %% ../../nbs/diagnostics/leave_one_out.ipynb #4b244e92
+# %% ../../nbs/diagnostics/leave_one_out.ipynb #3f000c1d
 def _others(sources: Sources, left_out: int) -> Sources:
     """The other sources' outcomes, with the left-out source's controls as the target."""
     target, kept = sources.samples[left_out], [i for i in range(len(sources.names)) if i != left_out]
@@ -32,7 +32,10 @@ def _others(sources: Sources, left_out: int) -> Sources:
         same = True if all(stated) else False if stated == (False, False) else None
         arms = each.source_control, each.source_treated, target.source_control
         own = each.follow_up and target.follow_up and (*each.follow_up[:2], target.follow_up[0])
-        samples.append(Samples(arms[0][:, -1:], arms[1][:, -1:], arms[2][:, -1:], same_units=same, follow_up=own))
+        ids = each._clusters[:2]  # the new target's are numbered after these
+        clusters = (each.clusters or target.clusters) and (*ids, target._clusters[0] + max(map(np.max, ids)) + 1)
+        control, treated, controls = (rows[:, -1:] for rows in arms)
+        samples.append(Samples(control, treated, controls, same_units=same, follow_up=own, clusters=clusters))
     return Sources(tuple(kept), tuple(samples), (Codec((), ()),) * len(kept))
 
 

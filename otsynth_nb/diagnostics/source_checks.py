@@ -49,8 +49,8 @@ def source_outlier(effects: SourceEffects, names: list[object]) -> Check:
         abs(scores[i]), stats.norm.isf(ALPHA / 2 / len(values)), f"No source stands apart: at most, {finding}.", trouble
     )
 
-# %% ../../nbs/diagnostics/source_checks.ipynb #b90b6006
-_TYPICAL, _TYPICAL_SITES = 0.2, 3  # the hierarchical model's prior for a site's difference, worth three sites
+# %% ../../nbs/diagnostics/source_checks.ipynb #3623c77f
+_TYPICAL, _TYPICAL_SITES = 0.2, 3  # a small difference between sites, in standard deviations, worth three sites
 
 
 def _one_scale(sites: Sites) -> bool:

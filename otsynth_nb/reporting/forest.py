@@ -27,15 +27,10 @@ from ..inference.selections import all_units, everyone
 from ..method.estimator import OTSynth
 from .style import BLUE, GREY, ORANGE, canvas, finish, plain
 
-# %% ../../nbs/reporting/forest.ipynb #a62b4347
+# %% ../../nbs/reporting/forest.ipynb #7facfff2
 _DRAWS = 100  # for each source, which give its standard error to 7%
 _MANY = 10  # with more sources, half as many draws keep the wait short, and the plot is sorted
 _POSTERIOR_DRAWS = 512
-
-
-def shrinks(model: FittedModel) -> bool:
-    """Whether the method shrinks its estimate, as the default recipe does."""
-    return model._has_posterior()
 
 
 def _own_posteriors(model: OTSynth, contrast: Contrast, level: float) -> Iterator[Interval]:
@@ -60,11 +55,11 @@ def own_estimates(model: FittedModel, effects: Effects) -> pd.DataFrame:
     """For each source: its `estimate` of the mean effect, the `lower` and `upper` limits, and its `weight`."""
     sites, members = model.sites_, model._members()
     contrast = Contrast(sites.target_codec.columns[-1], np.empty(0), horizon=effects.horizon)
-    if shrinks(model):
+    if model._has_posterior():
         intervals = _own_posteriors(cast(OTSynth, model), contrast, effects.level)
     else:
         intervals = _own_halves(model, contrast, effects.level)
-    lone = len(members) == 1 and not shrinks(model)
+    lone = len(members) == 1 and not model._has_posterior()
     rows = [effects.table.head(1)] if lone else [each.frame(contrast.names).head(1) for each in intervals]
     names = pd.Index(list(members), name="source", tupleize_cols=False)
     table = pd.concat(rows).set_axis(names).assign(weight=model._source_weights())
@@ -100,42 +95,67 @@ def both_intervals(effects: Effects, name: str | None = None) -> pd.DataFrame:
     tables = effects.table, effects.prediction.reindex_like(effects.table)
     return pd.DataFrame([table.loc[name or table.index[0]] for table in tables], ["confidence", "prediction"])
 
-# %% ../../nbs/reporting/forest.ipynb #cc6728b2
+# %% ../../nbs/reporting/forest.ipynb #2adc8e90
+def steps_to_result(own: pd.DataFrame, effects: Effects, posterior: bool) -> dict[str, float]:
+    """The rows between the sources and the result. One source needs no average."""
+    decimals, average = effect_rounding(effects).decimals, float(own["weight"] @ own["estimate"])
+    step = round(round(float(effects.table["estimate"].iloc[0]), decimals) - round(average, decimals), decimals)
+    steps = {"Weighted average": average} if len(own) > 1 else {}
+    return steps | {"Adjustment": step} if posterior or step else steps
+
+# %% ../../nbs/reporting/forest.ipynb #c94252ba
 def forest_height(n_sources: int) -> float:
     """In inches."""
-    return 1.6 + min(0.3 * n_sources, 1.2 + 0.16 * n_sources)
+    return 2.3 + min(0.3 * n_sources, 1.2 + 0.16 * n_sources)
 
 
-def _figures(own: pd.DataFrame, pooled: pd.DataFrame, write: Rounding) -> list[str]:
+def _figures(own: pd.DataFrame, steps: dict[str, float], pooled: pd.DataFrame, write: Rounding, why: str) -> list[str]:
     rows = pd.concat([own, pooled])
     spans = [f"{write(row.estimate)} ({write(row.lower)} to {write(row.upper)})" for row in rows.itertuples()]
     weights = [f"{weight:.{int(len(own) > _MANY)}%}" for weight in own["weight"]]
     room = max(map(len, weights))
-    return [f"{span}  {weight:\u2007>{room}}" for span, weight in zip(spans, weights, strict=False)] + spans[-2:]
+    sources = [f"{span}  {weight:\u2007>{room}}" for span, weight in zip(spans, weights, strict=False)]
+    between = [
+        f"{'+' * (value > 0)}{write(value)} {why}" if name == "Adjustment" else write(value)
+        for name, value in steps.items()
+    ]
+    return [*sources, *between, *spans[-2:]]
 
 
-def draw_forest(own: pd.DataFrame, effects: Effects, ax: Axes) -> Axes:
-    """Draw the table of `own_estimates` above the pooled result."""
+def _draw_steps(steps: dict[str, float], average: float, result: float, places: list[float], ax: Axes) -> None:
+    for name, place in zip(steps, places, strict=True):
+        if name != "Adjustment":
+            ax.plot(average, place, "o", color="black", markersize=4.5)
+        elif steps[name]:
+            ax.plot([average, result], [place, place], color="black", linewidth=1)
+            ax.plot(result, place, ">" if result > average else "<", color="black", markersize=4)
+
+# %% ../../nbs/reporting/forest.ipynb #fc292cb3
+def draw_forest(own: pd.DataFrame, effects: Effects, posterior: bool, ax: Axes) -> Axes:
+    """Draw the table of `own_estimates` above the pooled result, which may be that of a `posterior`."""
     own = own.sort_values("estimate") if len(own) > _MANY else own
     pooled, k, level = both_intervals(effects), len(own), f"{100 * effects.level:g}%"
-    places, (estimate, lower, upper) = [*range(k), k + 0.5, k + 1.5], pooled.loc["confidence"]
+    steps, (estimate, lower, upper) = steps_to_result(own, effects, posterior), pooled.loc["confidence"]
+    gap = 1.4 if k <= _MANY else 1.9  # room for two lines of text
+    places = [*range(k), *(k - 0.7 + gap * np.arange(1, len(steps) + 3))]
     ax.axvline(0, color=GREY, linewidth=0.8)
     ax.axvline(estimate, color=BLUE, linewidth=0.8, linestyle=":")
     ax.hlines(places[:k], own["lower"], own["upper"], color=GREY, linewidth=1.2)
     short, sizes = own.get("short", pd.Series(False, own.index)), 4 + 56 * own["weight"] / own["weight"].max()
     fills = [(1, 1, 1) if each else GREY for each in short]
     ax.scatter(own["estimate"], places[:k], sizes, facecolors=fills, edgecolors=GREY, marker="s", zorder=2)
-    ax.fill([lower, estimate, upper, estimate], places[k] + np.array([0, -0.35, 0, 0.35]), color=BLUE)
+    _draw_steps(steps, own["weight"] @ own["estimate"], estimate, places[k:-2], ax)
+    ax.fill([lower, estimate, upper, estimate], places[-2] + np.array([0, -0.35, 0, 0.35]), color=BLUE)
     ax.hlines(places[-1], *pooled.loc["prediction", ["lower", "upper"]], color=ORANGE, linewidth=5)
-    names = [*(plain(name, 20) for name in own.index), "Pooled" if k > 1 else "At the target", "Prediction"]
+    names = [*(plain(name, 20) for name in own.index), *steps, "Pooled" if k > 1 else "At the target", "Prediction"]
     ax.set_yticks(places, names, fontsize="small")
-    ax.set_ylim(k + 2.2, -0.7)
+    ax.set_ylim(places[-1] + 0.7, -0.7)
     ax.xaxis.set_major_locator(MaxNLocator(4))
     right = ax.secondary_yaxis("right")
     heading = f"estimate ({level}), weight"
-    right.set_yticks(
-        [-0.7, *places], [f"{heading}\n", *_figures(own, pooled, effect_rounding(effects))], fontsize="small"
-    )
+    why = "for shrinkage, and\nthe target's own controls" if posterior else "for pooling on\nthe method's own scale"
+    figures = _figures(own, steps, pooled, effect_rounding(effects), why)
+    right.set_yticks([-0.7, *places], [f"{heading}\n", *figures], fontsize="small")
     for side in ax, right:
         side.tick_params(axis="y", length=0)
     label = f"effect on the mean of\n{plain(effects.outcome, 30)}"
@@ -146,14 +166,14 @@ def draw_forest(own: pd.DataFrame, effects: Effects, ax: Axes) -> Axes:
     right.spines["right"].set_visible(False)
     return ax
 
-# %% ../../nbs/reporting/forest.ipynb #2702eafa
+# %% ../../nbs/reporting/forest.ipynb #8241e605
 def plot_forest(model: Synthesizer, effects: Effects | None = None, ax: Axes | None = None) -> Axes:
     """Each source's own estimate of the mean effect, with its interval and weight, above the pooled estimate.
 
-    The pooled estimate has its confidence and prediction intervals from `effects`, which is
-    `estimate_effects(model, random_state=0)` unless given. For a time to an event, every row is the `rmst` at
-    the horizon of `effects`.
+    Between them stand the rows' weighted average and any adjustment, which add up to the pooled estimate. That has its
+    confidence and prediction intervals from `effects`, which is `estimate_effects(model, random_state=0)` unless
+    given. For a time to an event, every row is the `rmst` at the horizon of `effects`.
     """
     effects = effects_of(model, effects)
     own = own_estimates(model, effects)
-    return draw_forest(own, effects, canvas(ax, forest_height(len(own))))
+    return draw_forest(own, effects, model._has_posterior(), canvas(ax, forest_height(len(own))))

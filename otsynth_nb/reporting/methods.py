@@ -3,7 +3,7 @@
 # %% auto #0
 __all__ = []
 
-# %% ../../nbs/reporting/methods.ipynb #dd8a5100
+# %% ../../nbs/reporting/methods.ipynb #b5a4e07f
 from collections.abc import Iterator
 from importlib.metadata import version
 from inspect import signature
@@ -12,10 +12,9 @@ import numpy as np
 
 from ..data.horizon import time_text
 from ..data.sites import Sites
-from ..diagnostics.censoring import arms_of
+from ..diagnostics.censoring import any_censored, arms_of
 from ..inference.effects import Effects
 from ..inference.model import FittedModel
-from .forest import shrinks
 from .wording import Names, quoted, series, two_values
 
 # %% ../../nbs/reporting/methods.ipynb #4795735c
@@ -54,11 +53,13 @@ def _samples(sites: Sites) -> Iterator[str]:
     else:
         yield "No covariates were used."
 
-# %% ../../nbs/reporting/methods.ipynb #9f7dea53
+# %% ../../nbs/reporting/methods.ipynb #777a5506
 _OTSYNTH = "OTSynth (Bateni, Yuan, Xu and Qu)"
 _METHODS = {
-    "OTSynth": f"the default recipe of {_OTSYNTH}, which learns a map from a source's controls to the target's and "
-    "applies it to the source's treated participants",
+    "OTSynth": f"the default recipe of {_OTSYNTH}, which takes the outcomes of both arms from one Bayesian "
+    "hierarchical model, and carries the covariates by a map from a source's controls to the target's",
+    "OTSynth.map": f"{_OTSYNTH}, which learns a map from a source's controls to the target's and applies it to the "
+    "source's treated participants",
     "OTSynth.paper": f"the published recipe of {_OTSYNTH}, which trains a neural map from a source's controls to the "
     "target's under an optimal transport criterion, and applies it to the source's treated participants",
     "ChangesInChanges": "changes-in-changes, which sends each treated value at a source to the target's value with the "
@@ -73,6 +74,8 @@ _METHODS = {
     "MeanShift": "a shift in means, which adds the difference between the target's and a source's control means to "
     "that source's treated values",
     "MetaAnalysis": "meta-analysis, which moves the target's controls by the effect seen at the source sites",
+    "MixedModel": "a linear mixed model with a random intercept and effect for each site, to whose predicted mean the "
+    "sources' treated outcomes were exponentially tilted",
     "NoEffect": "the rule of no effect, which leaves the target's controls unchanged",
     "SourceTreated": "a source's treated outcomes, taken unchanged",
     "TWFE": "two-way fixed effects, a linear regression with terms for arm and site",
@@ -83,18 +86,26 @@ _UNITS = {
     None: "Whether the sites record the outcome in the same units was inferred from the data.",
 }
 
-# %% ../../nbs/reporting/methods.ipynb #4976a892
+# %% ../../nbs/reporting/methods.ipynb #eaf84051
+_POSTERIOR = (
+    "Each arm's distribution was summarised by its level, spread and shape on a latent normal scale, with their "
+    "sampling covariance. In the model, a site departs from the others by a smooth random map that acts on both its "
+    "arms, and by an effect of its own. Priors on the sizes of these, and of the common effect, shrink each as far as "
+    "its evidence is weak. The outcomes of a source in other units, or whose map depends on covariates, were mapped "
+    "first."
+)
+
+
 def _pooling(model: FittedModel, name: str) -> Iterator[str]:
     several = len(model.sites_.sources) > 1
-    if shrinks(model):
-        pooled = "weighted the sources by their size and agreement, and " * several
-        yield f"A hierarchical model {pooled}shrank the sites' differences and the effect by the evidence for each."
+    if model._has_posterior():
+        yield _POSTERIOR
     elif name == "MetaAnalysis":
         measure = "log risk ratio" if len(two_values(model.sites_)) == 2 else "standardised mean difference"
         yield f"The effect was measured as a {measure}{', and pooled with random effects (REML)' * several}."
     elif name == "HazardRatio":
         yield from ["The sources' log hazard ratios were pooled with random effects (REML)."] * several
-    elif several and name != "NoEffect":
+    elif several and name not in ("NoEffect", "MixedModel"):
         yield (
             "Each source was fitted separately, and the quantile functions of their results were averaged with "
             "random-effects weights (REML)."
@@ -104,7 +115,8 @@ def _pooling(model: FittedModel, name: str) -> Iterator[str]:
 def _method(model: FittedModel) -> Iterator[str]:
     settings, defaults = model.get_params(deep=False), signature(type(model)).parameters
     name = type(model).__name__ + ".paper" * (settings.pop("recipe", None) == "paper")
-    yield f"The target's treated outcomes were predicted with {_METHODS.get(name, f'the method {name}')}."
+    described = "OTSynth.map" if name == "OTSynth" and not model._has_posterior() else name
+    yield f"The target's treated outcomes were predicted with {_METHODS.get(described, f'the method {name}')}."
     yield from _pooling(model, name)
     if name == "OTSynth":
         stated = {part.samples.same_units for part in model.sites_.sources.values()}
@@ -114,36 +126,45 @@ def _method(model: FittedModel) -> Iterator[str]:
     given = f", with {', '.join(changed)} and otherwise" if changed else ", with"
     yield f"We used otsynth_nb {version('otsynth_nb')}{given} its default settings."
 
-# %% ../../nbs/reporting/methods.ipynb #4b2cbce3
+# %% ../../nbs/reporting/methods.ipynb #b1b30ce2
 def interval_notes(effects: Effects) -> list[str]:
     """The notes on how the two intervals were made."""
-    return [note for note in effects.notes if note.startswith(("The first intervals", "The prediction intervals"))]
+    starts = "The effects compare", "The first intervals", "The prediction intervals"
+    return [note for note in effects.notes if note.startswith(starts)]
 
 
-def _follow_up(sites: Sites, horizon: float) -> Iterator[str]:
+def _follow_up(sites: Sites, horizon: float, posterior: bool) -> Iterator[str]:
     control, treated, target = (sum(each.events.sum() for each in parts) for parts in arms_of(sites).values())
     yield (
         f"The outcome was the time to an event, recorded in {quoted(sites.event)}. It was seen in {target:,} of the "
         f"target's controls, and in {control:,} controls and {treated:,} treated participants at the source."
     )
-    if (limit := sites._arrays.limit) < np.inf:
+    if any_censored(sites):
+        used = "each censored time as a lower bound in the likelihood" if posterior else "its Kaplan-Meier curve"
         yield (
             "The other times were right-censored. We took censoring to be independent of the risk of the event within "
-            "each sample, and used each sample's Kaplan-Meier curve. Follow-up supported predictions up to "
-            f"{time_text(limit)}."
+            f"each sample, and used {used}."
         )
+    if (limit := sites._arrays.limit) < np.inf:
+        yield f"Follow-up supported predictions up to {time_text(limit)}."
     yield f"We report the restricted mean survival time and the survival at a horizon of {time_text(horizon)}."
 
 
 def methods_paragraph(model: FittedModel, effects: Effects) -> str:
     """The data, the method and the intervals, in one paragraph."""
+    posterior, level = model._has_posterior(), f"{100 * effects.level:g}%"
+    compared = "Effects are differences between the predicted treated outcomes and those of the target's controls."
+    intervals = f"We give {level} confidence intervals and prediction intervals."
+    if posterior:
+        compared = "Each arm's estimate is built from posterior medians."
+        intervals = f"The {level} confidence and prediction intervals are equal-tailed posterior (credible) intervals."
     sentences = [
         *_samples(model.sites_),
-        *([] if effects.horizon is None else _follow_up(model.sites_, effects.horizon)),
+        *([] if effects.horizon is None else _follow_up(model.sites_, effects.horizon, posterior)),
         *_method(model),
-        "Effects are differences between the predicted treated outcomes and those of the target's controls.",
+        compared,
         *["Each subgroup was analysed on its own rows."] * (effects.subgroups is not None),
-        f"We give {100 * effects.level:g}% confidence intervals and prediction intervals.",
+        intervals,
         *(note.replace("The first intervals", "The confidence intervals") for note in interval_notes(effects)),
     ]
     return " ".join(sentences)

@@ -3,7 +3,7 @@
 # %% auto #0
 __all__ = ['report_html', 'write_report']
 
-# %% ../../nbs/reporting/report.ipynb #e5f5b2cc
+# %% ../../nbs/reporting/report.ipynb #f92d741c
 import os
 import platform
 import re
@@ -23,7 +23,7 @@ from ..data.follow_up import FollowUp
 from ..data.horizon import time_text
 from ..data.sites import Sites
 from ..data.synthesizer import MapSynthesizer, Synthesizer
-from ..diagnostics.censoring import arms_of
+from ..diagnostics.censoring import any_censored, arms_of
 from ..diagnostics.diagnose import Diagnostics, diagnose
 from ..inference.contrasts import quantile_name
 from ..inference.effects import Effects
@@ -32,7 +32,14 @@ from ..inference.results import Rounding, as_text, by_unit, interval_rounding
 from ..inference.sensitivity import sensitivity
 from ..inference.survival import _LOG_SPREAD
 from . import plots
-from .forest import draw_forest, effect_rounding, effects_of, forest_height, own_estimates, shrinks
+from otsynth_nb.reporting.forest import (
+    draw_forest,
+    effect_rounding,
+    effects_of,
+    forest_height,
+    own_estimates,
+    steps_to_result,
+)
 from .methods import column_roles, interval_notes, methods_paragraph, roles_differ
 from .page import Block, Bullets, _draw_at, draw, render
 from .receipt import receipt_blocks, receipt_summary
@@ -40,12 +47,16 @@ from .survival_plot import target_curves
 from .wording import Names, answer, context, quoted, two_values
 from .writing import write_together
 
-# %% ../../nbs/reporting/report.ipynb #0f24ff15
+# %% ../../nbs/reporting/report.ipynb #7950c449
+_GAP = " The effect is the gap between the synthetic treated and the estimated controls, not the observed ones."
+
+
 def _curves(model: Synthesizer, horizon: float) -> list[Block]:
     caption = (
         "Kaplan-Meier curves at the target. The restricted mean is the area under a curve up to the horizon. Ticks "
         "mark censored times. The synthetic numbers at risk count rows, not patients, so they do not show precision."
     )
+    caption += _GAP * model._has_posterior()
     return [[_draw_at(4.2, partial(plots.plot_survival, horizon=horizon), caption, model)]]
 
 
@@ -53,30 +64,44 @@ def _summary(model: Synthesizer, effects: Effects, diagnostics: Diagnostics, not
     sites = model.sites_
     failed = list(diagnostics.table.loc[~diagnostics.table["passed"], "message"])
     return [
-        answer(sites, effects),
-        context(sites, effects),
+        answer(sites, effects, model._has_posterior()),
+        context(sites, effects, model._has_posterior()),
         f"{diagnostics.summary} No treated patient of the target was used. {receipt_summary(sites)}".strip(),
         Bullets([*failed, *[f"See Data for warnings about the input ({len(notes)})."] * bool(notes)], alert=True),
         *([] if effects.horizon is None else _curves(model, effects.horizon)),
     ]
 
-# %% ../../nbs/reporting/report.ipynb #d1b312ce
+# %% ../../nbs/reporting/report.ipynb #d153817b
+def _steps(model: Synthesizer, effects: Effects, own: pd.DataFrame) -> str:
+    """How the rows lead to the result."""
+    steps, write = steps_to_result(own, effects, model._has_posterior()), effect_rounding(effects)
+    start = f"The squares' weighted average (circle) is {write(steps['Weighted average'])}" if len(own) > 1 else ""
+    if "Adjustment" not in steps:
+        return f" {start}, which is the result." * bool(start)
+    start, why = start or f"The source alone gives {write(own['estimate'].iloc[0])}", "pooling on the method's own scale"
+    if model._has_posterior():
+        why = "shrinkage towards no effect, and for what the target's own controls and level add"
+    step, result = steps["Adjustment"], effects.table["estimate"].iloc[0]
+    return f" {start}. An adjustment of {'+' * (step > 0)}{write(step)}, for {why}, gives {write(result)}."
+
+
 def _forest(model: Synthesizer, effects: Effects, own: pd.DataFrame) -> list[Block]:
     caption = (
         "Forest plot. Each square is a source's own estimate, with its confidence interval; larger squares have more "
         "weight. The diamond is the result with its confidence interval, and the bar is its prediction interval."
-    )
+    ) + _steps(model, effects, own)
     if "short" in own and own["short"].any():
         caption += " An open square's source was not followed up to the horizon, so its own estimate is extrapolated."
     unit = "of the outcome"
-    if model.sites_._arrays.limit < np.inf:
+    if model._has_posterior():
+        unit = "on the model's latent normal scale"
+    elif model.sites_._arrays.limit < np.inf:
         unit = f"({effects.heterogeneity * _LOG_SPREAD:.2f} in the log hazard ratio)"
     grounds = "estimated from the sources and a prior" if len(own) > 1 else "assumed, since one source cannot show it"
-    shrunk = " The result is shrunk as far as the evidence is weak, and the sources' own estimates are not."
     return [
-        f"What each source alone says about the target, in the target's units.{shrunk * shrinks(model)} The effect's "
-        f"variation between sites, {effects.heterogeneity:.2f} standard deviations {unit}, is {grounds}.",
-        [_draw_at(forest_height(len(own)), draw_forest, caption, own, effects)],
+        f"What each source alone says about the target, in the target's units. The effect's variation between "
+        f"sites, {effects.heterogeneity:.2f} standard deviations {unit}, is {grounds}.",
+        [_draw_at(forest_height(len(own)), draw_forest, caption, own, effects, model._has_posterior())],
     ]
 
 
@@ -95,7 +120,8 @@ def _left_out(model: Synthesizer, record: pd.DataFrame | None) -> list[Block]:
     shown = means.map(lambda mean: round(mean, write.decimals))
     better = [rule for rule in rivals if shown[rule] < shown["this method"]]
     verdict = f"{quoted(means[better].idxmin())} did better than" if better else "no simple rule beat"
-    stand_in = " Changes-in-changes stands in for the trained map." * (model._slow_fit and not shrinks(model))
+    trained = model._slow_fit and not model._has_posterior()
+    stand_in = " Changes-in-changes stands in for the trained map." * trained
     closer = wins.map(lambda count: f"{count} of {len(record)}").reindex(means.index, fill_value="–")
     table = pd.DataFrame({"mean error": means.map(write), "sources where this method was closer": closer})
     return [
@@ -125,7 +151,7 @@ def _each_source(effects: Effects, diagnostics: Diagnostics, own: pd.DataFrame) 
         blocks += [f"The error in predicting each source from the others, {unit}.", errors]
     return blocks
 
-# %% ../../nbs/reporting/report.ipynb #af167f00
+# %% ../../nbs/reporting/report.ipynb #a2a64074
 def _effect_tables(effects: Effects, binary: bool) -> list[Block]:
     hidden = [name for name in effects.table.index if binary and name not in ("mean", "share_above")]
     blocks: list[Block] = []
@@ -134,15 +160,28 @@ def _effect_tables(effects: Effects, binary: bool) -> list[Block]:
         prediction = _spans(effects.prediction.reindex_like(rows), roundings[unit])
         blocks.append(_with_interval(rows, roundings[unit]).assign(**{"prediction interval": prediction}).reset_index())
     if effects.subgroups is not None:
-        blocks.append("Each subgroup is analysed on its own rows. These intervals allow for sampling error alone.")
+        blocks.append("Each subgroup is analysed on its own rows, with confidence intervals alone.")
         parts = by_unit(effects.subgroups.drop(hidden, level="effect"))
         blocks += [_with_interval(rows, roundings[unit]).reset_index() for unit, rows in parts.items()]
     return blocks
 
 
+def _arms(effects: Effects, binary: bool) -> list[Block]:
+    """Rounded as the effects are."""
+    tables: list[Block] = []
+    for rows in by_unit(effects.table).values():
+        write = interval_rounding(rows)
+        names = [name for name in rows.index if not binary or name in ("mean", "share_above")]
+        arms = {arm: effects.arms.loc[arm].loc[names] for arm in ("control", "treated")}
+        texts = {arm: each["estimate"].map(write) + " (" + _spans(each, write) + ")" for arm, each in arms.items()}
+        tables.append(pd.DataFrame(texts).rename_axis("at the target").reset_index())
+    return ["The two estimated arms, with their prediction intervals. Each effect is their difference.", *tables]
+
+# %% ../../nbs/reporting/report.ipynb #5af92b88
 def _effects(model: Synthesizer, effects: Effects, binary: bool) -> list[Block]:
     curve = "The effect at each quantile of the outcome. The band covers the whole curve at once."
-    densities, pictures = "The outcome at the target, without and with the treatment.", []
+    posterior, pictures = model._has_posterior(), []
+    densities = "The outcome at the target, without and with the treatment." + _GAP * posterior
     if effects.horizon is None:
         pictures.append(draw(plots.plot_densities, densities, model))
     if not binary and len(effects.curve) > 1:
@@ -153,10 +192,14 @@ def _effects(model: Synthesizer, effects: Effects, binary: bool) -> list[Block]:
         for level in effects.quantiles[-1:]:
             name = quantile_name(level)
             quantiles += f" {name} is the change in the time by which {100 * level:g}% have had the event."
+    treated, controls = "synthetic treated sample", "target's controls"
+    if posterior:
+        treated, controls = "target's estimated treated arm", "estimated controls"
     return [
-        "Each effect is the synthetic treated sample less the target's controls, in the units of "
+        f"Each effect is the {treated} less the {controls}, in the units of "
         f"{quoted(effects.outcome)}.{quantiles} Intervals are at {100 * effects.level:g}%.",
         *_effect_tables(effects, binary),
+        *(_arms(effects, binary) if posterior else []),
         pictures,
         Bullets([note for note in effects.notes if note not in interval_notes(effects)]),  # those are under Methods
     ]
@@ -184,7 +227,7 @@ def _diagnostics(model: Synthesizer, diagnostics: Diagnostics, own: pd.DataFrame
         *diagnostics.notes,
     ]
 
-# %% ../../nbs/reporting/report.ipynb #a3ca9142
+# %% ../../nbs/reporting/report.ipynb #c4ba0804
 _ASSUMPTIONS = (
     "Anchors: some columns can be compared across the sites. A direct anchor keeps its value, and a quantile anchor "
     "keeps its rank.",
@@ -194,10 +237,19 @@ _ASSUMPTIONS = (
     "Overlap: treated patients lie where there are controls. Elsewhere the map is extrapolated.",
     "Comparable arms, as in a randomised trial. Otherwise the contrast with the controls is not a causal effect.",
 )
+_LIKE_SITES = (
+    "Like sites: the target differs from the sources, and its effect from theirs, about as much as they and the "
+    "model's priors suggest. With few sources the priors decide that."
+)
 _INDEPENDENT_CENSORING = (
     "Independent censoring: within each sample, patients whose follow-up ended early had the same risk as those who "
     "stayed. The data cannot show this. Nothing is claimed about times that follow-up does not reach."
 )
+
+
+def _assumptions(model: Synthesizer) -> list[Block]:
+    further = [_LIKE_SITES] * model._has_posterior() + [_INDEPENDENT_CENSORING] * any_censored(model.sites_)
+    return [Bullets([*_ASSUMPTIONS, *further])]
 
 
 def _sensitivity(effects: Effects, binary: bool) -> list[Block]:
@@ -213,7 +265,7 @@ def _sensitivity(effects: Effects, binary: bool) -> list[Block]:
         Bullets(result.notes),
     ]
 
-# %% ../../nbs/reporting/report.ipynb #3f9f9449
+# %% ../../nbs/reporting/report.ipynb #7342d180
 def _pairs(values: Mapping[str, Any], *headings: str) -> pd.DataFrame:
     return pd.DataFrame([(name, str(value)) for name, value in values.items()], columns=list(headings))
 
@@ -245,18 +297,22 @@ def _follow_up(model: Synthesizer) -> list[Block]:
         for place, name in enumerate(sites.sources)
         for arm, sample in (("controls", "source_control"), ("treated", "source_treated"))
     }
-    limit = sites._arrays.limit
+    limit, at_target = sites._arrays.limit, target_curves(model, None)
+    if model._has_posterior():  # its estimated arms are under Effects
+        at_target = {"observed controls": at_target["observed controls"]}
     return [
         "Events in each sample, with the median time to the event (a dash if follow-up does not reach it) and the last "
         "time recorded." + (f" Follow-up supports horizons up to {time_text(limit)}." if limit < np.inf else ""),
-        _events(target_curves(model, None), "at the target"),
+        _events(at_target, "at the target"),
         _events(at_sources, "at the source"),
     ]
 
 
-def _outcomes(sites: Sites, effects: Effects) -> list[Block]:
+def _outcomes(sites: Sites, effects: Effects, posterior: bool) -> list[Block]:
     """The target and the sources may differ in units, so each has a table."""
     at_target = {"controls": pd.Series(effects.controls), "synthetic treated": pd.Series(effects.synthetic)}
+    if posterior:
+        at_target = {"observed controls": at_target["controls"]}
     at_sources = {
         f"{name}: {arm}" if len(sites.sources) > 1 else arm: frame[sites.outcome].astype(float)
         for name, part in sites.sources.items()
@@ -277,7 +333,7 @@ def _roles(sites: Sites) -> list[Block]:
     each = [{"source": str(name)} | listed(part) for name, part in sites.sources.items()]
     return [_pairs(labelled, "role", "name"), pd.DataFrame(each)]
 
-# %% ../../nbs/reporting/report.ipynb #8947efb6
+# %% ../../nbs/reporting/report.ipynb #a3829e6e
 def _beyond(column: pd.Series) -> str:
     write = Rounding.of(column.iloc[:4])
     low, high, least, most = column.iloc[:4].map(write)
@@ -293,7 +349,7 @@ def _data(model: Synthesizer, sites: Sites, effects: Effects, notes: Sequence[st
         Bullets(notes, alert=True),
         *receipt_blocks(sites),
         *_roles(sites),
-        *(_outcomes(sites, effects) if sites.event is None else _follow_up(model)),
+        *(_outcomes(sites, effects, model._has_posterior()) if sites.event is None else _follow_up(model)),
         "Synthetic values outside the range of the target's controls (a few are expected from sampling alone):"
         + " none." * outside.empty,
         Bullets([_beyond(column) for _, column in outside.iterrows()]),
@@ -319,7 +375,7 @@ def _settings(model: Synthesizer, sites: Sites, settings: Mapping[str, Any]) -> 
         "“Distributional Treatment Effect Transportability across Heterogeneous Sites”.",
     ]
 
-# %% ../../nbs/reporting/report.ipynb #3092a721
+# %% ../../nbs/reporting/report.ipynb #6f2896e9
 def report_html(
     model: Synthesizer,
     *,
@@ -351,7 +407,7 @@ def report_html(
             "Methods": [methods_paragraph(model, effects)],
             "Effects": _effects(model, effects, binary),
             "Diagnostics": _diagnostics(model, diagnostics, own),
-            "Assumptions": [Bullets([*_ASSUMPTIONS, *[_INDEPENDENT_CENSORING] * (sites._arrays.limit < np.inf)])],
+            "Assumptions": _assumptions(model),
             "Sensitivity": _sensitivity(effects, binary),
             "Source by source": _each_source(effects, diagnostics, own),
             "Data": _data(model, sites, effects, notes),

@@ -3,7 +3,7 @@
 # %% auto #0
 __all__ = ['plot_densities', 'plot_ecdfs', 'plot_control_alignment']
 
-# %% ../../nbs/reporting/sample_plots.ipynb #7dbe85a2
+# %% ../../nbs/reporting/sample_plots.ipynb #4a863853
 from collections.abc import Hashable
 
 import numpy as np
@@ -15,11 +15,11 @@ from ..data.follow_up import FollowUp
 from ..data.synthesizer import Synthesizer
 from ..diagnostics.diagnose import Diagnostics
 from ..inference.resampling import fitted_sites
-from .style import _LOOKS, canvas, finish, plain
-from .survival_plot import draw_curves, target_curves
+from .style import _LOOKS, canvas, finish, line_look, plain
+from .survival_plot import draw_curves, estimated_controls, target_curves, with_estimate
 from ..screening.columns import as_frame, as_numbers, find_column, is_numeric
 
-# %% ../../nbs/reporting/sample_plots.ipynb #79841bd2
+# %% ../../nbs/reporting/sample_plots.ipynb #d7f1b86d
 def _columns(frames: dict[str, pd.DataFrame], column: Hashable) -> dict[str, pd.Series]:
     """The column from each frame, as numbers if it holds numbers in the first, and else as text."""
     frames = {label: as_frame(frame, f"the {label} sample") for label, frame in frames.items()}
@@ -32,6 +32,10 @@ def _columns(frames: dict[str, pd.DataFrame], column: Hashable) -> dict[str, pd.
     return {label: values.dropna().astype(str) for label, values in found.items()}
 
 
+def _name(table: pd.DataFrame, column: Hashable) -> Hashable:
+    return table.columns[find_column(table.columns, column, "the target's controls")]
+
+
 def _at_target(
     model: Synthesizer, oracle: pd.DataFrame | None, column: Hashable | None
 ) -> tuple[dict[str, pd.Series], str]:
@@ -42,15 +46,19 @@ def _at_target(
         synthetic = sites.target_codec.flagged(synthetic, observed.times, observed.events)
     frames = {"target controls": sites.target_control, "synthetic treated": synthetic}
     column = sites.outcome if column is None else column
-    return _columns(frames if oracle is None else frames | {"observed treated": oracle}, column), plain(column)
+    samples = _columns(frames if oracle is None else frames | {"observed treated": oracle}, column)
+    if model._has_posterior() and _name(sites.target_control, column) == sites.outcome:
+        samples = with_estimate(samples, pd.Series(estimated_controls(model)))
+    return samples, plain(column)
 
-# %% ../../nbs/reporting/sample_plots.ipynb #847ae95e
+# %% ../../nbs/reporting/sample_plots.ipynb #0130bb0e
 def _draw_shares(samples: dict[str, pd.Series], name: str, ax: Axes) -> Axes:
     shares = pd.DataFrame({label: values.value_counts(normalize=True) for label, values in samples.items()})
     shares = shares.fillna(0).sort_index()
     shares.index = pd.Index([f"{level:.10g}" if isinstance(level, float) else plain(level) for level in shares.index])
     width = 0.8 / len(samples)
-    for number, (label, hatch) in enumerate(zip(samples, ("//", "", ".."), strict=False)):
+    for number, label in enumerate(samples):
+        hatch = {"--": "//", ":": ".."}.get(_LOOKS[label][1], "")
         places = np.arange(len(shares)) - 0.4 + (number + 0.5) * width
         ax.bar(places, shares[label], width, color=_LOOKS[label][0], hatch=hatch, edgecolor="white", label=label)
     ax.set_xticks(range(len(shares)), shares.index, rotation=90 * (sum(map(len, shares.index)) > 60))
@@ -78,26 +86,16 @@ def _view(samples: dict[str, pd.Series], name: str) -> tuple[tuple[float, float]
 def _narrowing(values: pd.Series) -> float:
     return min((values.quantile(0.75) - values.quantile(0.25)) / 1.34 / values.std(), 1) or 1
 
-# %% ../../nbs/reporting/sample_plots.ipynb #9b68d7dc
+# %% ../../nbs/reporting/sample_plots.ipynb #4f81b6ff
 def _draw_densities(samples: dict[str, pd.Series], name: str, ax: Axes) -> Axes:
     if _is_text(samples) or pd.concat(samples).nunique() <= 12:
         return _draw_shares(samples, name, ax)
     view, name = _view(samples, name)
     for label, values in samples.items():
-        colour, dashes = _LOOKS[label]
         if values.nunique() > 1:
-            sns.kdeplot(
-                x=values.to_numpy(),
-                bw_adjust=_narrowing(values),
-                cut=0,
-                clip=view,
-                color=colour,
-                linestyle=dashes,
-                label=label,
-                ax=ax,
-            )
+            sns.kdeplot(x=values.to_numpy(), bw_adjust=_narrowing(values), cut=0, clip=view, ax=ax, **line_look(label))
         elif len(values):
-            ax.axvline(values.iloc[0], color=colour, linestyle=dashes, label=label)
+            ax.axvline(values.iloc[0], **line_look(label))
     return finish(ax, name, "density")
 
 
@@ -105,16 +103,16 @@ def _draw_ecdfs(samples: dict[str, pd.Series], name: str, ax: Axes) -> Axes:
     if _is_text(samples):
         return _draw_shares(samples, name, ax)
     for label, values in samples.items():
-        sns.ecdfplot(x=values.to_numpy(), color=_LOOKS[label][0], linestyle=_LOOKS[label][1], label=label, ax=ax)
+        sns.ecdfplot(x=values.to_numpy(), ax=ax, **line_look(label))
     view, name = _view(samples, name)
     if view is not None:
         ax.set_xlim(view)
     return finish(ax, name, "share at or below")
 
-# %% ../../nbs/reporting/sample_plots.ipynb #c8f4687b
+# %% ../../nbs/reporting/sample_plots.ipynb #8b52afea
 def _is_time(table: pd.DataFrame, outcome: Hashable, column: Hashable | None) -> bool:
     """Whether `column` is the outcome of a table with censored times. Its event column cannot be drawn alone."""
-    name = outcome if column is None else table.columns[find_column(table.columns, column, "the target's controls")]
+    name = outcome if column is None else _name(table, column)
     if name == table.attrs["event"]:
         raise ValueError(f"The share with {name!r} depends on how long each sample was followed; use plot_survival.")
     return name == outcome
@@ -131,11 +129,14 @@ def _draw_risks(curves: dict[str, FollowUp], outcome: Hashable, ax: Axes) -> Axe
     draw_curves(curves, ax, rising=True)
     return finish(ax, plain(outcome), "share with the event (Kaplan-Meier)")
 
-# %% ../../nbs/reporting/sample_plots.ipynb #2a049068
+# %% ../../nbs/reporting/sample_plots.ipynb #92194cac
 def plot_densities(
     model: Synthesizer, oracle: pd.DataFrame | None = None, column: Hashable | None = None, ax: Axes | None = None
 ) -> Axes:
-    """Densities of the target's controls, the synthetic treated sample and, if given, the observed one."""
+    """Densities of the target's controls, the synthetic treated sample and, if given, the observed one.
+
+    For `OTSynth()` the outcome's plot also has the estimated controls, and the effect is the gap from those.
+    """
     if _draws_censored(model, oracle, column):
         raise ValueError(f"{model.sites_.outcome!r} has censored times, which a density would hide; use plot_survival.")
     return _draw_densities(*_at_target(model, oracle, column), canvas(ax))

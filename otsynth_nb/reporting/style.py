@@ -3,7 +3,9 @@
 # %% auto #0
 __all__ = ['COLOURS', 'BLUE', 'ORANGE', 'GREEN', 'RED', 'GREY', 'DASHES', 'plain', 'canvas', 'finish']
 
-# %% ../../nbs/reporting/style.ipynb #ba73df38
+# %% ../../nbs/reporting/style.ipynb #2ef24806
+from typing import Any
+
 import matplotlib.pyplot as plt
 import seaborn as sns
 from matplotlib.axes import Axes
@@ -15,10 +17,18 @@ GREY = (0.35, 0.35, 0.35)
 DASHES = ("-", "--", ":", "-.")
 _LOOKS = {
     "target controls": (GREY, "--"),
+    "estimated controls": (GREY, "--"),
+    "observed controls": ((0.68, 0.68, 0.68), "-"),
     "synthetic treated": (BLUE, "-"),
     "held-out source controls, mapped": (BLUE, "-"),
     "observed treated": (ORANGE, ":"),
 }
+
+# %% ../../nbs/reporting/style.ipynb #b3817371
+def line_look(label: str) -> dict[str, Any]:
+    """Matplotlib's keywords for a sample's line."""
+    behind = {"linewidth": 1, "zorder": 1.5} if label == "observed controls" else {}
+    return {"color": _LOOKS[label][0], "linestyle": _LOOKS[label][1], "label": label, **behind}
 
 # %% ../../nbs/reporting/style.ipynb #9ae454fa
 def _shortened(name: object, most: int) -> str:

@@ -3,8 +3,8 @@
 # %% auto #0
 __all__ = ['plot_survival']
 
-# %% ../../nbs/reporting/survival_plot.ipynb #951276a1
-from typing import Any
+# %% ../../nbs/reporting/survival_plot.ipynb #cb8b04f7
+from typing import Any, TypeVar, cast
 
 import numpy as np
 import pandas as pd
@@ -13,19 +13,37 @@ from matplotlib.ticker import MaxNLocator
 
 from ..data.follow_up import FollowUp
 from ..data.horizon import check_horizon, time_text
+from ..data.samples import Array
 from ..data.synthesizer import Synthesizer
 from ..diagnostics.censoring import arms_of
 from ..evaluation.curve_metrics import read_curves
 from ..inference.resampling import fitted_sites
-from .style import _LOOKS, GREY, canvas, finish, plain
+from ..method.estimator import OTSynth
+from .style import _LOOKS, GREY, canvas, finish, line_look, plain
 from ..screening.columns import as_frame
 
-# %% ../../nbs/reporting/survival_plot.ipynb #76db0583
+# %% ../../nbs/reporting/survival_plot.ipynb #b27fe0a3
+_Sample = TypeVar("_Sample")
+
+
+def estimated_controls(model: Synthesizer) -> Array:
+    """The outcomes of the target's controls as the model's posterior sees them."""
+    sites = model.sites_
+    count = max(len(sites.target_control), len(sites.source_treated))
+    return cast(OTSynth, model)._posterior(sites._arrays.samples).outcomes(0, count)
+
+
+def with_estimate(samples: dict[str, _Sample], estimated: _Sample) -> dict[str, _Sample]:
+    """The two estimated arms, and then the observed ones."""
+    first = {"estimated controls": estimated, "synthetic treated": samples["synthetic treated"]}
+    return first | {label.replace("target", "observed"): sample for label, sample in samples.items()}
+
+# %% ../../nbs/reporting/survival_plot.ipynb #9c9026dd
 _MOST_TICKS = 150  # more would hide the curve
 
 
 def target_curves(model: Synthesizer, oracle: pd.DataFrame | None) -> dict[str, FollowUp]:
-    """The target's controls, the synthetic sample and, if given, the observed treated sample."""
+    """The target's controls, the synthetic sample, any observed treated sample, and any estimate of the controls."""
     sites = fitted_sites(model)
     coding, synthetic = sites.target_codec.event, model._observed(sites._arrays)[1]
     if coding is None or synthetic is None:
@@ -36,24 +54,32 @@ def target_curves(model: Synthesizer, oracle: pd.DataFrame | None) -> dict[str, 
         (curves["observed treated"],) = read_curves(
             {where: as_frame(oracle, where)}, sites.outcome, coding.name, coding.value
         )
-    return curves
+    if not model._has_posterior():
+        return curves
+    return with_estimate(curves, model._follow_up(estimated_controls(model), sites._arrays))
 
 
 def draw_curves(curves: dict[str, FollowUp], ax: Axes, rising: bool = False) -> None:
     """Draw each sample's survival, or with `rising` its distribution function, as far as any can be trusted."""
     end = max(min(each.limit, each.times.max()) for each in curves.values())
     for label, sample in curves.items():
-        (colour, dashes), last = _LOOKS[label], min(end, sample.times.max())
+        colour, last = _LOOKS[label][0], min(end, sample.times.max())
         times = np.r_[0, np.unique(sample.times[sample.events & (sample.times <= last)]), last]
         lost = np.unique(sample.times[~sample.events & (sample.times < last)])
         shares, ticks = np.r_[1, sample.survival(times[1:])], sample.survival(lost)
-        ax.step(times, 1 - shares if rising else shares, where="post", color=colour, linestyle=dashes, label=label)
+        ax.step(times, 1 - shares if rising else shares, where="post", **line_look(label))
         if 0 < len(lost) <= _MOST_TICKS:
             ax.scatter(lost, 1 - ticks if rising else ticks, 25, color=colour, marker="|", linewidth=0.7)
     ax.set_xlim(0, 1.03 * end)
 
-# %% ../../nbs/reporting/survival_plot.ipynb #6c10f727
+# %% ../../nbs/reporting/survival_plot.ipynb #0d91d609
 _LINE = 11  # points from one row of the table to the next
+_AT_RISK = {
+    "target controls": "controls",
+    "observed controls": "controls",
+    "synthetic treated": "synthetic",
+    "observed treated": "observed",
+}
 
 
 def _write_at_risk(curves: dict[str, FollowUp], ax: Axes) -> None:
@@ -67,21 +93,23 @@ def _write_at_risk(curves: dict[str, FollowUp], ax: Axes) -> None:
         ax.annotate(text, (time, 0), offset, ha="right" if left else "center", va="top", fontsize="small", **place)
 
     write("at risk", 0, 0, left=True, fontweight="bold")
-    for row, (label, sample) in enumerate(curves.items(), 1):
-        name, colour = label.replace("target ", "").replace(" treated", ""), _LOOKS[label][0]
+    for row, label in enumerate((label for label in _AT_RISK if label in curves), 1):
+        sample, name = curves[label], _AT_RISK[label]
+        colour = GREY if name == "controls" else _LOOKS[label][0]
         write(name, 0, row, left=True, color=colour)
         for time, count in zip(times, sample.at_risk(times), strict=True):
             ended = count == 0 and sample.survival(time) > 0 and name == "synthetic"
             write("–" if ended else f"{count:,.0f}", time, row, color=colour)
 
-# %% ../../nbs/reporting/survival_plot.ipynb #a90cab56
+# %% ../../nbs/reporting/survival_plot.ipynb #725191f5
 def plot_survival(
     model: Synthesizer, oracle: pd.DataFrame | None = None, ax: Axes | None = None, *, horizon: float | None = None
 ) -> Axes:
     """Kaplan-Meier curves at the target with numbers at risk: controls, synthetic treated and, if given, observed.
 
-    `oracle` needs the outcome and the event column. A line marks `horizon`, by default the last time that follow-up
-    supports; a later one is refused, as in `estimate_effects`.
+    For `OTSynth()` the estimated controls are drawn too, and the effect is the gap from those. `oracle` needs the
+    outcome and the event column. A line marks `horizon`, by default the last time that follow-up supports; a later one
+    is refused, as in `estimate_effects`.
     """
     curves = target_curves(model, oracle)
     limit = min(model.sites_._arrays.limit, curves["synthetic treated"].limit)

@@ -3,7 +3,7 @@
 # %% auto #0
 __all__ = []
 
-# %% ../../nbs/reporting/wording.ipynb #f8b687be
+# %% ../../nbs/reporting/wording.ipynb #1abaf9b8
 import unicodedata
 from collections.abc import Iterable
 from typing import NamedTuple
@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..data.horizon import time_text
+from ..data.samples import Array
 from ..data.sites import Sites
 from ..diagnostics.censoring import arms_of
 from ..inference.effects import Effects
@@ -74,7 +75,7 @@ def two_values(sites: Sites) -> list[float]:
     values = np.unique(np.concatenate([frame[sites.outcome].to_numpy(float) for frame in frames]))
     return values.tolist() if len(values) <= 2 and sites.event is None else []
 
-# %% ../../nbs/reporting/wording.ipynb #aae34c69
+# %% ../../nbs/reporting/wording.ipynb #8ec82ad8
 def _is_share(sites: Sites) -> bool:
     return bool(values := two_values(sites)) and set(values) <= {0, 1}
 
@@ -92,8 +93,8 @@ def _survival(effects: Effects) -> str:
     )
 
 
-def answer(sites: Sites, effects: Effects) -> str:
-    """The estimate, and both its intervals."""
+def answer(sites: Sites, effects: Effects, posterior: bool = False) -> str:
+    """The estimate, and both its intervals, which may be those of a `posterior`."""
     names, write, level = Names.of(sites), effect_rounding(effects), f"{100 * effects.level:g}%"
     ends, estimate = both_intervals(effects).map(write), effects.table["estimate"].iloc[0]
     change = f"the mean of {names.outcome} by {write(estimate)}"
@@ -106,15 +107,35 @@ def answer(sites: Sites, effects: Effects) -> str:
             f"in {names.outcome}, by {write(estimate)}"
         )
     confidence, prediction = ends["lower"] + " to " + ends["upper"]
+    doubt = "and for doubt about the map between the sites" if posterior else "alone"
     return (
         f"At {names.target}, {names.treated} is estimated to change {change} compared with {names.control}, based on "
-        f"{names.sources}. The {level} confidence interval, {confidence}, allows for sampling error alone; the {level} "
-        f"prediction interval, {prediction}, also allows for the effect to differ between sites, and is the one to "
-        f"plan on.{'' if effects.horizon is None else _survival(effects)}"
+        f"{names.sources}. The {level} confidence interval, {confidence}, allows for sampling error {doubt}; the "
+        f"{level} prediction interval, {prediction}, also allows for the effect to differ between sites, and is the "
+        f"one to plan on.{'' if effects.horizon is None else _survival(effects)}"
     )
 
+# %% ../../nbs/reporting/wording.ipynb #48fc495e
+def _start(sites: Sites, effects: Effects, margin: Array, posterior: bool) -> str:
+    if effects.horizon is None:
+        name, observed = "the share" if _is_share(sites) else "the mean", {"mean": effects.controls.mean()}
+    else:
+        name, (controls,) = "that restricted mean", arms_of(sites)["target_control"]
+        observed = {"rmst": controls.restricted_mean(effects.horizon), "survival": controls.survival(effects.horizon)}
+    write = effect_rounding(effects) if posterior else Rounding.of(next(iter(observed.values())), margin)
 
-def context(sites: Sites, effects: Effects) -> str:
+    def text(row: str, value: float) -> str:
+        return f"{_points(effects)(100 * float(value))}%" if row == "survival" else write(value)
+
+    figures = [text(*pair) for pair in observed.items()]
+    if posterior:
+        estimated = [text(row, effects.arms["estimate"]["control", row]) for row in observed]
+        figures = [f"an estimated {each} (observed: {seen})" for each, seen in zip(estimated, figures, strict=True)]
+    share = "".join(f", and {figure} are without the event at the horizon" for figure in figures[1:])
+    return f"Among the target's controls {name} is {figures[0]}{share}."
+
+
+def context(sites: Sites, effects: Effects, posterior: bool = False) -> str:
     """What the change starts from, and whether it could be nothing."""
     ends = both_intervals(effects).map(round, ndigits=effect_rounding(effects).decimals)
     confidence, prediction = (ends["lower"] <= 0) & (ends["upper"] >= 0)
@@ -125,13 +146,5 @@ def context(sites: Sites, effects: Effects) -> str:
         zero = "The prediction interval reaches zero, so the treatment may have no effect there."
     margin = np.diff(ends.loc["confidence", ["lower", "upper"]]) / 2
     if effects.horizon is not None:
-        (controls,) = arms_of(sites)["target_control"]
-        mean, share = controls.restricted_mean(effects.horizon), 100 * float(controls.survival(effects.horizon))
-        return (
-            f"Among the target's controls that restricted mean is {Rounding.of(mean, margin)(mean)}, and "
-            f"{_points(effects)(share)}% are without the event at the horizon. For the restricted mean, "
-            f"{zero[0].lower()}{zero[1:]}"
-        )
-    mean = effects.controls.mean()
-    start = Rounding.of(mean, margin)(mean)
-    return f"Among the target's controls the {'share' if _is_share(sites) else 'mean'} is {start}. {zero}"
+        zero = f"For the restricted mean, {zero[0].lower()}{zero[1:]}"
+    return f"{_start(sites, effects, margin, posterior)} {zero}"
