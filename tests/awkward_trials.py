@@ -33,7 +33,9 @@ def _timed(without):
 
 
 def _constant(rng, site, arm, n):
-    return {"y": np.full(n, 5.0) if site == 1 and not arm else np.minimum(rng.normal(5.3 - arm, 1, n), 5 + 9 * (site != 1))}
+    return {
+        "y": np.full(n, 5.0) if site == 1 and not arm else np.minimum(rng.normal(5.3 - arm, 1, n), 5 + 9 * (site != 1))
+    }
 
 
 def _clustered(rng, site, arm, n):

@@ -3,6 +3,7 @@
 import pickle
 import subprocess
 import sys
+import warnings
 
 import numpy as np
 import pandas as pd
@@ -170,21 +171,21 @@ def test_changes_in_changes_gives_no_weight_to_constant_controls():
     sound = Sites(control, treated, target, outcome="y")
     ceiling = Sites(control.assign(y=3.0), control.assign(y=[2.0] * 8 + [3.0] * 72), target, outcome="y")
     with pytest.warns(UserWarning, match="controls of 'ceiling'.* no weight"):
-        model = baselines.ChangesInChanges().fit(Sites.combine({"sound": sound, "ceiling": ceiling}))
+        model = ChangesInChanges().fit(Sites.combine({"sound": sound, "ceiling": ceiling}))
     assert model.sources_["weight"].tolist() == [1, 0] and (model.sources_["effect"] < 0).all()
-    alone = baselines.ChangesInChanges().fit(sound).synthesize()
+    alone = ChangesInChanges().fit(sound).synthesize()
     assert model.synthesize()["y"].mean() == pytest.approx(alone["y"].mean())
 
 
 def test_changes_in_changes_finds_no_effect_in_arms_without_events():
     with pytest.warns(UserWarning, match="Do not rely"):
-        model = baselines.ChangesInChanges().fit(Sites(_deaths(0), _deaths(0), _deaths(10), outcome="died"))
+        model = ChangesInChanges().fit(Sites(_deaths(0), _deaths(0), _deaths(10), outcome="died"))
     assert model.synthesize()["died"].mean() == pytest.approx(0.1, abs=0.015)
 
 
 def test_changes_in_changes_warns_when_ties_make_the_effect():
     sites = Sites(_deaths(5), _deaths(3), _deaths(10), outcome="died")
     with pytest.warns(UserWarning, match="can invent an effect.*ties='random'"):
-        assert baselines.ChangesInChanges().fit(sites).synthesize()["died"].mean() == 1
+        assert ChangesInChanges().fit(sites).synthesize()["died"].mean() == 1
     with warnings.catch_warnings(action="error"):
-        assert baselines.ChangesInChanges(ties="random", random_state=0).fit(sites).synthesize()["died"].mean() < 0.2
+        assert ChangesInChanges(ties="random", random_state=0).fit(sites).synthesize()["died"].mean() < 0.2

@@ -14,6 +14,7 @@ ROOT = Path(__file__).resolve().parents[1]
 PROGRAM = """
 import importlib, importlib.metadata, pkgutil, sys
 
+# statsmodels is required, but only MixedModel may import it, and only when it fits.
 for name in "nbdev", "fastcore", "execnb", "IPython", "pytest", "dask", "statsmodels":
     sys.modules[name] = None  # importing it now fails
 import otsynth_nb

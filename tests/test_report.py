@@ -88,7 +88,9 @@ def test_every_baseline_is_reported_as_what_it_is(name):
     page = sections(getattr(baselines, name)().fit(trial("BAC")))
     assert "OTSynth" not in page["Methods"] and "shr" not in page["Methods"] + page["Sources"]
     assert ("REML" in page["Methods"]) == (name not in ("NoEffect", "MixedModel"))
-    assert "the method " not in page["Methods"].split("We used")[0] and not re.search(r"\bnan\b", "".join(page.values()))
+    assert "the method " not in page["Methods"].split("We used")[0] and not re.search(
+        r"\bnan\b", "".join(page.values())
+    )
 
 
 def test_the_methods_follow_the_settings():

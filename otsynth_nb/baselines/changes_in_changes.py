@@ -31,7 +31,9 @@ _FAR_APART = 0.5  # standard deviations: the choice of `ties` then makes a mediu
 
 
 def _rankless(samples: Samples) -> bool:
-    return not np.ptp(samples.source_control[:, -1]) or bool(samples.follow_up and not samples.follow_up[0].events.any())
+    return not np.ptp(samples.source_control[:, -1]) or bool(
+        samples.follow_up and not samples.follow_up[0].events.any()
+    )
 
 
 def _weights(sources: Sources) -> Array:

@@ -14,13 +14,13 @@ from scipy.special import softmax
 
 from .regression import _ROWS_PER_COEFFICIENT
 from .shared_columns import shared_covariates
+from ..data.curves import by_rank, even_noise, quantile_curve
 from ..data.samples import Array, Rows, Samples, Scaler
 from ..data.sites import Sites
 from ..data.sources import Sources
 from ..data.support import find_support
 from ..pooling.members import Pooling
 from ..screening.columns import warn
-from ..data.curves import by_rank, even_noise, quantile_curve
 
 # %% ../../nbs/baselines/mixed_model.ipynb #b2af0450
 _Columns = tuple[Rows, Rows]  # positions at one source, and at the target as that source encodes it

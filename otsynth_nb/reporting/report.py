@@ -78,7 +78,10 @@ def _steps(model: Synthesizer, effects: Effects, own: pd.DataFrame) -> str:
     start = f"The squares' weighted average (circle) is {write(steps['Weighted average'])}" if len(own) > 1 else ""
     if "Adjustment" not in steps:
         return f" {start}, which is the result." * bool(start)
-    start, why = start or f"The source alone gives {write(own['estimate'].iloc[0])}", "pooling on the method's own scale"
+    start, why = (
+        start or f"The source alone gives {write(own['estimate'].iloc[0])}",
+        "pooling on the method's own scale",
+    )
     if model._has_posterior():
         why = "shrinkage towards no effect, and for what the target's own controls and level add"
     step, result = steps["Adjustment"], effects.table["estimate"].iloc[0]

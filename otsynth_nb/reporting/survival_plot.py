@@ -101,7 +101,7 @@ def _write_at_risk(curves: dict[str, FollowUp], ax: Axes) -> None:
             ended = count == 0 and sample.survival(time) > 0 and name == "synthetic"
             write("–" if ended else f"{count:,.0f}", time, row, color=colour)
 
-# %% ../../nbs/reporting/survival_plot.ipynb #725191f5
+# %% ../../nbs/reporting/survival_plot.ipynb #368c16da
 def plot_survival(
     model: Synthesizer, oracle: pd.DataFrame | None = None, ax: Axes | None = None, *, horizon: float | None = None
 ) -> Axes:
@@ -117,7 +117,7 @@ def plot_survival(
     ax, horizon = canvas(ax, 4.4), limit if horizon is None else float(horizon)
     draw_curves(curves, ax)
     if horizon < np.inf:
-        ax.axvline(horizon, color=GREY, linewidth=0.8, label=f"horizon, {time_text(horizon)}")
+        ax.axvline(horizon, color=GREY, linewidth=0.8, linestyle=":", label=f"horizon, {time_text(horizon)}")
         ax.set_xlim(0, max(ax.get_xlim()[1], 1.03 * horizon))
     lowest = min(float(each.survival(ax.get_xlim()[1])) for each in curves.values())
     bottom = max(min(1 - 1.6 * (1 - lowest), 0.9), 0)  # rare events would leave the curves in a sliver at the top
