@@ -146,7 +146,7 @@ def _add_run(parser: argparse.ArgumentParser) -> Any:
     group.add_argument("--traceback", action="store_true", help="show where an error arose, for a bug report")
     return group
 
-# %% ../../nbs/cli/options.ipynb #328e847f
+# %% ../../nbs/cli/options.ipynb #f6f336fc
 def _add_synthesize(parser: argparse.ArgumentParser) -> None:
     files = "one table with every site, or three: source controls, source treated, target controls"
     parser.add_argument(
@@ -163,11 +163,11 @@ def _add_synthesize(parser: argparse.ArgumentParser) -> None:
     level, finite = _number(float, 0, 1, "between 0 and 1, as in 0.95"), _number(float, -math.inf, math.inf, "a number")
     group.add_argument("--level", type=level, default=0.95, help="coverage of the intervals (default: 0.95)")
     group.add_argument("--threshold", metavar="VALUE", type=finite, help="add the change in the share above this")
-    prior = "the prior scale of the effect's variation between sites, in SDs (default: 0.05, more for a large effect)"
+    prior = "the prior scale of the effect's variation between sites, in SDs (default: the method's own prior)"
     spread = _number(float, -1e-300, math.inf, "a number, 0 or more")
     group.add_argument("--heterogeneity", metavar="SD", type=spread, help=prior)
     group.add_argument("--by", metavar="ANCHOR", help="add effects for this anchor's subgroups to the report")
-    group.add_argument("--cluster", metavar="COLUMN", help="resample whole clusters, such as wards or schools")
+    group.add_argument("--cluster", metavar="COLUMN", help="allow for clusters, such as wards or schools")
     methods = f"one of {', '.join(METHODS)} (default: otsynth)"
     _add_run(parser).add_argument("--method", metavar="NAME", type=_method, default="otsynth", help=methods)
 
