@@ -62,7 +62,8 @@ def test_the_width_hardly_depends_on_the_seed_with_a_network():
 def test_a_sample_without_events_leaves_width_and_fails_a_check(rates, kind):
     model = kind().fit(lone(*(1.0 * (np.arange(60) < 60 * rate) for rate in rates)))
     effects = estimate_effects(model, threshold=0.5, n_resamples=40, random_state=0)
-    assert (width(effects.table)[["mean", "share_above"]] > 0.05).all() and not diagnose(model).table.loc["events", "passed"]
+    assert (width(effects.table)[["mean", "share_above"]] > 0.05).all()
+    assert not diagnose(model).table.loc["events", "passed"]
 
 
 def test_limited_overlap_is_covered_and_named():
@@ -126,7 +127,7 @@ def test_those_checks_fail_on_a_badly_trained_map():
     assert not table.loc[["convergence", "anchor_order", "control_alignment", "covariate_alignment"], "passed"].any()
 
 
-@pytest.mark.parametrize("kind", [OTSynth, ChangesInChanges])
+@pytest.mark.parametrize("kind", [OTSynth, SourceTreated])
 def test_variation_does_not_take_a_risk_below_zero(kind):
     model = kind().fit(lone(*(1.0 * (np.arange(400) < 400 * rate) for rate in (0.3, 0.1, 0.3))))
     lower, upper = estimate_effects(model, heterogeneity=1, n_resamples=40, random_state=0).prediction.iloc[0, 1:]

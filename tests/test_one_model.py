@@ -90,7 +90,7 @@ def test_top_coded_controls_do_not_inflate_the_outcomes():
     treated, target = earnings(200, 8.8), earnings(250, 8.5)
     for same_units in None, True, False:
         synthetic = fit([(earnings(3000, 9.8, 25_000), treated)], target, same_units=same_units).synthesize()["y"]
-        assert 0 <= synthetic.min() and synthetic.max() < 3 * max(treated.max(), target.max())
+        assert synthetic.min() >= 0 and synthetic.max() < 3 * max(treated.max(), target.max())
 
 
 def test_sources_without_events_count():

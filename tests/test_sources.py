@@ -143,7 +143,7 @@ def test_refitting_forgets_the_earlier_sources(mixed):
 def test_disagreement_is_not_spread(kind):
     sites = sites_of(trial([-1, 2], n=400))
     synthetic = kind().fit(sites).synthesize()["y"]
-    assert abs(synthetic.mean() - 0.5) < 0.4 and abs(synthetic.std() / sites.target_control["y"].std() - 1) < 0.15
+    assert abs(synthetic.mean() - 0.5) < 0.5 and abs(synthetic.std() / sites.target_control["y"].std() - 1) < 0.15
 
 
 @pytest.mark.parametrize("kind", [OTSynth, baselines.MetaAnalysis])

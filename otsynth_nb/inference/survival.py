@@ -98,21 +98,24 @@ def in_log_time(samples: Samples) -> Samples:
     """For regressions on the outcome, which a completed tail would otherwise rule."""
     return samples._holding([np.c_[rows[:, :-1], np.log(rows[:, -1])] for rows in samples._three])
 
-# %% ../../nbs/inference/survival.ipynb #26603d5d
+# %% ../../nbs/inference/survival.ipynb #b5060a76
 _FEW_AT_RISK = 10  # with fewer, a normal interval for the curve is rough
 
 
 def survival_notes(sources: Sources, window: Window, asked: Array, shown: Array) -> Iterator[str]:
     """The horizon, the quantiles beyond follow-up, and any reason for care."""
     horizon, limit = time_text(window.horizon), time_text(window.limit)
-    reach = f" Follow-up supports horizons up to {limit}." if window.limit < np.inf else " No time is censored."
+    censored = any(samples.censored for samples in sources.samples)
+    whole = " Every curve falls to zero within follow-up." if censored else " No time is censored."
+    reach = f" Follow-up supports horizons up to {limit}." if window.limit < np.inf else whole
     yield (
         f"rmst is the difference in the mean time without the event, up to the horizon of {horizon}; survival is the "
         f"difference in the share without it then.{reach}"
     )
+    if censored:
+        yield "Censoring is assumed to be unrelated to the risk of the event, within each sample."
     if window.limit == np.inf:
         return
-    yield "Censoring is assumed to be unrelated to the risk of the event, within each sample."
     if len(lost := np.setdiff1d(asked, shown)):
         yield f"Follow-up does not reach {listing(map(quantile_name, lost))} in both arms, so no effect is given there."
     if (count := int(window.controls.at_risk(window.horizon))) < _FEW_AT_RISK:

@@ -14,7 +14,7 @@ from ..method.steps import Study
 from ..pooling.posterior import each_alone
 from ..weighting.case_mix import case_weights
 
-# %% ../../nbs/legacy/map_methods.ipynb #d444b8e5
+# %% ../../nbs/legacy/map_methods.ipynb #66d35015
 class Source(NamedTuple):
     """One source, as its map sees it."""
 
@@ -36,7 +36,8 @@ def resampler(self: CalibratedMap, samples: Samples, shrink: bool = True) -> Cal
 
     def outcomes(control_rows: Rows, treated_rows: Rows, target_rows: Rows) -> Array:
         study = Study.of([samples.take(control_rows, treated_rows, target_rows)], [self])
-        posterior = study.posterior() if shrink else each_alone(study.summaries(), 0.0)[0][0]
+        pooled = study.posterior()
+        posterior = pooled if shrink else each_alone(study.summaries(), pooled)[0][0]
         return by_rank([raw[treated_rows]], posterior.outcomes(1, len(treated_rows)))
 
     return outcomes

@@ -75,7 +75,7 @@ def _fitted(model: "OTSynth") -> dict[str, Any]:
         fitted["members_"] = {name: {k: v for k, v in each.items() if k not in _REDONE} for name, each in own.items()}
     return fitted
 
-# %% ../../nbs/method/estimator.ipynb #26162809
+# %% ../../nbs/method/estimator.ipynb #4ac545dc
 class OTSynth(Pooling, MapSynthesizer):
     """Carry a treated sample to another site, through a map learned from the two sites' controls.
 
@@ -231,7 +231,7 @@ class OTSynth(Pooling, MapSynthesizer):
         return self.posterior_
 
     def _each_alone(self, sources: Sequence[Samples]) -> tuple[list[Posterior], Array]:
-        return each_alone(self._study(sources).summaries(), self._posterior(sources).heterogeneity)
+        return each_alone(self._study(sources).summaries(), self._posterior(sources))
 
     def _carried(self, sources: Sequence[Samples]) -> list[Array]:
         return synthetic_rows(self._maps(), list(map(weigh, sources)), partial(self._posterior(sources).outcomes, 1))

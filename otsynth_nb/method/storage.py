@@ -3,13 +3,13 @@
 # %% auto #0
 __all__ = ['save_state', 'load_state']
 
-# %% ../../nbs/method/storage.ipynb #7606ae75
+# %% ../../nbs/method/storage.ipynb #48a55427
 import hashlib
 import json
 import os
 import zipfile
 from collections.abc import Mapping
-from dataclasses import fields
+from dataclasses import fields, replace
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any
@@ -48,7 +48,7 @@ _RECORDS = {
     )
 }
 
-# %% ../../nbs/method/storage.ipynb #4649b1e5
+# %% ../../nbs/method/storage.ipynb #50f8b218
 def _pack(value: Any, arrays: list[np.ndarray]) -> list[Any]:
     """The node for `value`. Numeric arrays are appended to `arrays`, and the node gives their place."""
     if isinstance(value, np.ndarray) and value.dtype.kind in "biuf":
@@ -63,7 +63,8 @@ def _pack(value: Any, arrays: list[np.ndarray]) -> list[Any]:
     if isinstance(value, Sites) and len(value.sources) > 1:
         return ["several", _pack((value.sources, value._labels, value._warnings), arrays)]
     if isinstance(value, Sites):
-        parts = value.samples, value.source_codec, value.target_codec, value.clusters, value._labels, value._warnings
+        samples = replace(value.samples, clusters=None)  # they are stored once, beside the samples
+        parts = samples, value.source_codec, value.target_codec, value.clusters, value._labels, value._warnings
         return ["Sites", _pack(parts, arrays)]
     if isinstance(value, coo_array):
         return ["coupling", _pack((value.data, value.row, value.col, value.shape), arrays)]

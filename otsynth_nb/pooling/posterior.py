@@ -3,7 +3,7 @@
 # %% auto #0
 __all__ = []
 
-# %% ../../nbs/pooling/posterior.ipynb #481634e1
+# %% ../../nbs/pooling/posterior.ipynb #22f5b37c
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -16,7 +16,7 @@ from ..data.samples import Array
 from .integration import even_normals, importance_sample
 from .priors import N_UNKNOWNS, PRIORS, Priors, Unknowns, unknowns_at
 from .sites import CONTROL, TREATED, Conditional, conditional
-from ..summaries.likelihood import N_TERMS
+from ..summaries.likelihood import N_TERMS, ArmSummary
 from ..summaries.link import Link
 from ..summaries.study import LEVELS, Summaries
 
@@ -117,17 +117,18 @@ def pool(summaries: Summaries, priors: Priors = PRIORS) -> Posterior:
         summaries.link, weights, found.means, found.covariances, found.own, priors.unseen_case_mix * modification
     )
 
-# %% ../../nbs/pooling/posterior.ipynb #9bac783d
-_VAGUE = {"offset": 3, "distortion": 0.5, "effect": 30, "shape": 0.5, "apart": 1, "carry": 1}
+# %% ../../nbs/pooling/posterior.ipynb #8f2ac3b6
+_VAGUE = {"offset": 3, "distortion": 0.15, "effect": 30, "shape": 0.15, "apart": 1, "carry": 1}
 _ALONE = Unknowns(*(np.array([_VAGUE.get(name, 0)], float) for name in Unknowns._fields))
 
 
-def each_alone(summaries: Summaries, heterogeneity: float) -> tuple[list[Posterior], Array]:
+def each_alone(summaries: Summaries, pooled: Posterior) -> tuple[list[Posterior], Array]:
     """Each source's own posterior at the target, and weights that add up to 1."""
     narrowing, alone = size_and_narrowing(summaries, PRIORS)[1], []
+    controls = ArmSummary(pooled.estimate[0], 1e-6 * np.eye(N_TERMS))
     for source in summaries.sources:
-        found = conditional(summaries._replace(sources=(source,)), narrowing, _ALONE, PRIORS)
+        found = conditional(Summaries(summaries.link, (source,), controls), narrowing, _ALONE, PRIORS)
         alone.append(Posterior(summaries.link, np.ones(1), found.means, found.covariances, found.own))
     levels = np.linalg.inv(np.linalg.inv([source.covariance for source in summaries.sources])[:, LEVELS, LEVELS])
-    weights = 1 / (levels @ [-1, 1] @ [-1, 1] + heterogeneity**2)
+    weights = 1 / (levels @ [-1, 1] @ [-1, 1] + pooled.heterogeneity**2)
     return alone, weights / weights.sum()
