@@ -104,7 +104,7 @@ def _supports_are_whole(fitted: Any, codec: Codec) -> bool:
             return False
     return True
 
-# %% ../../nbs/method/shapes.ipynb #402e5032
+# %% ../../nbs/method/shapes.ipynb #a53699f7
 def _posterior_shapes(posterior: Posterior) -> _Expected:
     count, link = len(posterior.weights), posterior.link
     return [
@@ -117,7 +117,7 @@ def _posterior_shapes(posterior: Posterior) -> _Expected:
     ]
 
 
-def check_shapes(models: Sequence[Mapping[str, Any]], sites: Sites | None, posterior: Posterior | None) -> None:
+def check_shapes(models: Sequence[Mapping[str, Any]], sites: Sites | None, posterior: Posterior | None = None) -> None:
     """Refuse parts that do not fit together. `models` holds the fitted attributes for each source."""
     expected = [pair for part in (sites.sources.values() if sites else ()) for pair in _sample_shapes(part)]
     expected += _posterior_shapes(posterior) if posterior else []
