@@ -21,11 +21,11 @@ from tqdm import tqdm
 
 ROOT = Path(__file__).resolve().parents[1]
 # What a newcomer reads, in order. The README lists the same pages.
-FIRST_READING = "guides/quickstart theory/problem theory/assumptions theory/hierarchy guides/effects studies/trials"
+FIRST_READING = "guides/quickstart theory/problem theory/assumptions theory/model guides/effects studies/trials"
 # For each folder of nbs/: its title, and its notebooks in reading order. What is not listed follows, by name.
 BOOK = {
     "guides": ("More guides", "own_data adam star several_sources survival comparing_methods"),
-    "theory": ("More theory", "relatives transport criterion guarantees censoring departures"),
+    "theory": ("More theory", "hierarchy relatives transport criterion guarantees censoring departures"),
     "studies": (
         "More studies",
         "trial_intervals survival pdx simulation many_sites accuracy baselines coverage diagnostics speed",
@@ -34,32 +34,35 @@ BOOK = {
 SOURCE = {
     "data": (
         "Data",
-        "follow_up completion samples receipt row_choice splitting source_choice understanding encoding codec_learning "
-        "inspection assembly accounting combining horizon sources sites synthesizer",
+        "follow_up completion row_weights samples receipt row_choice splitting source_choice understanding encoding "
+        "codec_learning inspection assembly accounting combining horizon sources sites synthesizer "
+        "support curves slopes",
     ),
     "screening": (
         "Screening tables",
         "storage_types columns annotations odd_values summary_rows patients twins near_misses codings site_codings "
         "events times blank_flags adam restated",
     ),
-    "files": ("Reading files", "text cells grid damage workbooks labelled reading"),
+    "files": ("Reading files", "text quotes cells grid damage formulas workbooks dates labelled reading"),
     "datasets": ("Data sets", "hospital scenarios many_sites"),
     "datasets/pdx": ("The PDX data", "download tables features cases"),
-    "method": ("The method", "estimator settings_checks fit anchors transport calibration synthesis storage shapes"),
-    "method/published": (
+    "method": ("The method", "estimator steps settings_checks storage shapes"),
+    "weighting": ("Step 1: weigh", "case_mix"),
+    "summaries": ("Step 2: summarize", "study arms link likelihood adjustment units possible"),
+    "pooling": ("Step 3: pool", "priors sites integration posterior random_effects members"),
+    "maps": (
+        "Step 4: carry",
+        "selection calibration simple_maps network objective anchors transport block_coupling comparison fitted_map "
+        "fit treated_arm synthesis",
+    ),
+    "maps/published": (
         "The published recipe",
         "criterion coupling perceptron networks losses settings memory training",
     ),
-    "method/default": (
-        "The default recipe",
-        "selection simple_maps objective network comparison support fitted_map block_coupling case_mix units "
-        "scale censoring frame adjustment prediction treated_arm",
-    ),
-    "method/pooling": ("Pooling sources", "curves random_effects pooled hierarchy"),
     "baselines": (
         "Baselines",
-        "package no_effect source_treated meta_analysis hazard_ratio mean_shift changes_in_changes twfe matching "
-        "gensynth cyclegan",
+        "package no_effect source_treated meta_analysis mixed_model hazard_ratio mean_shift changes_in_changes twfe "
+        "matching gensynth cyclegan",
     ),
     "evaluation": (
         "Evaluation",
@@ -67,13 +70,14 @@ SOURCE = {
     ),
     "inference": (
         "Inference",
-        "model results contrasts resampling selections replicates intervals heterogeneity populations balance notes "
-        "survival effects sensitivity",
+        "effects model request results contrasts from_posterior from_halves resampling selections replicates intervals "
+        "heterogeneity populations balance notes survival sensitivity",
     ),
     "diagnostics": ("Diagnostics", "check censoring data_checks fit_checks source_checks leave_one_out diagnose"),
     "reporting": (
         "Reporting",
-        "plots style survival_plot sample_plots model_plots result_plots forest page wording methods writing report",
+        "plots style survival_plot sample_plots model_plots result_plots forest page wording receipt methods writing "
+        "report",
     ),
     "cli": ("The command line", "main options commands outputs"),
     "legacy": ("Earlier releases", "aliases"),

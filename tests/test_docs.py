@@ -95,6 +95,13 @@ def test_the_navigation_opens_with_the_readmes_path_and_has_every_page_once(buil
     assert pages == sorted(page for paths in order.values() for page in paths)
 
 
+def test_the_navigation_names_every_folder_and_no_page_that_is_gone(build):
+    nbs, listed = build.ROOT / "nbs", build.BOOK | build.SOURCE
+    assert set(build.reading_order(nbs)) == {"", *listed}
+    pages = [f"{folder}/{name}" for folder, (_, names) in listed.items() for name in names.split()]
+    assert [page for page in pages + build.FIRST_READING.split() if not (nbs / f"{page}.ipynb").exists()] == []
+
+
 def test_stored_outputs_are_kept_and_nothing_is_run(build, tmp_path):
     cell = new_code_cell("1 / 0", outputs=[new_output("stream", text="stored")])
     nbformat.write(new_notebook(cells=[cell]), tmp_path / "a.ipynb")
