@@ -2346,6 +2346,8 @@ d = { 'settings': {'branch': 'main', 'doc_baseurl': '', 'doc_host': '', 'git_url
                                                                                     'otsynth_nb/pooling/sites.py'),
                                           'otsynth_nb.pooling.sites._log_determinant': ( 'pooling/sites.html#_log_determinant',
                                                                                          'otsynth_nb/pooling/sites.py'),
+                                          'otsynth_nb.pooling.sites._mean_departure': ( 'pooling/sites.html#_mean_departure',
+                                                                                        'otsynth_nb/pooling/sites.py'),
                                           'otsynth_nb.pooling.sites._on_treated': ( 'pooling/sites.html#_on_treated',
                                                                                     'otsynth_nb/pooling/sites.py'),
                                           'otsynth_nb.pooling.sites._sources': ( 'pooling/sites.html#_sources',

@@ -203,3 +203,9 @@ def test_no_warning_but_about_the_data():
         warnings.simplefilter("error")
         warnings.simplefilter("ignore", DataWarning)
         estimate_effects(fit([(np.zeros(20), np.zeros(20)), (bell(20), bell(20) + 9)], bell(10)))
+
+
+def test_one_large_trial_settles_its_own_effect_but_not_the_targets():
+    effects = estimate_effects(fit([(bell(2000), bell(2000) + 0.25)], bell(2000)), quantiles=0.5)
+    assert_allclose(effects.table.iloc[0, 1:], 0.25 + 1.96 * np.sqrt(2 / 2000) * np.array([-1, 1]), atol=0.025)
+    assert effects.prediction.at["mean", "lower"] < 0

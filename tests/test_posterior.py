@@ -55,8 +55,11 @@ def dense(summaries, r, u):
     whole = np.kron(np.ones((k + 1, k + 1)), common) + block_diag(*blocks, u.apart**2 * site)
     seen = np.concatenate([*seen, summaries.target.coefficients])
     covariance = whole[:-5, :-5] + block_diag(np.zeros((10 * k, 10 * k)), summaries.target.covariance)
-    gain = np.linalg.solve(covariance, whole[:-5, -10:]).T
-    return multivariate_normal(cov=covariance).logpdf(seen), gain @ seen, whole[-10:, -10:] - gain @ whole[:-5, -10:]
+    shares = np.array([np.linalg.inv(block)[5, 5] for block in blocks])
+    shares /= shares.sum()
+    cross = np.c_[whole[:-5, -10:], np.vstack([*np.multiply.outer(shares, own[:, 5:]), np.zeros((5, 5))])]
+    prior, gain = block_diag(whole[-10:, -10:], shares @ shares * own[5:, 5:]), np.linalg.solve(covariance, cross).T
+    return multivariate_normal(cov=covariance).logpdf(seen), gain @ seen, prior - gain @ cross
 
 
 @pytest.mark.parametrize("k", [1, 2, 5])
@@ -84,7 +87,7 @@ def test_the_adaptive_sampler_against_many_draws_of_the_prior(k):
     summaries, rng = summaries_of(k, 0), np.random.default_rng(0)
     size, narrowing = size_and_narrowing(summaries, PRIORS)
     plain = conditional(summaries, narrowing, unknowns_at(rng.normal(size=(8000, N_UNKNOWNS)), size, PRIORS), PRIORS)
-    which, contrast = rng.choice(8000, 100_000, p=softmax(plain.log_likelihood)), np.eye(10)[5] - np.eye(10)[0]
+    which, contrast = rng.choice(8000, 100_000, p=softmax(plain.log_likelihood)), np.eye(15)[5] - np.eye(15)[0]
     posterior = pool(summaries)
     variances = plain.covariances @ contrast @ contrast + plain.own[:, 0] ** 2 + posterior.unseen**2
     expected = rng.normal((plain.means @ contrast)[which], np.sqrt(variances[which]))

@@ -19,7 +19,7 @@ from .results import format_number
 from .selections import Selection, everyone, fewest_units
 from ..screening.columns import listing
 
-# %% ../../nbs/inference/notes.ipynb #85da58da
+# %% ../../nbs/inference/notes.ipynb #75ef74b7
 def method_notes(analysis: Analysis, count: int, clustered: bool, between: Variation) -> Iterator[str]:
     """How each of the two intervals was made from half-samples."""
     draws = f"{count} half-samples of {'whole clusters' if clustered else 'rows'}"
@@ -36,7 +36,7 @@ def posterior_notes(heterogeneity: float, prior: float | None, k: int, clustered
     yield (
         "The effects compare the target's two arms as one posterior sees them, so the estimated controls borrow from "
         "the sources' and differ from the observed ones. The first intervals hold if the treatment works at the "
-        "target as it does at such sites on average."
+        "target as it did at the sources, on average."
         + " They allow for whole clusters." * clustered
         + f" They mix the posteriors under maps that were refitted on {refits} half-samples." * bool(refits)
     )

@@ -104,12 +104,12 @@ def _supports_are_whole(fitted: Any, codec: Codec) -> bool:
             return False
     return True
 
-# %% ../../nbs/method/shapes.ipynb #a53699f7
+# %% ../../nbs/method/shapes.ipynb #a4e700b6
 def _posterior_shapes(posterior: Posterior) -> _Expected:
     count, link = len(posterior.weights), posterior.link
     return [
-        (posterior.means, (count, 2 * N_TERMS)),
-        (posterior.covariances, (count, 2 * N_TERMS, 2 * N_TERMS)),
+        (posterior.means, (count, 3 * N_TERMS)),
+        (posterior.covariances, (count, 3 * N_TERMS, 3 * N_TERMS)),
         (posterior.own, (count, N_TERMS)),
         (link.outcomes, (len(link.scores),)),
         (link.centres, (2,)),

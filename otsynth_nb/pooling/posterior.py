@@ -3,7 +3,7 @@
 # %% auto #0
 __all__ = []
 
-# %% ../../nbs/pooling/posterior.ipynb #22f5b37c
+# %% ../../nbs/pooling/posterior.ipynb #a6d6705a
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -15,7 +15,7 @@ from ..data.curves import MOST_SLICES, midpoints, sliced
 from ..data.samples import Array
 from .integration import even_normals, importance_sample
 from .priors import N_UNKNOWNS, PRIORS, Priors, Unknowns, unknowns_at
-from .sites import CONTROL, TREATED, Conditional, conditional
+from .sites import CONTROL, DEPARTURE, TREATED, Conditional, conditional
 from ..summaries.likelihood import N_TERMS, ArmSummary
 from ..summaries.link import Link
 from ..summaries.study import LEVELS, Summaries
@@ -30,9 +30,10 @@ def mixture_medians(weights: Array, means: Array, spreads: Array) -> Array:
         middle = middle + step * np.sign(0.5 - weights @ ndtr((middle - means) / spreads))
     return middle
 
-# %% ../../nbs/pooling/posterior.ipynb #de2c5e76
+# %% ../../nbs/pooling/posterior.ipynb #8f437eef
 N_DRAWS = 4096  # the ends of a 95% interval are then steady to about 1% of its width
-_DIFFERENCES = np.eye(2 * N_TERMS) - np.eye(2 * N_TERMS, k=-N_TERMS)  # from (control, treated) to (control, effect)
+_DIFFERENCES = np.eye(3 * N_TERMS)  # from (control, treated, departure) to (control, effect, departure)
+_DIFFERENCES[TREATED, CONTROL] = -np.eye(N_TERMS)
 
 
 class ArmDraws(NamedTuple):
@@ -59,7 +60,7 @@ class Posterior:
         """The coefficients of the controls, and of the treated arm."""
         variances = np.einsum("ij,kjl,il->ki", _DIFFERENCES, self.covariances, _DIFFERENCES)
         medians = mixture_medians(self.weights, self.means @ _DIFFERENCES.T, np.sqrt(np.maximum(variances, 1e-18)))
-        return medians.reshape(2, N_TERMS).cumsum(axis=0)
+        return medians.reshape(3, N_TERMS)[:2].cumsum(axis=0)
 
     @property
     def heterogeneity(self) -> float:
@@ -73,15 +74,15 @@ class Posterior:
 
     def draws(self, count: int = N_DRAWS) -> ArmDraws:
         """The same quasi-random draws every time. `count` is a power of two."""
-        normals, order = even_normals(count, 1 + 3 * N_TERMS), np.argsort(self.own[:, 0], kind="stable")
+        normals, order = even_normals(count, 1 + 4 * N_TERMS), np.argsort(self.own[:, 0], kind="stable")
         which = order[self.weights[order].cumsum()[:-1].searchsorted(ndtr(normals[:, 0]))]
         differences = _DIFFERENCES @ self.covariances @ _DIFFERENCES.T
         differences[:, N_TERMS, N_TERMS] += self.unseen**2
-        roots = np.linalg.cholesky((differences + differences.mT) / 2 + 1e-10 * np.eye(2 * N_TERMS))
+        roots = np.linalg.cholesky((differences + differences.mT) / 2 + 1e-9 * np.eye(3 * N_TERMS))
         noise = np.vecdot(roots[which], normals[:, None, 1 + N_TERMS :])
-        control = self.means[which, CONTROL] + noise[:, CONTROL]
-        shared = self.means[which, TREATED] + noise[:, CONTROL] + noise[:, TREATED]
-        return ArmDraws(control, shared, shared + self.own[which] * normals[:, 1 : 1 + N_TERMS])
+        drawn = (self.means @ _DIFFERENCES.T)[which] + noise
+        control, common = drawn[:, CONTROL], drawn[:, CONTROL] + drawn[:, TREATED]
+        return ArmDraws(control, common + drawn[:, DEPARTURE], common + self.own[which] * normals[:, 1 : 1 + N_TERMS])
 
     def outcomes(self, arm: int, count: int) -> Array:
         """The estimate of an arm as `count` outcomes, in order: the means of its slices, rounded to possible values."""
@@ -89,7 +90,7 @@ class Posterior:
         curve = self.link.quantiles(self.link.curves(self.estimate[arm], arm), levels)
         return self.link.rounded(sliced(curve, count))
 
-# %% ../../nbs/pooling/posterior.ipynb #0858c8d7
+# %% ../../nbs/pooling/posterior.ipynb #c985dd7f
 _GENEROUS = np.array(
     [[1.0, 1, 1, 0, 0, 0, 0, 0, 0]]
 )  # normal scores of the unknowns: large differences between sites, and the rest at their medians
@@ -113,9 +114,8 @@ def pool(summaries: Summaries, priors: Priors = PRIORS) -> Posterior:
     _, weights = importance_sample(log_likelihood, N_UNKNOWNS)
     found = Conditional(*map(np.concatenate, zip(*rounds, strict=True)))
     modification = float(np.mean([source.modification for source in summaries.sources]))
-    return Posterior(
-        summaries.link, weights, found.means, found.covariances, found.own, priors.unseen_case_mix * modification
-    )
+    unseen = priors.unseen_case_mix[0] * np.tanh(modification / priors.unseen_case_mix[1])
+    return Posterior(summaries.link, weights, found.means, found.covariances, found.own, float(unseen))
 
 # %% ../../nbs/pooling/posterior.ipynb #8f2ac3b6
 _VAGUE = {"offset": 3, "distortion": 0.15, "effect": 30, "shape": 0.15, "apart": 1, "carry": 1}

@@ -12,7 +12,7 @@ from scipy.special import ndtr, ndtri
 
 from ..data.samples import Array
 
-# %% ../../nbs/pooling/priors.ipynb #4ac635ca
+# %% ../../nbs/pooling/priors.ipynb #53d437eb
 Quantiles = tuple[float, float, float, float, float]
 
 
@@ -39,7 +39,7 @@ class Priors:
     relative_variation: float = 0.07
     erasing_effect: float = 0.7
     mapped: float = 1.0
-    unseen_case_mix: float = 0.5
+    unseen_case_mix: tuple[float, float] = (0.25, 0.15)  # its largest size, and the modification that nears it
 
     heterogeneity: float | None = None  # the scale of a half-normal prior that the user puts in place of `variation`
 

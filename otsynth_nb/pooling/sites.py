@@ -13,8 +13,8 @@ from .priors import Priors, Unknowns
 from ..summaries.likelihood import GRID, N_TERMS, basis
 from ..summaries.study import LEVELS, Summaries
 
-# %% ../../nbs/pooling/sites.ipynb #f4d29f08
-CONTROL, TREATED = slice(N_TERMS), slice(N_TERMS, None)
+# %% ../../nbs/pooling/sites.ipynb #61e6349c
+CONTROL, TREATED, DEPARTURE = (slice(i * N_TERMS, (i + 1) * N_TERMS) for i in range(3))
 
 
 def map_covariance(centres: Array, weights: tuple[float, float, float], length: float) -> Array:
@@ -68,12 +68,12 @@ def _sources(summaries: Summaries, unknowns: Unknowns, parts: Covariances) -> tu
     fixed = noise + np.multiply.outer((1 - recorded) ** 2, parts.mapped)
     return moved, (parts.local + _on_treated(parts.own))[:, None] + fixed
 
-# %% ../../nbs/pooling/sites.ipynb #e6a52cfa
+# %% ../../nbs/pooling/sites.ipynb #b1d6553a
 class Conditional(NamedTuple):
     """For each draw of the unknowns."""
 
     log_likelihood: Array
-    means: Array  # of the target's ten coefficients, without its own effect w
+    means: Array  # of the target's ten coefficients, without its own effect w, and then the five of the sources' mean w
     covariances: Array
     own: Array  # the standard deviations of w
     common: Array  # the posterior mean of the common coefficients
@@ -85,6 +85,16 @@ def _log_determinant(matrices: Array) -> Array:
 
 def _times(matrices: np.ndarray, vectors: Array) -> Array:
     return (matrices @ vectors[..., None])[..., 0]
+
+
+def _mean_departure(own: Array, weights: np.ndarray, pulls: Array) -> tuple[Array, Array, Array]:
+    """For the sources' mean w given the common coefficients: its intercept, its slopes in them, and its covariance."""
+    shares, variances = weights[:, :, N_TERMS, N_TERMS], own[..., None] ** 2
+    shares = shares / shares.sum(axis=1, keepdims=True)
+    intercept = own**2 * np.einsum("ds,dsi->di", shares, pulls[..., TREATED])
+    slopes = -variances * np.einsum("ds,dsij->dij", shares, weights[:, :, TREATED])
+    learned = variances * np.einsum("ds,dsij->dij", shares**2, weights[:, :, TREATED, TREATED]) * variances.mT
+    return intercept, slopes, (shares**2).sum(axis=1)[:, None, None] * variances * np.eye(N_TERMS) - learned
 
 
 def conditional(summaries: Summaries, narrowing: float, unknowns: Unknowns, priors: Priors) -> Conditional:
@@ -106,5 +116,10 @@ def conditional(summaries: Summaries, narrowing: float, unknowns: Unknowns, prio
 
     gain = local[:, :, CONTROL] @ weight
     kept = np.eye(2 * N_TERMS) - np.pad(gain, [(0, 0), (0, 0), (0, N_TERMS)])
-    covariance = kept @ doubt @ kept.mT + local - gain @ local[:, CONTROL]
-    return Conditional(-(misfit + volume) / 2, _times(kept, common) + gain @ target, covariance, parts.own, common)
+    intercept, slopes, left = _mean_departure(parts.own, weights, pulls)
+    loadings = np.concatenate([kept, slopes], axis=1)
+    covariance = loadings @ doubt @ loadings.mT
+    covariance[:, : 2 * N_TERMS, : 2 * N_TERMS] += local - gain @ local[:, CONTROL]
+    covariance[:, DEPARTURE, DEPARTURE] += left
+    means = _times(loadings, common) + np.c_[gain @ target, intercept]
+    return Conditional(-(misfit + volume) / 2, means, covariance, parts.own, common)
