@@ -12,10 +12,11 @@ from studies import ROOT, accuracy
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--parts", nargs="+", choices=accuracy.PARTS, default=list(accuracy.PARTS), help="default: all")
+    parser.add_argument("--skip", nargs="+", choices=accuracy.METHODS, default=[], help="methods whose rows stay")
     parser.add_argument("--jobs", type=int, default=-1, help="worker processes (default: one for each core)")
     options = parser.parse_args()
     for part in options.parts:
-        accuracy.run(part, ROOT / "results" / "accuracy", ROOT / "data", options.jobs)
+        accuracy.run(part, ROOT / "results" / "accuracy", ROOT / "data", options.jobs, options.skip)
 
 
 if __name__ == "__main__":

@@ -30,8 +30,12 @@ class Notebooks(MetaPathFinder, Loader):
 sys.meta_path.append(Notebooks())
 
 
-def run_from_command_line(study, description, *inputs):
-    """The whole script of a study whose only option is --jobs. Its store is named after its notebook."""
+def run_from_command_line(study, description, *inputs, methods=()):
+    """The script of a study whose options are --jobs and perhaps --methods. Its store is named after its notebook."""
     parser = argparse.ArgumentParser(description=description)
     parser.add_argument("--jobs", type=int, default=-1, help="worker processes (default: one for each core)")
-    study.run(*inputs, ROOT / "results" / Path(study.__file__).stem, ROOT / "data", parser.parse_args().jobs)
+    if methods:
+        parser.add_argument("--methods", nargs="+", choices=methods, default=list(methods), help="default: all")
+    options = parser.parse_args()
+    chosen = [options.methods] if methods else []
+    study.run(*inputs, ROOT / "results" / Path(study.__file__).stem, ROOT / "data", options.jobs, *chosen)

@@ -10,7 +10,7 @@ from studies import run_from_command_line, trials
 
 
 def main():
-    run_from_command_line(trials, __doc__)
+    run_from_command_line(trials, __doc__, methods=trials.METHODS)
 
 
 if __name__ == "__main__":

@@ -5,6 +5,7 @@ import re
 import shutil
 import subprocess
 import sys
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
@@ -19,6 +20,7 @@ from otsynth_nb.evaluation.probes import probe
 from otsynth_nb.evaluation.result_table import ResultTable
 from otsynth_nb.evaluation.runner import _Cell as Cell
 from otsynth_nb.evaluation.runner import _paths, monte_carlo
+from otsynth_nb.method import steps
 
 ROOT = Path(__file__).parents[1]
 SMALL = {"small": partial(simulate_hospitals, "care_regimes", n=60)}
@@ -62,8 +64,9 @@ METHODS = {"default": OTSynth(), "paper": OTSynth.paper(), "twfe": baselines.TWF
     ("file", "addition", "redone"),
     [
         ("baselines/regression.py", "\nEDIT = 1", {"twfe"}),
-        ("method/default/network.py", "\nEDIT = 1", {"default"}),
-        ("method/published/training.py", "\nEDIT = 1", {"paper"}),
+        ("maps/network.py", "\nEDIT = 1", {"default"}),
+        ("pooling/priors.py", "\nEDIT = 1", {"default"}),
+        ("maps/published/training.py", "\nEDIT = 1", {"paper"}),
         ("evaluation/distances.py", "\nEDIT = 1", set(METHODS)),
         ("datasets/hospital.py", "\nEDIT = 1", set(METHODS)),
         ("data/encoding.py", "\n\n# a comment", set()),
@@ -109,10 +112,19 @@ def test_the_coverage_study_resumes_until_its_code_changes(load, edit, tmp_path)
     edit("baselines/twfe.py", "\nEDIT = 1")
     assert study.finished(study.keyed(tmp_path), tasks[0])
     folders = {study.keyed(tmp_path)}
-    for file in "inference/intervals.py", "diagnostics/fit_checks.py", "method/calibration.py":
+    for file in "inference/from_posterior.py", "diagnostics/fit_checks.py", "maps/calibration.py":
         edit(file, "\nEDIT = 1")
         folders.add(study.keyed(tmp_path))
     assert len(folders) == 4 and not study.finished(study.keyed(tmp_path), tasks[0])
+
+
+def test_designs_that_share_a_fit_score_as_they_do_alone():
+    designs = {scale: partial(simulate_hospitals, n=60, effect_scale=scale) for scale in (1, 10)}
+    together, alone = (
+        monte_carlo(chosen, {"m": OTSynth()}, replications=1, progress=False).scores["w1"].iloc[-1]
+        for chosen in (designs, {10: designs[10]})
+    )
+    assert together == pytest.approx(alone)
 
 
 def recorded(folder, figures):
@@ -148,8 +160,8 @@ def test_a_pages_check_fails_when_the_default_moves_by_a_thousandth(load, tmp_pa
     if page == "simulation":
         monkeypatch.setattr(study, "STUDY_DESIGNS", {("care_regimes", "linear", 10): SMALL["small"]})
     figures = study.short_fit.__wrapped__ if page == "simulation" else partial(study.short_run, "coverage")
-    table, synthesize = recorded(tmp_path, lambda _: figures("OTSynth")), OTSynth._synthesize_sources
-    monkeypatch.setattr(OTSynth, "_synthesize_sources", lambda self, sources: 1.001 * synthesize(self, sources))
+    table, pool = recorded(tmp_path, lambda _: figures("OTSynth")), steps.pool
+    monkeypatch.setattr(steps, "pool", lambda *given: replace(found := pool(*given), means=found.means + 0.001))
     with pytest.raises(ValueError, match="out of date"):
         table.check()
 

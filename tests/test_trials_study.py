@@ -8,8 +8,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from scipy.stats import wasserstein_distance
-
-from otsynth_nb.method.pooling import hierarchy
+from sklearn.base import clone
 
 pytestmark = pytest.mark.filterwarnings("ignore::otsynth_nb.screening.columns.DataWarning")
 
@@ -49,14 +48,14 @@ def test_a_case_hides_the_targets_treated_arm(study, table, mode, count, n_sourc
         assert not np.isin(case.hidden, case.sites.source_treated["y"]).any()
 
 
-def test_a_run_scores_every_case_and_resumes(study, table, tmp_path, monkeypatch):
-    monkeypatch.setattr(study, "VARIANTS", ["draws x4"])
+def test_a_run_scores_every_case_and_resumes(study, table, tmp_path):
     study.run(tmp_path / "store", tmp_path, jobs=1)
     scores = pd.read_csv(tmp_path / "trials_cases.csv.gz", dtype={"target": str})
     control, hidden = (outcomes(table, "02", arm) for arm in ("control", "treated"))
     found = scores.query("method == 'NoEffect' and target == '02'")["w1"].tolist()
     assert found == pytest.approx([wasserstein_distance(control, hidden) / hidden.std(ddof=0)] * 3, abs=1e-4)
-    assert len(scores) == 9 * len(study.METHODS) and len(pd.read_csv(tmp_path / "trials_priors.csv.gz")) == 2
+    assert len(scores) == 9 * len(study.METHODS)
+    assert set(pd.read_csv(tmp_path / "trials_priors.csv.gz")["variant"]) == set(study.VARIANTS)
     maps = pd.read_csv(tmp_path / "trials_maps.csv.gz", index_col="mode")
     assert (maps["marginal"] + maps["linear or curved"]).to_dict() == {"one": 6, "all": 3 * 2}
     assert not maps[["network", "trained a network"]].any(axis=None)
@@ -65,12 +64,17 @@ def test_a_run_scores_every_case_and_resumes(study, table, tmp_path, monkeypatch
     study.score_trial("made_up", "one", study.METHODS, tmp_path / "store")
     assert kept == {path: path.stat().st_mtime_ns for path in (tmp_path / "store").rglob("*.csv")}
 
+    study.run(tmp_path / "another store", tmp_path, jobs=1, names=["NoEffect"])
+    assert pd.read_csv(tmp_path / "trials_cases.csv.gz")[["method", "w1"]].equals(scores[["method", "w1"]])
 
-def test_every_variant_but_the_shipped_one_moves_the_score_and_is_undone(study):
-    case, priors = next(study.trial_cases("all")), hierarchy.PRIORS
-    scores = {row["variant"]: row["w1"] for row in study.score_case(case, study.METHODS["OTSynth"])}
-    assert [name for name in study.VARIANTS if scores[name] == scores["none"]] == ["site x1, effect x1, reach x1"]
-    assert hierarchy.PRIORS is priors and hierarchy._normals().shape[1] == hierarchy.N_DRAWS
+
+def test_every_variant_moves_the_sample_and_is_undone(study, monkeypatch):
+    monkeypatch.setitem(study.VARIANTS, "shipped", ("effect", 1))
+    model = clone(study.METHODS["OTSynth"]).fit(next(study.trial_cases("one")).sites)
+    plain = model.synthesize()
+    assert [name for name in study.VARIANTS if study.varied(model, name).equals(plain)] == ["shipped"]
+    study.varied(model, "effect x2")
+    assert model.synthesize().equals(plain)
 
 
 def test_a_map_counts_under_its_richest_kind_with_any_weight(study):
