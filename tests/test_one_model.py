@@ -90,7 +90,7 @@ def test_top_coded_controls_do_not_inflate_the_outcomes():
     treated, target = earnings(200, 8.8), earnings(250, 8.5)
     for same_units in None, True, False:
         synthetic = fit([(earnings(3000, 9.8, 25_000), treated)], target, same_units=same_units).synthesize()["y"]
-        assert 0 <= synthetic.min() and synthetic.max() < 3 * max(treated.max(), target.max())
+        assert synthetic.min() >= 0 and synthetic.max() < 3 * max(treated.max(), target.max())
 
 
 def test_sources_without_events_count():
@@ -203,3 +203,9 @@ def test_no_warning_but_about_the_data():
         warnings.simplefilter("error")
         warnings.simplefilter("ignore", DataWarning)
         estimate_effects(fit([(np.zeros(20), np.zeros(20)), (bell(20), bell(20) + 9)], bell(10)))
+
+
+def test_one_large_trial_settles_its_own_effect_but_not_the_targets():
+    effects = estimate_effects(fit([(bell(2000), bell(2000) + 0.25)], bell(2000)), quantiles=0.5)
+    assert_allclose(effects.table.iloc[0, 1:], 0.25 + 1.96 * np.sqrt(2 / 2000) * np.array([-1, 1]), atol=0.025)
+    assert effects.prediction.at["mean", "lower"] < 0
