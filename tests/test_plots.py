@@ -212,6 +212,7 @@ def test_the_figures_in_the_forest_add_up(method, sites):
     weights = [float(re.search(r"([\d.]+)%", text)[1]) for text in texts[:k]]
     average, result = shown.get("Weighted average", rows[0]), shown["Pooled" if k > 1 else "At the target"]
     assert average == pytest.approx(np.average(rows, weights=weights), abs=last + 0.005 * np.ptp(rows))
-    assert shown["Adjustment"] and average + shown["Adjustment"] == pytest.approx(result, abs=1e-9)
+    assert average + shown["Adjustment"] == pytest.approx(result, abs=1e-9)
+    assert shown["Adjustment"] or effects.horizon  # sources without events have no effect to shrink
     assert result == pytest.approx(effects.table["estimate"].iloc[0], abs=last / 2)
     assert np.allclose(ax.lines[-2].get_xdata(), [average, result], atol=last / 2)
