@@ -90,15 +90,14 @@ class Posterior:
         curve = self.link.quantiles(self.link.curves(self.estimate[arm], arm), levels)
         return self.link.rounded(sliced(curve, count))
 
-# %% ../../nbs/pooling/posterior.ipynb #c985dd7f
-_GENEROUS = np.array(
-    [[1.0, 1, 1, 0, 0, 0, 0, 0, 0]]
-)  # normal scores of the unknowns: large differences between sites, and the rest at their medians
+# %% ../../nbs/pooling/posterior.ipynb #a34cf245
+# Normal scores of the unknowns: large differences between sites, and the rest at their medians
+_FIRST_FIT = np.array([[1.0, 1, 1, 0, 0, 0, 0, 0, 0]])
 
 
 def size_and_narrowing(summaries: Summaries, priors: Priors) -> tuple[float, float]:
     """d and r."""
-    control, treated = conditional(summaries, 1.0, unknowns_at(_GENEROUS, 0.0, priors), priors).common.reshape(2, -1)
+    control, treated = conditional(summaries, 1.0, unknowns_at(_FIRST_FIT, 0.0, priors), priors).common.reshape(2, -1)
     slopes = np.maximum(1 - np.array([control[1], treated[1]]), 0.2)
     return float(abs(treated[0] - control[0])), float(slopes[1] / slopes[0])
 
