@@ -90,7 +90,7 @@ class Posterior:
         curve = self.link.quantiles(self.link.curves(self.estimate[arm], arm), levels)
         return self.link.rounded(sliced(curve, count))
 
-# %% ../../nbs/pooling/posterior.ipynb #a34cf245
+# %% ../../nbs/pooling/posterior.ipynb #cebf8b32
 # Normal scores of the unknowns: large differences between sites, and the rest at their medians
 _FIRST_FIT = np.array([[1.0, 1, 1, 0, 0, 0, 0, 0, 0]])
 
@@ -113,7 +113,7 @@ def pool(summaries: Summaries, priors: Priors = PRIORS) -> Posterior:
     _, weights = importance_sample(log_likelihood, N_UNKNOWNS)
     found = Conditional(*map(np.concatenate, zip(*rounds, strict=True)))
     modification = float(np.mean([source.modification for source in summaries.sources]))
-    unseen = priors.unseen_case_mix[0] * np.tanh(modification / priors.unseen_case_mix[1])
+    unseen = priors.unseen_case_mix[0] * np.tanh((modification / priors.unseen_case_mix[1]) ** 2)
     return Posterior(summaries.link, weights, found.means, found.covariances, found.own, float(unseen))
 
 # %% ../../nbs/pooling/posterior.ipynb #8f2ac3b6
