@@ -177,10 +177,12 @@ def test_clean_data_give_no_warning(table):
     assert len(MeanShift().fit(build(table)).synthesize()) == 40
 
 
-def test_gaps_take_the_median_or_commonest_level_of_the_controls(table):
-    sites = build(put(put(table, [80], "score", np.nan), [80], "ward", None))
-    assert sites.source_treated["score"][0] == table["score"][:80:2].median()
-    assert sites.source_treated["ward"][0] == table["ward"][:80:2].mode()[0]
+def test_gaps_are_filled_from_the_other_columns(table):
+    table = table.assign(score=table["sbp"] / 4, ward=table["sex"].map({"F": "icu", "M": "medical"}))
+    row = table.query("site == 'A' and arm == 'drug'")["sbp"].sort_values().index[5]
+    filled = build(put(put(table, [row], "score", np.nan), [row], "ward", None)).source_treated.iloc[(row - 80) // 2]
+    assert abs(filled["score"] - table["score"][row]) < abs(table["score"].median() - table["score"][row]) / 2
+    assert filled["ward"] == table["ward"][row]
 
 
 def test_a_covariate_recorded_at_one_site(table):

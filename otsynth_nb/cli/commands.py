@@ -3,7 +3,7 @@
 # %% auto #0
 __all__ = ['run_synthesize', 'run_backtest']
 
-# %% ../../nbs/cli/commands.ipynb #e5e4f9d3
+# %% ../../nbs/cli/commands.ipynb #a938a52a
 import sys
 from argparse import Namespace
 from collections.abc import Callable, Hashable
@@ -17,8 +17,9 @@ from .options import DESIGN
 from .outputs import csv_bytes, write_results
 from ..data.inspection import patient_rows
 from ..data.receipt import Line
+from ..data.roles import check_roles
 from ..data.row_choice import rows_where
-from ..data.sites import Sites, check_roles
+from ..data.sites import Sites
 from ..files.reading import read_table
 from ..reporting.writing import check_folder
 from ..screening.columns import find_column, label_key, listing, select_columns, warn

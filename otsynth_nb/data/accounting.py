@@ -3,17 +3,19 @@
 # %% auto #0
 __all__ = []
 
-# %% ../../nbs/data/accounting.ipynb #c6bc357e
+# %% ../../nbs/data/accounting.ipynb #ab579782
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 from .receipt import Line, Receipt, label_text
+from .roles import arm_order
 from .row_choice import NOT_SELECTED
 from .splitting import Split
 
-# %% ../../nbs/data/accounting.ipynb #7009c91b
+# %% ../../nbs/data/accounting.ipynb #c97a2c24
 NO_OUTCOME = "no outcome"
-HIDDEN = "the target's treated arm, which is never used"
+NO_WEIGHT = "a weight of zero"
+HIDDEN = "the target's {} arm, which is never used"
 
 
 class Record(NamedTuple):
@@ -24,6 +26,7 @@ class Record(NamedTuple):
     notes: tuple[str, ...]
     without_outcome: tuple[int, ...] = (0, 0, 0)  # rows of each sample
     left_out: tuple[Line, ...] = ()  # before the samples were cut
+    without_weight: tuple[int, ...] = (0, 0, 0)
 
 
 def record_of(sites: Any) -> Record | None:
@@ -32,15 +35,26 @@ def record_of(sites: Any) -> Record | None:
     record = Record(*stored)
     return record._replace(left_out=tuple(Line(*line) for line in record.left_out))
 
-# %% ../../nbs/data/accounting.ipynb #4e4e2209
+# %% ../../nbs/data/accounting.ipynb #691fbe5a
 def _sample_lines(part: Any, place: int, site: Any) -> Iterator[Line]:
     record, samples = Record(*part._labels["receipt"]), part.samples
-    outcomes, where = samples._three[place][:, -1], (label_text(site), record.arms[place % 2])
+    outcomes, where = (
+        samples._three[place][:, -1],
+        (label_text(site), record.arms[arm_order(samples.predict)][place % 2]),
+    )
     flags = samples.follow_up[place].events if samples.follow_up else outcomes == record.counted
     events = int(flags.sum()) if samples.follow_up or record.counted is not None else None
     yield Line(*where, len(outcomes), "", "target" if place == 2 else "source", events)
-    if count := record.without_outcome[place]:
-        yield Line(*where, count, NO_OUTCOME)
+    for count, reason in (record.without_outcome[place], NO_OUTCOME), (record.without_weight[place], NO_WEIGHT):
+        if count:
+            yield Line(*where, count, reason)
+
+
+def _summaries(parts: Mapping[Any, Any]) -> Iterator[str]:
+    for name, part in parts.items():
+        if part.samples.stand_in:
+            sizes = f"{len(part.source_control):,} controls and {len(part.source_treated):,} treated"
+            yield f"Source {label_text(name)} shared a summary and no rows. It counts as {sizes}."
 
 
 def receipt_of(sites: Any) -> Receipt | None:
@@ -48,9 +62,15 @@ def receipt_of(sites: Any) -> Receipt | None:
     if (record := record_of(sites)) is None:
         return None
     parts = sites.sources
-    lines = [line for name, part in parts.items() for place in (0, 1) for line in _sample_lines(part, place, name)]
+    with_rows, places = (
+        {name: part for name, part in parts.items() if not part.samples.stand_in},
+        [0, 1][arm_order(sites.predict)],
+    )
+    lines = [line for name, part in with_rows.items() for place in places for line in _sample_lines(part, place, name)]
     lines += _sample_lines(next(iter(parts.values())), 2, sites._labels.get("target", "target"))
-    return Receipt((*sorted(lines, key=lambda line: bool(line.reason)), *record.left_out), record.notes)
+    return Receipt(
+        (*sorted(lines, key=lambda line: bool(line.reason)), *record.left_out), (*record.notes, *_summaries(parts))
+    )
 
 # %% ../../nbs/data/accounting.ipynb #65c25f64
 def unused_arms(groups: Split, reasons: Mapping[Any, Sequence[str]]) -> list[Line]:

@@ -3,8 +3,8 @@
 # %% auto #0
 __all__ = []
 
-# %% ../../nbs/data/assembly.ipynb #b0fddcbc
-from collections.abc import Hashable
+# %% ../../nbs/data/assembly.ipynb #ba0e3d00
+from collections.abc import Hashable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -12,13 +12,15 @@ import pandas as pd
 
 from .encoding import Categorical, Codec, Column, Numeric
 from .follow_up import FollowUp
+from .imputation import with_gaps_filled
 from .inspection import SAMPLES
+from .roles import sample_names
 from .samples import Rows, Samples
 from ..screening.codings import Coding
 from ..screening.columns import factorize
 from ..screening.events import Event, read_times, site_coding
 
-# %% ../../nbs/data/assembly.ipynb #a1459bd7
+# %% ../../nbs/data/assembly.ipynb #b8f01fad
 def covariates_of(codec: Codec) -> list[Column]:
     return list(codec.columns[len(codec.direct_anchors) + len(codec.quantile_anchors) : -1])
 
@@ -32,15 +34,17 @@ def _namesakes(source: Codec, target: Codec) -> tuple[tuple[int, int], ...]:
     return tuple((i, found[1][key]) for key, i in found[0].items() if key in found[1])
 
 
-def as_samples(frames: list[pd.DataFrame], source: Codec, target: Codec, same_units: bool | None) -> Samples:
-    control, treated, target_control = map(Codec.encode, (source, source, target), frames, SAMPLES)
+def as_samples(frames: list[pd.DataFrame], source: Codec, target: Codec, roles: Mapping[str, Any]) -> Samples:
+    """The three arrays, with their gaps imputed."""
+    same_units, predict = roles["same_units"], roles["predict"]
+    arrays, gaps = zip(*map(Codec.with_gaps, (source, source, target), frames, sample_names(predict)), strict=True)
     positions = target.positions
     anchors: tuple[Any, ...] = target.direct_anchors + target.quantile_anchors
     one_hot = [c.name for c in covariates_of(target) if isinstance(c, Categorical) and c.one_hot]
-    return Samples(
-        control,
-        treated,
-        target_control,
+    samples = Samples(
+        arrays[0],
+        arrays[1],
+        arrays[2],
         n_direct=sum(len(positions[name]) for name in target.direct_anchors),
         n_quantile=len(target.quantile_anchors),
         anchor_names=tuple(name for name in anchors for _ in positions[name]),
@@ -48,14 +52,19 @@ def as_samples(frames: list[pd.DataFrame], source: Codec, target: Codec, same_un
         target_categories=tuple(tuple(positions[name]) for name in one_hot),
         same_units=None if same_units is None else bool(same_units),
         outcome_bounds=target.columns[-1].bounds if isinstance(target.columns[-1], Numeric) else (None, None),
+        confounders=tuple(place for name in roles["confounders"] for place in source.positions[name]),
+        predict=predict,
     )
+    return with_gaps_filled(samples, gaps)
 
-# %% ../../nbs/data/assembly.ipynb #f02db06b
-def cluster_ids(frames: list[pd.DataFrame], cluster: Hashable) -> tuple[Rows, Rows, Rows]:
+# %% ../../nbs/data/assembly.ipynb #3dae166e
+def cluster_ids(
+    frames: list[pd.DataFrame], cluster: Hashable, samples: Sequence[str] = SAMPLES
+) -> tuple[Rows, Rows, Rows]:
     """Clusters numbered across all three samples, so one that spans both source arms has one number."""
     codes = factorize(pd.concat([frame[cluster].astype(object) for frame in frames], ignore_index=True))[0]
     ids = np.split(codes, np.cumsum([len(frame) for frame in frames[:2]]))
-    for part, where in zip(ids, SAMPLES, strict=True):
+    for part, where in zip(ids, samples, strict=True):
         if count := (part < 0).sum():
             raise ValueError(
                 f"The cluster {cluster!r} is missing in {count:,} rows of {where}; fill it in or drop them."

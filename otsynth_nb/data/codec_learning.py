@@ -73,34 +73,36 @@ def _is_ordered(values: pd.Series) -> bool:
 def _covariate(values: pd.Series, where: str) -> Column:
     return _numeric(values, where) if is_numeric(values, where) else _categorical(values, _levels(values, where))
 
-# %% ../../nbs/data/codec_learning.ipynb #55719b2b
-def _warn_of_lone_levels(name: Hashable, levels: Sequence[dict[str, Any]], consequence: str = "") -> None:
-    for where, own, other in zip(_CONTROLS, levels, levels[::-1], strict=True):
+# %% ../../nbs/data/codec_learning.ipynb #00ce9837
+def _warn_of_lone_levels(
+    name: Hashable, levels: Sequence[dict[str, Any]], samples: Sequence[str], consequence: str = ""
+) -> None:
+    for where, own, other in zip(samples, levels, levels[::-1], strict=True):
         if lone := [label for key, label in own.items() if key not in other]:
-            then = consequence if where == "source_control" else ""
+            then = consequence if where == samples[0] else ""
             warn(f"Column {name!r} has levels seen at one site only, in {where}: {listing(lone)}.{then}")
 
 
-def _direct(pair: Sequence[pd.Series]) -> list[Column]:
-    numeric = [is_numeric(values, where) for values, where in zip(pair, _CONTROLS, strict=True)]
+def _direct(pair: Sequence[pd.Series], samples: Sequence[str] = _CONTROLS) -> list[Column]:
+    numeric = [is_numeric(values, where) for values, where in zip(pair, samples, strict=True)]
     if all(numeric) or any(kind and values.nunique() > 10 for kind, values in zip(numeric, pair, strict=True)):
-        return list(map(_numeric, pair, _CONTROLS))
-    source, target = levels = list(map(_levels, pair, _CONTROLS))
+        return list(map(_numeric, pair, samples))
+    source, target = levels = list(map(_levels, pair, samples))
     if not source.keys() & target.keys():
         raise ValueError(
-            f"The anchor {pair[0].name!r} has no level in common between source_control "
-            f"({listing(source.values(), 5)}) and target_control ({listing(target.values(), 5)}). "
+            f"The anchor {pair[0].name!r} has no level in common between {samples[0]} "
+            f"({listing(source.values(), 5)}) and {samples[1]} ({listing(target.values(), 5)}). "
             "Code it alike at both sites, or make it a covariate."
         )
     seen = [factorize(values)[1] for values in pair]
-    _warn_of_lone_levels(pair[0].name, seen, " Synthetic rows take a level that is valid at the target.")
+    _warn_of_lone_levels(pair[0].name, seen, samples, " Synthetic rows take a level that is valid at the target.")
     return [_categorical(values, dict(sorted((levels[0] | levels[1]).items()))) for values in pair]
 
-# %% ../../nbs/data/codec_learning.ipynb #0982ce41
-def _quantile(pair: Sequence[pd.Series]) -> list[Column] | None:
+# %% ../../nbs/data/codec_learning.ipynb #baff2e83
+def _quantile(pair: Sequence[pd.Series], samples: Sequence[str] = _CONTROLS) -> list[Column] | None:
     """The anchor at both sites, or `None` if it has no order."""
     columns: list[Column] = []
-    for values, where in zip(pair, _CONTROLS, strict=True):
+    for values, where in zip(pair, samples, strict=True):
         if _is_ordered(values):
             _levels(values, where)
             levels = {label_key(label): label for label in values.cat.categories.tolist()}
@@ -141,13 +143,16 @@ def with_bounds(codec: Codec, bounds: Mapping[Hashable, Any]) -> Codec:
         columns[position] = _bounded(columns[position], ends)
     return replace(codec, columns=tuple(columns))
 
-# %% ../../nbs/data/codec_learning.ipynb #7399b367
+# %% ../../nbs/data/codec_learning.ipynb #05083174
 def _anchors(
-    controls: Sequence[pd.DataFrame], direct_anchors: Sequence[Hashable], quantile_anchors: Sequence[Hashable]
+    controls: Sequence[pd.DataFrame],
+    direct_anchors: Sequence[Hashable],
+    quantile_anchors: Sequence[Hashable],
+    samples: Sequence[str],
 ) -> tuple[dict[Hashable, list[Column]], dict[Hashable, list[Column]]]:
-    ranked = {name: _quantile([frame[name] for frame in controls]) for name in quantile_anchors}
+    ranked = {name: _quantile([frame[name] for frame in controls], samples) for name in quantile_anchors}
     unordered = [name for name, pair in ranked.items() if pair is None]
-    direct = {name: _direct([frame[name] for frame in controls]) for name in [*direct_anchors, *unordered]}
+    direct = {name: _direct([frame[name] for frame in controls], samples) for name in [*direct_anchors, *unordered]}
     if unordered:
         warn(f"Quantile anchors whose categories have no order are used as direct anchors: {listing(unordered)}.")
     return direct, {name: pair for name, pair in ranked.items() if pair is not None}
@@ -156,22 +161,36 @@ def _anchors(
 def _outcome(values: pd.Series, where: str) -> Column:
     return _covariate(values, where) if infer_dtype(values) == "boolean" else _numeric(values, where)
 
-# %% ../../nbs/data/codec_learning.ipynb #9a789c10
+# %% ../../nbs/data/codec_learning.ipynb #0e83f8d5
 def learn_codecs(
     controls: Sequence[pd.DataFrame],
     outcome: Hashable,
     direct_anchors: Sequence[Hashable],
     quantile_anchors: Sequence[Hashable],
+    samples: Sequence[str] = _CONTROLS,
 ) -> list[Codec]:
     """The source's and the target's codec, from their controls. No column may be wholly missing."""
-    direct, quantile = _anchors(controls, direct_anchors, quantile_anchors)
+    direct, quantile = _anchors(controls, direct_anchors, quantile_anchors, samples)
     anchors, codecs, levels = direct | quantile, [], []
-    for side, (frame, where) in enumerate(zip(controls, _CONTROLS, strict=True)):
+    for side, (frame, where) in enumerate(zip(controls, samples, strict=True)):
         names = sorted((name for name in frame if name not in anchors and name != outcome), key=str)
         others = [_covariate(frame[name], where) for name in names]
         columns = (*(pair[side] for pair in anchors.values()), *others, _outcome(frame[outcome], where))
         codecs.append(Codec(columns, tuple(frame.columns), tuple(direct), tuple(quantile), len(frame)))
         levels.append({c.name: factorize(frame[c.name])[1] for c in others if isinstance(c, Categorical)})
     for name in (name for name in levels[0] if name in levels[1]):
-        _warn_of_lone_levels(name, [site[name] for site in levels])
+        _warn_of_lone_levels(name, [site[name] for site in levels], samples)
     return codecs
+
+# %% ../../nbs/data/codec_learning.ipynb #58a9d43c
+def with_levels_of(codecs: Sequence[Codec], rows: pd.DataFrame, names: Sequence[Hashable], where: str) -> list[Codec]:
+    """The source's and the target's codec, knowing every level that `rows` has in the named columns of the source."""
+    columns = [{column.name: column for column in codec.columns} for codec in codecs]
+    for name in names:
+        if isinstance(column := columns[0][name], Categorical) and not column.ranked:
+            known = set(map(label_key, column.levels))
+            new = tuple(label for key, label in _levels(rows[name], where).items() if key not in known)
+            for own in columns[: 1 + (name in codecs[0].direct_anchors)]:
+                if isinstance(old := own[name], Categorical):
+                    own[name] = replace(old, levels=old.levels + new)
+    return [replace(codec, columns=tuple(own.values())) for codec, own in zip(codecs, columns, strict=True)]

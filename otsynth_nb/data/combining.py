@@ -31,12 +31,12 @@ def named_parts(sources: Any, kind: type) -> dict[Any, Any]:
         names = [f"source {number}" for number in range(1, len(pairs) + 1)]
     return {name: part for name, (_, part) in zip(names, pairs, strict=True)}
 
-# %% ../../nbs/data/combining.ipynb #cc84a441
+# %% ../../nbs/data/combining.ipynb #e50310c1
 def _same_values(first: pd.Series, second: pd.Series) -> bool:
     if len(first) != len(second):
         return False
     if first.dtype.kind in "biuf" and second.dtype.kind in "biuf":
-        return bool(np.array_equal(first.to_numpy(float), second.to_numpy(float)))
+        return bool(np.array_equal(first.to_numpy(float), second.to_numpy(float), equal_nan=True))
     return list(map(label_key, first)) == list(map(label_key, second))
 
 
@@ -48,7 +48,7 @@ def whole_target(parts: Mapping[Any, Any]) -> tuple[pd.DataFrame, dict[Hashable,
     """The target's controls with every column that any part has, and the bounds that any part sets."""
     first_name, first = next(iter(parts.items()))
     bounds: dict[Hashable, Any] = {}
-    columns = dict(first.target_control.items())
+    columns = dict(first._unfilled(2).items())
     for name, part in parts.items():
         if part.outcome != first.outcome:
             raise ValueError(
@@ -57,7 +57,11 @@ def whole_target(parts: Mapping[Any, Any]) -> tuple[pd.DataFrame, dict[Hashable,
             )
         if _event(part) != _event(first):
             raise ValueError(f"Sources {first_name!r} and {name!r} differ in event or event_value; set them alike.")
-        for column, values in part.target_control.items():
+        if part.predict != first.predict or not np.array_equal(part.samples._weights[2], first.samples._weights[2]):
+            raise ValueError(
+                f"Sources {first_name!r} and {name!r} differ in predict or the target's weights; set them alike."
+            )
+        for column, values in part._unfilled(2).items():
             if not _same_values(columns.setdefault(column, values), values):
                 raise ValueError(
                     f"Source {name!r} has another target than the sources before it: column {column!r} of "

@@ -3,7 +3,7 @@
 # %% auto #0
 __all__ = ['Column', 'Numeric', 'Categorical', 'Codec', 'drop_missing_outcome']
 
-# %% ../../nbs/data/encoding.ipynb #c883fc8a
+# %% ../../nbs/data/encoding.ipynb #d75bd3e2
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, fields
 from typing import Any, Self
@@ -16,6 +16,7 @@ from ..screening.annotations import distinct_labels
 from ..screening.blank_flags import with_blanks_filled
 from ..screening.columns import as_numbers, factorize, label_key, listing, select_columns, warn
 from ..screening.events import Event
+from ..screening.labelled_outcomes import as_flag
 from ..screening.odd_values import without_codes
 from ..screening.storage_types import with_true_zeros
 
@@ -125,7 +126,7 @@ def _from_plain(value: Any) -> Any:
         return {"timestamp": pd.Timestamp, "float": float}[kind](content)
     return tuple(map(_from_plain, value)) if isinstance(value, list) else value
 
-# %% ../../nbs/data/encoding.ipynb #74780cfd
+# %% ../../nbs/data/encoding.ipynb #688cb067
 @dataclass(frozen=True)
 class Codec:
     """The columns of one site. It holds names, levels, medians and ranges, and no rows."""
@@ -138,6 +139,7 @@ class Codec:
     missing: tuple[tuple[Hashable, tuple[Any, ...]], ...] = ()
     event: Event | None = None
     blanks: tuple[tuple[Hashable, Any], ...] = ()
+    labels: tuple[Any, ...] = ()  # of an outcome that was recoded: what stands for 0, and for 1
 
     @property
     def names(self) -> list[str]:
@@ -152,7 +154,12 @@ class Codec:
 
     def encode(self, frame: pd.DataFrame, where: str = "the table to transform") -> Array:
         """The array for `frame`, whose columns may come in any order and among others."""
-        return self._expand(_read(self.columns, self._as_fitted(frame, list(self.positions), where), where))
+        return self._expand(_read(self.columns, self._as_fitted(frame, list(self.positions), where), where)[0])
+
+    def with_gaps(self, frame: pd.DataFrame, where: str) -> tuple[Array, np.ndarray]:
+        """The array of an observed sample, and which of its cells are still to be imputed."""
+        numbers, gaps = _read(self.columns, frame, where, "from the other columns")
+        return self._expand(numbers), np.repeat(np.array(gaps).T, [len(c.names) for c in self.columns], axis=1)
 
     def decode(self, array: Array, index: pd.Index | None = None) -> pd.DataFrame:
         """The nearest valid table."""
@@ -180,7 +187,7 @@ class Codec:
     def clean(self, frame: pd.DataFrame, where: str) -> pd.DataFrame:
         """An observed sample as the methods see it: checked, less rows without an outcome, and with gaps filled."""
         frame = drop_missing_outcome(self._as_fitted(frame, self.order, where), self.columns[-1].name, where)
-        return self._write(_read(self.columns, frame, where), None)
+        return self._write(_read(self.columns, frame, where)[0], None)
 
     def to_dict(self) -> dict[str, Any]:
         """The codec as plain JSON values."""
@@ -198,7 +205,7 @@ class Codec:
 
     def _as_fitted(self, frame: pd.DataFrame, names: Sequence[Hashable], where: str) -> pd.DataFrame:
         frame = without_codes(select_columns(frame, names, where), dict(self.missing))
-        return with_blanks_filled(frame, dict(self.blanks))
+        return as_flag(with_blanks_filled(frame, dict(self.blanks)), self.columns[-1].name, self.labels, where)
 
     def _expand(self, numbers: list[Array]) -> Array:
         return np.hstack([column.expand(values) for column, values in zip(self.columns, numbers, strict=True)])
@@ -223,16 +230,23 @@ def _plain_fields(record: Any) -> dict[str, Any]:
 def _fields_from(plain: dict[str, Any], skip: str) -> dict[str, Any]:
     return {key: _from_plain(value) for key, value in plain.items() if key != skip}
 
-# %% ../../nbs/data/encoding.ipynb #a69d8aa2
-def _read(columns: tuple[Column, ...], frame: pd.DataFrame, where: str) -> list[Array]:
+# %% ../../nbs/data/encoding.ipynb #c94c5acb
+_USUAL = "with the median or commonest level of the site's controls"
+
+
+def _read(
+    columns: tuple[Column, ...], frame: pd.DataFrame, where: str, how: str = _USUAL
+) -> tuple[list[Array], list[np.ndarray]]:
+    """Each column's numbers, with its usual value in any gap, and where the gaps were."""
     numbers = [column.read(frame[column.name], where) for column in columns]
     gaps = [int(np.isnan(values).sum()) for values in numbers]
     if gaps[-1]:
         raise ValueError(f"The outcome {columns[-1].name!r} is missing in {gaps[-1]:,} rows of {where}; drop them.")
     if counts := [f"{column.name!r} ({gap:,})" for column, gap in zip(columns, gaps, strict=True) if gap]:
         shown = ", ".join(counts[:12]) + f" and {len(counts) - 12:,} more columns" * (len(counts) > 12)
-        warn(f"Filled missing values in {where} with the median or commonest level of the site's controls: {shown}.")
-    return [np.where(np.isnan(values), column.fill, values) for column, values in zip(columns, numbers, strict=True)]
+        warn(f"Filled missing values in {where} {how}: {shown}.")
+    filled = [np.where(np.isnan(values), column.fill, values) for column, values in zip(columns, numbers, strict=True)]
+    return filled, list(map(np.isnan, numbers))
 
 
 def drop_missing_outcome(frame: pd.DataFrame, outcome: Hashable, where: str) -> pd.DataFrame:

@@ -3,8 +3,8 @@
 # %% auto #0
 __all__ = []
 
-# %% ../../nbs/data/inspection.ipynb #196833a5
-from collections.abc import Collection, Hashable, Sequence
+# %% ../../nbs/data/inspection.ipynb #fd6fbd06
+from collections.abc import Collection, Hashable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -48,20 +48,25 @@ def with_gaps(frames: Sequence[pd.DataFrame], missing: Missing) -> tuple[list[pd
     codes = codes_by_column(missing, (name for frame in frames for name in frame), "the three samples")
     return [without_codes(frame, codes) for frame in frames], frames[0].attrs.get(SPLIT, {}) | codes
 
-# %% ../../nbs/data/inspection.ipynb #5d93dc3e
+# %% ../../nbs/data/inspection.ipynb #f678fbbf
 def _is_empty(values: pd.Series) -> bool:
     present = values.dropna()
     return present.empty or (values.dtype.kind == "O" and all(not str(value).strip() for value in present))
 
 
-def without_empty(frames: list[pd.DataFrame], anchors: list[Hashable]) -> list[pd.DataFrame]:
+def without_empty(frames: list[pd.DataFrame], roles: Mapping[str, Any], samples: Sequence[str]) -> list[pd.DataFrame]:
+    anchors = roles["direct_anchors"] + roles["quantile_anchors"]
     empty = [[name for name in frame if _is_empty(frame[name])] for frame in frames]
-    for names, where in zip(empty, SAMPLES, strict=True):
+    for names, where in zip(empty, samples, strict=True):
         if lost := [name for name in names if name in anchors]:
             raise ValueError(
                 f"The anchor {listing(lost)} is missing in every row of {where}; do not use it as an anchor."
             )
-        if names and where != "source_treated":
+        if where != samples[2] and (lost := [name for name in names if name in roles["confounders"]]):
+            raise ValueError(
+                f"The confounder {listing(lost)} is missing in every row of {where}, so nothing can adjust for it."
+            )
+        if names and where != samples[1]:
             warn(f"Left out of that site the covariates that are missing in every row of {where}: {listing(names)}.")
     return [frame.drop(columns=empty[control]) for frame, control in zip(frames, (0, 0, 2), strict=True)]
 
@@ -73,15 +78,12 @@ def matched_arms(control: pd.DataFrame, treated: pd.DataFrame) -> pd.DataFrame:
         raise ValueError(f"source_control has no column {listing(extra)}; add it, or drop it from source_treated.")
     return treated
 
-# %% ../../nbs/data/inspection.ipynb #b07e3186
-def check_values(frames: Sequence[pd.DataFrame], codec: Codec, where: str) -> None:
+# %% ../../nbs/data/inspection.ipynb #870cf901
+def check_values(frames: Sequence[pd.DataFrame], codec: Codec, samples: Sequence[str]) -> None:
     """Report codes for missing and typing errors in the samples of one site."""
     for column in codec.columns:
         values = frames[0][column.name]
         if isinstance(column, Numeric) or (column.name in codec.quantile_anchors and is_coded(values)):
-            numbers = [
-                as_numbers(frame[column.name], sample)
-                for frame, sample in zip(frames, (where, "source_treated"), strict=False)
-            ]
+            numbers = [as_numbers(frame[column.name], sample) for frame, sample in zip(frames, samples, strict=True)]
             timed = codec.event is not None and column is codec.columns[-1]
-            warn_of_odd_values(values, np.concatenate(numbers), where if len(frames) == 1 else "the source", timed)
+            warn_of_odd_values(values, np.concatenate(numbers), samples[0] if len(frames) == 1 else "the source", timed)

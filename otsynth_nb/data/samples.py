@@ -16,7 +16,7 @@ from .follow_up import FollowUp
 Array = NDArray[np.float64]
 Rows = NDArray[np.intp]
 
-# %% ../../nbs/data/samples.ipynb #eb0d3df1
+# %% ../../nbs/data/samples.ipynb #bdd86ffd
 @dataclass(frozen=True, eq=False)
 class Samples:
     """The observed samples, in the users' units. Any column may be constant, tied or a copy of another."""
@@ -42,6 +42,16 @@ class Samples:
     weights: tuple[Array, ...] | None = None
     # And every row's cluster, numbered so that one with both source arms has one number; None means one for each row
     clusters: tuple[Rows, ...] | None = None
+    # And which of its cells were imputed; None means that none was
+    gaps: tuple[NDArray[np.bool_], ...] | None = None
+    # The source columns that explain who was treated, if the arms were not randomised
+    confounders: tuple[int, ...] = ()
+    # The arm that the target lacks. If that is "control", the two arms have changed places here
+    predict: str = "treated"
+    # "moments" or "slices" if the source's rows only stand in for a summary of that kind
+    stand_in: str = ""
+    # Set by step 1, for the source's two arms: the weights that each imputation gave, as imputations by rows
+    other_weights: tuple[Array, ...] | None = None
 
     @property
     def n_anchors(self) -> int:
@@ -54,7 +64,9 @@ class Samples:
         arrays = [array[rows] for array, rows in zip(self._three, chosen, strict=True)]
         weights = self.weights and tuple(w[rows] / w[rows].mean() for w, rows in zip(self.weights, chosen, strict=True))
         clusters = self.clusters and tuple(ids[rows] for ids, rows in zip(self.clusters, chosen, strict=True))
-        taken = replace(self._holding(arrays), weights=weights, clusters=clusters)
+        gaps = self.gaps and tuple(cells[rows] for cells, rows in zip(self.gaps, chosen, strict=True))
+        others = self.other_weights and tuple(w[:, rows] for w, rows in zip(self.other_weights, chosen, strict=False))
+        taken = replace(self._holding(arrays), weights=weights, clusters=clusters, gaps=gaps, other_weights=others)
         if self.follow_up is None:
             return taken
         follow_up = [sample.take(rows) for sample, rows in zip(self.follow_up, chosen, strict=True)]

@@ -3,17 +3,18 @@
 # %% auto #0
 __all__ = []
 
-# %% ../../nbs/data/source_choice.ipynb #99103986
+# %% ../../nbs/data/source_choice.ipynb #54d09a6b
 import warnings
 from collections import defaultdict
 from collections.abc import Callable, Collection, Hashable, Iterable, Mapping, Sequence
 from typing import Any, TypeVar
 
-import numpy as np
 from pandas.api.types import is_list_like
 
+from .roles import arm_order, sample_names
 from .splitting import Arms, Split, match_label
-from ..screening.columns import DataWarning, as_names, as_numbers, label_key, listing, warn
+from ..screening.columns import DataWarning, as_names, label_key, listing, warn
+from ..screening.labelled_outcomes import count_outcomes
 
 # %% ../../nbs/data/source_choice.ipynb #89b0e0c5
 def _named_sources(source: Any, target: Any, groups: Split, site: Hashable) -> list[Any]:
@@ -25,7 +26,7 @@ def _named_sources(source: Any, target: Any, groups: Split, site: Hashable) -> l
         raise ValueError(f"source must name one site or more, each once, not {listing(labels)}.")
     return labels
 
-# %% ../../nbs/data/source_choice.ipynb #b95dc63e
+# %% ../../nbs/data/source_choice.ipynb #bf3ff9b6
 _MOST_NAMED = 5
 
 
@@ -59,6 +60,18 @@ def require_arm(groups: Split, label: Any, place: int, sample: str) -> None:
         )
 
 
+def require_target(groups: Split, label: Any, predict: str) -> None:
+    """Refuse a target that lacks the arm from which the other is to be predicted."""
+    observed, predicted = groups[label][arm_order(predict)]
+    if not len(observed) and len(predicted):
+        other = "control" if predict == "treated" else "treated"
+        raise ValueError(
+            f"{sample_names(predict)[2]} has 0 rows: site {_lacks(groups, label)}. To predict the {other} arm that it "
+            f'lacks, use predict="{other}" (--predict {other}). Otherwise check how that site writes its arms\' labels.'
+        )
+    require_arm(groups, label, predict == "control", sample_names(predict)[2])
+
+
 def warn_of_twins(groups: Split, labels: Collection[Any]) -> None:
     """Report those of these sites that have patients in common."""
     if pairs := [f"{a!r} and {b!r}" for a, b in groups.twins if a in labels and b in labels]:
@@ -67,12 +80,11 @@ def warn_of_twins(groups: Split, labels: Collection[Any]) -> None:
             "twice and the intervals are too short. Far more of their rows are equal than chance explains."
         )
 
-# %% ../../nbs/data/source_choice.ipynb #83e07443
+# %% ../../nbs/data/source_choice.ipynb #2ccdedbe
 def usable_sources(arms: Mapping[Any, Arms], outcome: Hashable, fewest: int) -> list[Any]:
     """The labels of the sources that can be used. The others are named in a warning."""
     counts = {
-        label: min(int((~np.isnan(as_numbers(rows[outcome], f"source {label!r}"))).sum()) for rows in pair)
-        for label, pair in arms.items()
+        label: min(count_outcomes(rows[outcome], f"source {label!r}") for rows in pair) for label, pair in arms.items()
     }
     small = [f"{label!r} has only {count} rows" for label, count in counts.items() if count < fewest]
     rule = f"the minimum of {fewest} rows with an outcome in each arm"

@@ -59,11 +59,12 @@ class Training(NamedTuple):
     converged: bool
     history: pd.DataFrame  # one row for each gradient step of the network that is used
 
-# %% ../../nbs/data/synthesizer.ipynb #de8ade6c
+# %% ../../nbs/data/synthesizer.ipynb #76a6d716
 class Synthesizer(BaseEstimator):
     """A method that builds a target treated sample. Subclasses write `_fit` and `_synthesize`."""
 
     _slow_fit: ClassVar[bool] = False  # whether hundreds of fits would take too long
+    _adjusts: ClassVar[bool] = False  # whether it allows for arms that were not randomised
 
     def fit(self, sites: Sites) -> Self:
         """Learn from the observed samples."""
@@ -74,20 +75,26 @@ class Synthesizer(BaseEstimator):
                 f"{who} cannot handle censored times, and {sites.event!r} marks some. "
                 "Use OTSynth() with its defaults, HazardRatio, ChangesInChanges, SourceTreated or NoEffect."
             )
+        if sites.confounders and not self._adjusts:
+            raise ValueError(
+                f"{type(self).__name__} cannot adjust for confounders. Use OTSynth(), or name them as covariates and "
+                "read the result as descriptive."
+            )
         self._fit_sources(sites._arrays)
         self._attach(sites)
         return self
 
-    def synthesize(self, *, arm: str = "treated") -> pd.DataFrame:
+    def synthesize(self, *, arm: str | None = None) -> pd.DataFrame:
         """The synthetic treated sample, with the target's columns and units, and its event column if it has one.
 
         `arm="control"` gives the sample to compare it with. For `OTSynth()` that is the target's controls, with the
         outcomes that the same posterior gives them. Other methods take the controls as they were observed.
+        With `predict="control"` it is the other way round: the controls are synthetic, and are the default.
         """
         self._require_fit()
-        if arm not in ("treated", "control"):
+        if arm not in (None, "treated", "control"):
             raise ValueError(f"arm must be 'treated' or 'control', not {arm!r}.")
-        rows, observed = (self._observed if arm == "treated" else self._controls)(self.sites_._arrays)
+        rows, observed = (self._observed if arm in (None, self.sites_.predict) else self._controls)(self.sites_._arrays)
         return self._decode(rows, events=None if observed is None else observed.events)
 
     def out_of_range(self) -> pd.DataFrame:
@@ -123,6 +130,7 @@ class Synthesizer(BaseEstimator):
 
     def _attach(self, sites: Sites) -> None:
         self.sites_, self.target_codec_, self.source_names_ = sites, sites.target_codec, tuple(sites.sources)
+        self.predict_ = sites.predict
         if len(sites.sources) == 1:
             self.source_codec_ = sites.source_codec
         if sites.event is not None:

@@ -3,7 +3,7 @@
 # %% auto #0
 __all__ = []
 
-# %% ../../nbs/data/understanding.ipynb #8dd9d062
+# %% ../../nbs/data/understanding.ipynb #42b523a0
 from collections import Counter
 from collections.abc import Hashable, Mapping, Sequence
 from typing import Any, NamedTuple
@@ -11,15 +11,18 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from .roles import arm_order
 from .splitting import Arms, Split
 from ..screening.blank_flags import blank_flags, names_a_flag, with_blanks_filled
 from ..screening.codings import Coding, Value, binary_sentence, event_coding, is_cnsr, shown
 from ..screening.columns import Array, as_numbers, factorize, listing, warn
+from ..screening.dropout import warn_of_dropout
+from ..screening.labelled_outcomes import as_flag, outcome_labels
 from ..screening.restated import warn_of_restated
 from ..screening.site_codings import coded_otherwise, site_list, warn_of_reversals
 from ..screening.times import check_gaps, names_a_date, refuse_dates
 
-# %% ../../nbs/data/understanding.ipynb #c8d2c44d
+# %% ../../nbs/data/understanding.ipynb #4f64072f
 BySite = Mapping[str, Sequence[pd.DataFrame]]
 _Outcomes = Mapping[str, Sequence[Array]]
 
@@ -32,6 +35,7 @@ class Understood(NamedTuple):
     blanks: tuple[tuple[Hashable, Any], ...] = ()
     notes: tuple[str, ...] = ()
     arms: tuple[str, str] = ("control", "treated")
+    labels: tuple[Any, ...] = ()  # of an outcome that was recoded as 0 and 1
 
 
 def _outcomes(values: pd.Series) -> Array:
@@ -130,7 +134,7 @@ def _binary(sites: BySite, outcomes: _Outcomes, name: Hashable, same_units: bool
     warn_of_reversals(name, {site: arms[0][~np.isnan(arms[0])] == values[1] for site, arms in outcomes.items()})
     return values[1], sentence
 
-# %% ../../nbs/data/understanding.ipynb #bf65984f
+# %% ../../nbs/data/understanding.ipynb #020a6411
 def _with_blanks(sites: BySite, names: Sequence[Hashable]) -> tuple[BySite, dict[Hashable, Any], list[str]]:
     flags = blank_flags(sites, names)
     filled = {site: [with_blanks_filled(frame, flags[site]) for frame in frames] for site, frames in sites.items()}
@@ -149,12 +153,17 @@ def understand(
     event_value: Any,
     same_units: bool | None,
     cluster: Hashable | None = None,
+    weights: Hashable | None = None,
+    predict: str = "treated",
     **_: Any,
 ) -> tuple[BySite, Understood]:
-    """The samples with their blank flags written out, and what was understood of them."""
+    """The samples with their flags written out, and what was understood. Each site's observed arm comes first."""
     columns = dict.fromkeys(name for frames in sites.values() for name in frames[0])
-    others = [name for name in columns if name not in (outcome, event, cluster)]
+    others = [name for name in columns if name not in (outcome, event, cluster, weights)]
     sites, blanks, notes = _with_blanks(sites, others + [event] * (event is not None and names_a_flag(event)))
+    given = [frame[outcome] for frames in sites.values() for frame in frames]
+    labels, recoded = outcome_labels(given, event_value) if event is None else ((), "")
+    sites = {site: [as_flag(frame, outcome, labels, site) for frame in frames] for site, frames in sites.items()}
     outcomes = {site: [_outcomes(frame[outcome]) for frame in frames] for site, frames in sites.items()}
     if event is not None or names_a_date(outcome):
         pooled = {site: np.concatenate(arms) for site, arms in outcomes.items()}
@@ -166,14 +175,19 @@ def understand(
     searched = [*sorted(sources, key=lambda site: -sum(map(len, sites[site])))[:1], target]
     arms = [list(zip(sites[site], outcomes[site], strict=True)) for site in searched]
     warn_of_restated(arms, others, outcome, event is not None)
-    return sites, Understood(coding, counted, tuple(blanks.items()), (*filter(None, [sentence]), *notes))
+    if whole := {site: arms[arm_order(predict)] for site, arms in outcomes.items() if len(arms) == 2}:
+        warn_of_dropout(outcome, whole)
+    notes = [*filter(None, [recoded or sentence]), *notes]
+    return sites, Understood(coding, counted, tuple(blanks.items()), tuple(notes), labels=labels)
 
-# %% ../../nbs/data/understanding.ipynb #38a55c55
+# %% ../../nbs/data/understanding.ipynb #29eacb43
 def understand_split(
     groups: Split, used: Mapping[Any, int], roles: Mapping[str, Any]
 ) -> tuple[dict[Any, Arms], Understood]:
     """The same for sites cut from one table. `used` says how many of each site's arms may be looked at."""
-    found, understood = understand({f"site {label!r}": groups[label][:count] for label, count in used.items()}, **roles)
+    order = arm_order(roles.get("predict", "treated"))
+    seen = {f"site {label!r}": groups[label][order][:count] for label, count in used.items()}
+    found, understood = understand(seen, **roles)
     pairs = zip(used, found.values(), strict=True)
-    arms = {label: Arms(*own, *groups[label][len(own) :]) for label, own in pairs}
+    arms = {label: Arms(*[*own, *groups[label][order][len(own) :]][order]) for label, own in pairs}
     return arms, understood._replace(arms=groups.arms)

@@ -3,7 +3,7 @@
 # %% auto #0
 __all__ = ['oracle_noise', 'backtest']
 
-# %% ../../nbs/evaluation/backtest.ipynb #6591420d
+# %% ../../nbs/evaluation/backtest.ipynb #e5afb1a6
 import warnings
 from collections.abc import Collection, Hashable, Iterable, Mapping
 from typing import Any
@@ -17,8 +17,9 @@ from ..data.encoding import drop_missing_outcome
 from ..data.follow_up import FollowUp
 from ..data.horizon import check_horizon
 from ..data.receipt import Line, Receipt, label_text
+from ..data.roles import check_roles, check_same_units
 from ..data.row_choice import Where
-from ..data.sites import MIN_ROWS, Sites, check_roles, check_same_units
+from ..data.sites import MIN_ROWS, Sites
 from ..data.source_choice import usable_sources, warn_of_lost_arms, warn_of_twins
 from ..data.splitting import Arms, Split, match_label, split_table
 from ..data.understanding import Understood, understand_split

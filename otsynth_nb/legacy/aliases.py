@@ -12,7 +12,7 @@ from importlib.util import find_spec
 from types import CodeType, ModuleType
 from typing import Any
 
-# %% ../../nbs/legacy/aliases.ipynb #f0daf377
+# %% ../../nbs/legacy/aliases.ipynb #ceb68d5c
 ALIASES = {
     "baselines.columns": "baselines.shared_columns",
     "data.cells": "files.cells",
@@ -26,6 +26,7 @@ ALIASES = {
     "data.pdx_tables": "datasets.pdx.tables",
     "data.reading": "files.reading",
     "data.scenarios": "datasets.scenarios",
+    "data.sites:check_roles": "data.roles",
     "data.text": "files.text",
     "evaluation.columns": "evaluation.common_scale",
     "inference.checks": "diagnostics.check",

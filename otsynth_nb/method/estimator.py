@@ -75,7 +75,7 @@ def _fitted(model: "OTSynth") -> dict[str, Any]:
         fitted["members_"] = {name: {k: v for k, v in each.items() if k not in _REDONE} for name, each in own.items()}
     return fitted
 
-# %% ../../nbs/method/estimator.ipynb #4ac545dc
+# %% ../../nbs/method/estimator.ipynb #f0ccf772
 class OTSynth(Pooling, MapSynthesizer):
     """Carry a treated sample to another site, through a map learned from the two sites' controls.
 
@@ -127,7 +127,7 @@ class OTSynth(Pooling, MapSynthesizer):
         Which map was chosen and why, and what was inferred about the units.
     """
 
-    _slow_fit = True
+    _slow_fit = _adjusts = True
     coupling_ = OnDemand()
 
     def __init__(

@@ -22,7 +22,7 @@ from otsynth_nb.screening.columns import (
 )
 from .storage_types import with_true_zeros
 
-# %% ../../nbs/screening/events.ipynb #8dca62d5
+# %% ../../nbs/screening/events.ipynb #ed0f06b8
 _PAIRS = {"1": 0, "0": 1, "yes": "no", "no": "yes", "y": "N", "n": "Y"}
 
 
@@ -51,8 +51,6 @@ def check_event(event: Hashable | None, event_value: Any) -> None:
     """Refuse settings that name no single column and value."""
     if not isinstance(event, Hashable) or isinstance(event, tuple):
         raise ValueError(f"event must be the name of one column, not {event!r}; event_value names the event's value.")
-    if event is None and event_value is not None:
-        raise ValueError("event_value needs event, the column that holds that value.")
     if not isinstance(event_value, Hashable) or isinstance(event_value, tuple):
         raise ValueError(f"event_value must be one value, not {event_value!r}; recode the column to join several.")
 
