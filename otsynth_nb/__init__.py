@@ -3,9 +3,9 @@ __version__ = "0.1.0"
 
 # %% auto #0
 __all__ = ['OTSynth', 'Sites', 'backtest', 'diagnose', 'estimate_effects', 'evaluate', 'read_table', 'sensitivity',
-           'simulate_hospitals', 'write_report']
+           'simulate_hospitals', 'site_summary', 'write_report']
 
-# %% ../nbs/package.ipynb #65bae509
+# %% ../nbs/package.ipynb #174e8f32
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
@@ -21,9 +21,10 @@ if TYPE_CHECKING:
     from otsynth_nb.inference.effects import estimate_effects
     from otsynth_nb.inference.sensitivity import sensitivity
     from otsynth_nb.method.estimator import OTSynth
+    from otsynth_nb.method.site_summary import site_summary
     from otsynth_nb.reporting.report import write_report
 
-# %% ../nbs/package.ipynb #cf90618d
+# %% ../nbs/package.ipynb #ba077a85
 _all_ = [
     "OTSynth",
     "Sites",
@@ -34,6 +35,7 @@ _all_ = [
     "read_table",
     "sensitivity",
     "simulate_hospitals",
+    "site_summary",
     "write_report",
 ]
 
@@ -47,6 +49,7 @@ _HOMES = {
     "read_table": "files.reading",
     "sensitivity": "inference.sensitivity",
     "simulate_hospitals": "datasets.hospital",
+    "site_summary": "method.site_summary",
     "write_report": "reporting.report",
 }
 

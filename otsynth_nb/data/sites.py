@@ -3,9 +3,9 @@
 # %% auto #0
 __all__ = ['MIN_ROWS', 'MAX_ROWS', 'MAX_COLUMNS', 'MAX_CELLS', 'Sites']
 
-# %% ../../nbs/data/sites.ipynb #8ba05ca3
+# %% ../../nbs/data/sites.ipynb #d86e1a9f
 import warnings
-from collections.abc import Hashable, Iterable, Iterator, Mapping
+from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
 from copy import copy
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any, Self
@@ -23,9 +23,11 @@ from .roles import arm_order, checked_roles, named_columns, sample_names
 from .row_choice import Where
 from .samples import Rows, Samples
 from .sampling_weights import scaled_weights, with_weight
-from .source_choice import choose_sources, for_each_source, require_target
+from .source_choice import choose_with_summaries, for_each_source, require_target
 from .sources import Sources
 from .splitting import SPLIT, Arms, match_label, split_table
+from .stand_ins import stand_in_arms
+from .summary_table import Shared, read_summaries
 from .understanding import Understood, understand, understand_split
 from ..screening.annotations import reading_warnings, with_categories
 from ..screening.codings import Coding
@@ -85,7 +87,7 @@ def _usable_rows(
         )
     return frame, rows - len(measured), len(measured) - len(frame)
 
-# %% ../../nbs/data/sites.ipynb #23a35958
+# %% ../../nbs/data/sites.ipynb #e0df5aae
 class Sites:
     """The source's two arms and the target's controls, checked and encoded.
 
@@ -293,12 +295,14 @@ class Sites:
         weights: Hashable | None = None,
         confounders: _Names = None,
         predict: str = "treated",
+        summaries: pd.DataFrame | None = None,
     ) -> Self:
         """Cut the samples from one table. Only the named columns are used, never the arm to `predict` at the target.
 
         `source` is one site or a list of them; left out, it is every other site that has both arms. Among several, a
         source that is too small is left out with a warning. `where` keeps only the rows that have the given value in
-        each of its columns, or one of a list, as in `{"PARAMCD": "OS", "ITTFL": "Y"}`.
+        each of its columns, or one of a list, as in `{"PARAMCD": "OS", "ITTFL": "Y"}`. `summaries` adds sources
+        without rows: `site`, `arm` and `n`, with `mean` and `sd`, or `events`, or the columns of `site_summary`.
         """
         options = {"quantile_anchors": quantile_anchors, "direct_anchors": direct_anchors, "covariates": covariates}
         roles = checked_roles(
@@ -313,17 +317,29 @@ class Sites:
             event=event,
             event_value=event_value,
         )
-        design = {"site": site, "arm": arm, "control": control, "treated": treated, "cluster": cluster}
+        design = {"site": site, "arm": arm, "control": control, "treated": treated}
         with recording() as said:
             columns, named, order = named_columns(roles), [*as_names(source), target], arm_order(predict)
+            shared = read_summaries(summaries, **design, timed=event is not None)
+            optional = [control, treated][order][1:] * bool(shared)
             groups = split_table(
-                table, **design, columns=columns, named_sites=named, missing=missing, where=where, event=event
+                table,
+                **design,
+                cluster=cluster,
+                optional=optional,
+                columns=columns,
+                named_sites=named,
+                missing=missing,
+                where=where,
+                event=event,
             )
             target = match_label(target, groups, "target", site)
-            labels, reasons = choose_sources(groups, source, target, site, outcome, MIN_ROWS)
+            labels, reasons, shared = choose_with_summaries(groups, shared, source, target, site, outcome, MIN_ROWS)
             require_target(groups, target, predict)
             arms, understood = understand_split(groups, dict.fromkeys(labels, 2) | {target: 1}, roles)
-            sites = cls._from_arms({label: arms[label] for label in labels}, arms[target][order][0], roles, understood)
+            sites = cls._from_arms(
+                {label: arms[label] for label in labels}, arms[target][order][0], roles, understood, shared
+            )
         hidden = {target: ["", HIDDEN.format(predict)][order]}
         unused = unused_arms(groups, hidden | {label: (why, why) for label, why in reasons.items()})
         # for_each_source has said again what each of several sources said
@@ -333,18 +349,32 @@ class Sites:
 
     @classmethod
     def _from_arms(
-        cls, sources: dict[Any, Arms], target: pd.DataFrame, roles: dict[str, Any], understood: Understood
+        cls,
+        sources: dict[Any, Arms],
+        target: pd.DataFrame,
+        roles: dict[str, Any],
+        understood: Understood,
+        shared: Mapping[Any, Sequence[Shared]] | None = None,
     ) -> Self:
         """From samples that were split from one table, and understood together. `target` is the arm that it has."""
         roles = checked_roles(**roles)
+        order, summaries = arm_order(roles["predict"]), shared or {}
 
         def build(label: Any) -> Any:
-            frames = [*sources[label][arm_order(roles["predict"])], target]
-            for frame, where in zip(frames, sample_names(roles["predict"]), strict=True):
+            if label in sources:
+                arms, kind, own = sources[label][order], "", roles
+            else:
+                _check_size(max(arm.n for arm in summaries[label]), 1, f"The summary of {label!r}")
+                arms, kind = stand_in_arms(summaries[label][order], target, roles, understood)
+                own = roles | {"direct_anchors": [], "quantile_anchors": [], "confounders": []}
+            for frame, where in zip((*arms, target), sample_names(roles["predict"]), strict=True):
                 _check_size(len(frame), frame.shape[1], where)
-            return cls.__new__(cls)._build(frames, understood, frames[0].attrs[SPLIT], roles)._labelled(source=label)
+            sites = cls.__new__(cls)._build([*arms, target], understood, arms[0].attrs[SPLIT], own)
+            sites.samples = replace(sites.samples, stand_in=kind)
+            return sites._labelled(source=label)
 
-        return build(*sources) if len(sources) == 1 else cls._joined(for_each_source(list(sources), build))
+        labels = [*sources, *summaries]
+        return build(*labels) if len(labels) == 1 else cls._joined(for_each_source(labels, build))
 
     @classmethod
     def combine(cls, sources: Mapping[Any, Self] | Iterable[Self]) -> Self:

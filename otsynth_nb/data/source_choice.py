@@ -3,7 +3,7 @@
 # %% auto #0
 __all__ = []
 
-# %% ../../nbs/data/source_choice.ipynb #54d09a6b
+# %% ../../nbs/data/source_choice.ipynb #bd75d065
 import warnings
 from collections import defaultdict
 from collections.abc import Callable, Collection, Hashable, Iterable, Mapping, Sequence
@@ -12,6 +12,7 @@ from typing import Any, TypeVar
 from pandas.api.types import is_list_like
 
 from .roles import arm_order, sample_names
+from .row_choice import lookup
 from .splitting import Arms, Split, match_label
 from ..screening.columns import DataWarning, as_names, label_key, listing, warn
 from ..screening.labelled_outcomes import count_outcomes
@@ -26,8 +27,9 @@ def _named_sources(source: Any, target: Any, groups: Split, site: Hashable) -> l
         raise ValueError(f"source must name one site or more, each once, not {listing(labels)}.")
     return labels
 
-# %% ../../nbs/data/source_choice.ipynb #bf3ff9b6
+# %% ../../nbs/data/source_choice.ipynb #e3d79397
 _MOST_NAMED = 5
+_NOT_NAMED = "a site that was not named as a source"
 
 
 def _some(clauses: Sequence[str]) -> str:
@@ -97,7 +99,7 @@ def usable_sources(arms: Mapping[Any, Arms], outcome: Hashable, fewest: int) -> 
         warn(f"Left out {len(small):,} of {len(counts):,} sources, below {rule}. In the smaller arm, {_some(small)}.")
     return [label for label, count in counts.items() if count >= fewest]
 
-# %% ../../nbs/data/source_choice.ipynb #aa265a1a
+# %% ../../nbs/data/source_choice.ipynb #d74d938b
 def choose_sources(
     groups: Split, source: Any, target: Any, site: Hashable, outcome: Hashable, fewest: int
 ) -> tuple[list[Any], dict[Any, str]]:
@@ -116,7 +118,7 @@ def choose_sources(
             + f" Check the arms' labels: {lacking}." * bool(asked)
         )
     warn_of_lost_arms(groups, asked)
-    reasons = dict.fromkeys(others, "a site that was not named as a source")
+    reasons = dict.fromkeys(others, _NOT_NAMED)
     reasons |= dict.fromkeys(asked, "a site that lacks an arm")
     reasons |= dict.fromkeys(labels, f"a site with under {fewest} outcomes in an arm")
     if source is not None:
@@ -126,7 +128,39 @@ def choose_sources(
     warn_of_twins(groups, {*labels, target})
     return labels, {label: reason for label, reason in reasons.items() if label not in labels}
 
-# %% ../../nbs/data/source_choice.ipynb #a8f43416
+# %% ../../nbs/data/source_choice.ipynb #c2685d1e
+def usable_summaries(shared: Mapping[Any, Any], groups: Split, fewest: int) -> dict[Any, Any]:
+    """The summaries that are large enough. A site that has both its rows and a summary is refused."""
+    if twice := [label for label in shared if any(min(map(len, groups[own])) for own in lookup(label, groups))]:
+        raise ValueError(f"Site {listing(twice)} has rows in the table and is in summaries too; keep it in one.")
+    small = [label for label, pair in shared.items() if min(arm.n for arm in pair) < fewest]
+    if small:
+        warn(f"Left out as sources the summaries that have under {fewest} patients' worth in an arm: {listing(small)}.")
+    return {label: pair for label, pair in shared.items() if label not in small}
+
+
+def choose_with_summaries(
+    groups: Split, shared: Mapping[Any, Any], source: Any, target: Any, site: Hashable, outcome: Hashable, fewest: int
+) -> tuple[list[Any], dict[Any, str], dict[Any, Any]]:
+    """As `choose_sources`, and then the summaries that are sources."""
+    if not shared:
+        return *choose_sources(groups, source, target, site, outcome, fewest), {}
+    if own := lookup(target, shared):
+        warn(f"Left out the summary of the target {target!r}, since it holds the arm that is to be predicted.")
+    shared = {label: pair for label, pair in shared.items() if label not in own}
+    if source is not None:
+        shared = {label: shared[label] for name in as_names(source) for label in lookup(name, shared)}
+        source = [name for name in as_names(source) if not lookup(name, shared)]
+    shared, others = usable_summaries(shared, groups, fewest), [label for label in groups if label != target]
+    if source or (source is None and any(min(map(len, groups[label])) for label in others)):
+        return *choose_sources(groups, source, target, site, outcome, fewest), shared
+    if not shared:
+        raise ValueError(
+            f"No source can be used: none in summaries has {fewest} patients in each arm, the target aside."
+        )
+    return [], dict.fromkeys(others, "a site that lacks an arm" if source is None else _NOT_NAMED), shared
+
+
 _Built = TypeVar("_Built")
 
 

@@ -178,7 +178,7 @@ def _named_columns(
     codes = codes_by_column(missing, [*table, *(name for name in whole if label_key(name) not in spelled)], "the table")
     return without_codes(table, codes), codes
 
-# %% ../../nbs/data/splitting.ipynb #5c6561f2
+# %% ../../nbs/data/splitting.ipynb #2be70eae
 def split_table(
     table: pd.DataFrame,
     *,
@@ -192,10 +192,12 @@ def split_table(
     missing: Missing = None,
     where: Where = None,
     event: Hashable | None = None,
+    optional: Sequence[Any] = (),
 ) -> Split:
     """The given columns of both arms, for each site label. Rows without a site or an arm are counted in a warning.
 
-    The outcome is the last of `columns`. `named_sites` are the sites that the user asked for.
+    The outcome is the last of `columns`. `named_sites` are the sites that the user asked for. An arm among
+    `optional` need not be in the table.
     """
     whole = patients_only(as_frame(table, "the table"), "the table")
     table, codes = _named_columns(whole, site, arm, columns, missing)
@@ -205,6 +207,8 @@ def split_table(
         whole, table = whole.iloc[kept], table.iloc[kept]
     (site_codes, sites), (arm_codes, arms) = (_labelled(values.iloc[kept] if dropped else values) for values in design)
     sites.among = arms.among = ", among the rows that `where` keeps" * bool(dropped)
+    for label in (label for label in optional if not lookup(label, arms)):
+        arms[label] = len(arms)
     pair = [match_label(label, arms, role, arm) for role, label in [("control", control), ("treated", treated)]]
     if arms[pair[0]] == arms[pair[1]]:
         raise ValueError(f"control and treated are both {control!r}; name two different labels of column {arm!r}.")

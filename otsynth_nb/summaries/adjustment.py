@@ -3,15 +3,15 @@
 # %% auto #0
 __all__ = []
 
-# %% ../../nbs/summaries/adjustment.ipynb #9a26f237
+# %% ../../nbs/summaries/adjustment.ipynb #24465568
 from typing import NamedTuple
 
 import numpy as np
 from scipy.special import expit
 
 from ..data.samples import Array, Samples, Scaler
+from ..data.scales import same_scale
 from ..data.slopes import sparse_slopes
-from .units import same_scale
 
 # %% ../../nbs/summaries/adjustment.ipynb #2000d5f4
 _MOST_SDS = 4.0  # covariates are cut off here, so that one wild value cannot set a slope

@@ -3,7 +3,7 @@
 # %% auto #0
 __all__ = []
 
-# %% ../../nbs/summaries/study.ipynb #0659101f
+# %% ../../nbs/summaries/study.ipynb #5890f13f
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -15,6 +15,7 @@ from .adjustment import Adjustment, adjust
 from .arms import Arm, arms_of, design_effects, effective, normal_scores
 from .likelihood import N_TERMS, ArmSummary, count_cells, summarize_arms
 from .link import Link, arm_shares, find_cells, latent_edges
+from .moments import by_moments
 
 # %% ../../nbs/summaries/study.ipynb #36bef0d6
 LEVELS = slice(None, None, N_TERMS)  # where the two levels lie among a site's coefficients
@@ -41,7 +42,7 @@ def join_arms(arms: Sequence[ArmSummary], correlation: float, found: Adjustment,
     coefficients[LEVELS] += found.imbalance
     return SourceSummary(coefficients, covariance, found.case_mix, recorded, found.modification)
 
-# %% ../../nbs/summaries/study.ipynb #9433897b
+# %% ../../nbs/summaries/study.ipynb #29e16154
 class Summaries(NamedTuple):
     """All that step 3 knows of the data."""
 
@@ -72,6 +73,9 @@ def summarize(sources: Sequence[Samples], recorded: Array, support: Support) -> 
     edges, levels, centres = edges - centres[0], levels - centres[0], centres - centres[0]
 
     *curves, last = summarize_arms(counts, edges, centres, treated, levels)
+    link = Link.of(cells, edges, centres, support)
+    for i in (i for i in range(len(curves)) if sources[i // 2].stand_in == "moments"):
+        curves[i] = by_moments(curves[i], arms[i], link, i % 2)
     pairs = zip(curves[::2], curves[1::2], strict=True)
     joined = tuple(map(join_arms, pairs, correlations, adjustments, recorded))
-    return Summaries(Link.of(cells, edges, centres, support), joined, last)
+    return Summaries(link, joined, last)

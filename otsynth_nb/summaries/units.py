@@ -3,40 +3,22 @@
 # %% auto #0
 __all__ = []
 
-# %% ../../nbs/summaries/units.ipynb #1d552405
+# %% ../../nbs/summaries/units.ipynb #f1976f01
 import numpy as np
-from scipy.special import expit
 
-from ..data.samples import Array, Samples
+from ..data.row_weights import repeated_rows
+from ..data.samples import Samples
+from ..data.scales import same_scale
 
-# %% ../../nbs/summaries/units.ipynb #9d2e7fc7
-_ODDS = 9.0  # most analyses have one unit throughout
-_SAME = np.array([0.2, 1.0])  # SDs of the log ratio and the gap: about those of the most varied of the nine trials
-_OTHER = np.array([1.0, 5.0])  # a typical change of units is by a factor of two or three; a larger one is plain anyway
-
-
-def same_scale(source: Array, target: Array) -> float:
-    """The posterior probability that two samples of one column are in the same units."""
-    counts = [len(np.unique(values)) for values in (source, target)]
-    if max(counts) <= 2:  # the spread of a binary column depends on its rate, so only its two values tell
-        return float(len(np.union1d(source, target)) <= 2)
-    if min(counts) == 1:  # without a spread, only the ranges tell
-        return float(max(source.min(), target.min()) <= min(source.max(), target.max()))
-    deviations = [np.abs(values - values.mean()) for values in (source, target)]
-    spreads = np.sqrt(np.pi / 2) * np.array([each.mean() for each in deviations])
-    noise = sum((each / each.mean()).var() / len(each) for each in deviations)
-    seen = np.array([np.log(spreads[0]) - np.log(spreads[1]), (source.mean() - target.mean()) / spreads.mean()])
-    same, other = _SAME**2 + [noise, 0], _OTHER**2 + [noise, 0]
-    return float(expit(np.log(_ODDS) + (np.log(other / same) - seen**2 * (1 / same - 1 / other)).sum() / 2))
-
-
+# %% ../../nbs/summaries/units.ipynb #9a41a74a
 def same_units(samples: Samples) -> float:
     """The probability that the source's outcome is in the target's units."""
     if samples.same_units is not None:
         return float(samples.same_units)
-    pairs = [(samples.source_control[:, -1], samples.target_control[:, -1])]
+    here, there = (repeated_rows(samples._weights[place]) for place in (0, 2))
+    pairs = [(samples.source_control[here, -1], samples.target_control[there, -1])]
     if samples.follow_up:  # a shorter follow-up changes the recorded times, and a rarer event the completed ones
-        pairs.append((samples.follow_up[0].times, samples.follow_up[2].times))
+        pairs.append((samples.follow_up[0].times[here], samples.follow_up[2].times[there]))
     return max(same_scale(*pair) for pair in pairs)
 
 # %% ../../nbs/summaries/units.ipynb #a6b31954
