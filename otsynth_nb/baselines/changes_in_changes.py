@@ -3,13 +3,14 @@
 # %% auto #0
 __all__ = ['quantile_map', 'ChangesInChanges']
 
-# %% ../../nbs/baselines/changes_in_changes.ipynb #034c13fd
+# %% ../../nbs/baselines/changes_in_changes.ipynb #6dc5a861
 from typing import Self
 
 import numpy as np
 
 from .shared_columns import Layout, require_choice
 from ..data.curves import even_noise
+from ..data.row_weights import unweighted
 from ..data.samples import Array, Samples, Scaler
 from ..data.sites import Sites
 from ..data.sources import Sources
@@ -26,7 +27,7 @@ def quantile_map(values: Array, source: Array, target: Array, position: float | 
     order = np.ceil(count * len(target) / len(source)).astype(np.intp)
     return target[np.maximum(order, 1) - 1]
 
-# %% ../../nbs/baselines/changes_in_changes.ipynb #ad1cbf75
+# %% ../../nbs/baselines/changes_in_changes.ipynb #deec17aa
 _FAR_APART = 0.5  # standard deviations: the choice of `ties` then makes a medium effect
 
 
@@ -45,12 +46,12 @@ def _weights(sources: Sources) -> Array:
 
 def _between_bounds(samples: Samples, limit: float) -> float:
     """How far the rule for ties can move the mean, in standard deviations of the target's controls."""
-    source, treated, target = (np.sort(rows[:, -1]) for rows in samples._three)
+    source, treated, target = (np.sort(rows[:, -1]) for rows in unweighted(samples)._three)
     target = np.minimum(target, limit)
     low, high = (quantile_map(treated, source, target, position).mean() for position in (0, 1))
     return 0.0 if _rankless(samples) else float((high - low) / (Scaler.fit(target[:, None]).spread[0] or 1))
 
-# %% ../../nbs/baselines/changes_in_changes.ipynb #d16b7f99
+# %% ../../nbs/baselines/changes_in_changes.ipynb #173a8de8
 _POSITIONS = {"highest": 1.0, "lowest": 0.0, "middle": 0.5}
 
 
@@ -94,6 +95,7 @@ class ChangesInChanges(Pooling, MapSynthesizer):
         return super()._source_columns(sources) | {"weight": _weights(sources)}
 
     def _fit(self, samples: Samples) -> None:
+        samples = unweighted(samples)
         require_choice("ties", self.ties, (*_POSITIONS, "random"))
         self.layout_, self.n_direct_ = Layout.fit(samples), samples.n_direct
         self.source_ = np.sort(samples.source_control[:, self.layout_.source].T)

@@ -3,7 +3,7 @@
 # %% auto #0
 __all__ = ['CycleGAN']
 
-# %% ../../nbs/baselines/cyclegan.ipynb #71be98d0
+# %% ../../nbs/baselines/cyclegan.ipynb #0c8652c2
 from collections.abc import Iterator
 from itertools import pairwise
 from math import ceil
@@ -17,6 +17,7 @@ from tqdm import tqdm
 
 from .shared_columns import other_covariates, require_choice, shared_covariates
 from ..data.progress import shows_progress
+from ..data.row_weights import unweighted
 from ..data.samples import Array, Rows, Samples, Scaler
 from ..data.synthesizer import MapSynthesizer
 from ..pooling.members import Pooling
@@ -121,7 +122,7 @@ def _spread(rows: Array, slots: Rows, width: int) -> Tensor:
     joint[:, slots] = rows
     return torch.from_numpy(joint)
 
-# %% ../../nbs/baselines/cyclegan.ipynb #ba73387c
+# %% ../../nbs/baselines/cyclegan.ipynb #29909282
 _BETAS = 0.5, 0.999  # Zhu and colleagues' first, and Adam's usual second
 _BLOCK_ROWS = 4096  # mapped at a time: a hidden layer of the paper's width then takes 8 MB
 _PROGRESS_DELAY = 20  # seconds, so that only a long fit shows a bar
@@ -153,6 +154,7 @@ class CycleGAN(Pooling, MapSynthesizer):
         self.progress, self.random_state = progress, random_state
 
     def _fit(self, samples: Samples) -> None:
+        samples = unweighted(samples)
         _check_settings(self)
         self.source_scaler_, self.target_scaler_ = (
             Scaler.fit(samples.source_control),

@@ -3,11 +3,12 @@
 # %% auto #0
 __all__ = ['GenSynth']
 
-# %% ../../nbs/baselines/gensynth.ipynb #b9dde50d
+# %% ../../nbs/baselines/gensynth.ipynb #f107bf9e
 import numpy as np
 
 from .regression import _scarce, regress
 from .shared_columns import nearest, represent, require_choice
+from ..data.row_weights import representative_rows, unweighted
 from ..data.samples import Array, Rows, Samples, Scaler
 from ..pooling.members import Pooling
 
@@ -19,7 +20,7 @@ def _factor_ratio(residuals: Array, normalise: str) -> float:
         return 0.0
     return float(np.linalg.lstsq(residuals[0][:, None], residuals[1])[0][0])
 
-# %% ../../nbs/baselines/gensynth.ipynb #57843dfb
+# %% ../../nbs/baselines/gensynth.ipynb #045861c3
 class GenSynth(Pooling):
     """Match source rows to target controls, and carry their outcomes across with a two-factor model.
 
@@ -40,8 +41,12 @@ class GenSynth(Pooling):
 
     def _fit(self, samples: Samples) -> None:
         require_choice("sign", self.sign, ("published", "model"))
+        _, kept, copies = np.unique(representative_rows(samples, 2), return_index=True, return_counts=True)
+        samples = unweighted(samples)
         control, treated, target = represent(samples, self.form, self.scaling)
-        control_matches, self.matches_ = nearest(control, target), nearest(treated, target)
+        control_matches, self.matches_ = (
+            kept[nearest(rows, target[kept], copies.astype(float))] for rows in (control, treated)
+        )
         fitted = _control_regression(samples, represent(samples, self.form), control_matches, self.ridge)
         control_residual, residual = (
             samples.source_control[:, -1] - fitted[0],
@@ -53,7 +58,7 @@ class GenSynth(Pooling):
         self.outcome_ = fitted[2][self.matches_] + residual + factor_term
 
     def _synthesize(self, samples: Samples) -> Array:
-        return np.column_stack([samples.target_control[self.matches_, :-1], self.outcome_])
+        return np.column_stack([unweighted(samples).target_control[self.matches_, :-1], self.outcome_])
 
 # %% ../../nbs/baselines/gensynth.ipynb #1668f7c7
 def _control_regression(

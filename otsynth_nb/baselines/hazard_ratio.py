@@ -3,11 +3,12 @@
 # %% auto #0
 __all__ = ['HazardRatio']
 
-# %% ../../nbs/baselines/hazard_ratio.ipynb #5b5b66f1
+# %% ../../nbs/baselines/hazard_ratio.ipynb #6844b8f4
 import numpy as np
 
 from ..data.curves import by_rank, midpoints
 from ..data.follow_up import FollowUp
+from ..data.row_weights import unweighted
 from ..data.samples import Array, Samples
 from ..data.sources import Sources
 from ..pooling.members import Pooling
@@ -19,7 +20,7 @@ def _moved(times: Array, target: FollowUp, ratio: float) -> Array:
     found = np.r_[steps.times, 2 * steps.times[-1]][np.searchsorted(-steps.survival, -levels)]
     return by_rank([times], np.maximum(found, times.min()))
 
-# %% ../../nbs/baselines/hazard_ratio.ipynb #2ce4c38e
+# %% ../../nbs/baselines/hazard_ratio.ipynb #75b8d968
 class HazardRatio(Pooling):
     """Apply the sources' pooled hazard ratio to the survival curve of the target's controls.
 
@@ -47,6 +48,7 @@ class HazardRatio(Pooling):
         return None
 
     def _synthesize(self, samples: Samples) -> Array:
+        samples = unweighted(samples)
         controls = samples.target_control
         return np.c_[controls[:, :-1], _moved(controls[:, -1], _follow_up(samples)[2], self.hazard_ratio_)]
 
@@ -58,4 +60,5 @@ class HazardRatio(Pooling):
 
 
 def _follow_up(samples: Samples) -> tuple[FollowUp, ...]:
-    return samples.follow_up or tuple(FollowUp(rows[:, -1], np.ones(len(rows), bool)) for rows in samples._three)
+    arms = zip(samples._three, samples.weights or [None] * 3, strict=True)
+    return samples.follow_up or tuple(FollowUp(rows[:, -1], np.ones(len(rows), bool), own) for rows, own in arms)

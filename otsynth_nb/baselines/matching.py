@@ -3,18 +3,23 @@
 # %% auto #0
 __all__ = ['matched_outcomes', 'Matching']
 
-# %% ../../nbs/baselines/matching.ipynb #4569a099
+# %% ../../nbs/baselines/matching.ipynb #6a2f8730
+from dataclasses import replace
+
 import numpy as np
 
 from .regression import _scarce, regress
 from .shared_columns import nearest, represent, require_choice
+from ..data.row_weights import unweighted
 from ..data.samples import Array, Samples, Scaler
 from ..pooling.members import Pooling
 
-# %% ../../nbs/baselines/matching.ipynb #81c33b14
-def matched_outcomes(wanted: Array, treated: Array, outcome: Array, ridge: float | str = "auto") -> Array:
+# %% ../../nbs/baselines/matching.ipynb #b187336e
+def matched_outcomes(
+    wanted: Array, treated: Array, outcome: Array, ridge: float | str = "auto", weights: Array | None = None
+) -> Array:
     """A regression-adjusted outcome for each `wanted` row, from its nearest row in `treated`."""
-    matches = nearest(wanted, treated)
+    matches = nearest(wanted, treated, weights)
     scarce = ridge == "auto" and _scarce(len(np.unique(matches)), treated.shape[1])
     used = np.arange(len(treated)) if scarce else matches
     scaler = Scaler.fit(treated[used])
@@ -22,7 +27,7 @@ def matched_outcomes(wanted: Array, treated: Array, outcome: Array, ridge: float
     slopes = regress(np.column_stack([np.ones(len(used)), treated[used]]), outcome[used], ridge, scarce)[1:]
     return outcome[matches] + (wanted - treated[matches]) @ slopes
 
-# %% ../../nbs/baselines/matching.ipynb #4de9ae60
+# %% ../../nbs/baselines/matching.ipynb #87e33283
 class Matching(Pooling):
     """Give each target control the regression-adjusted outcome of its nearest treated row at the source.
 
@@ -38,8 +43,11 @@ class Matching(Pooling):
 
     def _fit(self, samples: Samples) -> None:
         require_choice("anchors", self.anchors, ("ranks", "values"))
-        _, treated, target_control = represent(samples, self.form, self.scaling, ranks=self.anchors == "ranks")
-        self.outcome_ = matched_outcomes(target_control, treated, samples.source_treated[:, -1], self.ridge)
+        donors = replace(unweighted(samples), source_treated=samples.source_treated)
+        _, treated, target_control = represent(donors, self.form, self.scaling, ranks=self.anchors == "ranks")
+        self.outcome_ = matched_outcomes(
+            target_control, treated, samples.source_treated[:, -1], self.ridge, samples._weights[1]
+        )
 
     def _synthesize(self, samples: Samples) -> Array:
-        return np.column_stack([samples.target_control[:, :-1], self.outcome_])
+        return np.column_stack([unweighted(samples).target_control[:, :-1], self.outcome_])

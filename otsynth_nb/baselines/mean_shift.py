@@ -3,17 +3,19 @@
 # %% auto #0
 __all__ = ['MeanShift']
 
-# %% ../../nbs/baselines/mean_shift.ipynb #924906bb
+# %% ../../nbs/baselines/mean_shift.ipynb #724c6203
 from .shared_columns import Layout
+from ..data.row_weights import unweighted
 from ..data.samples import Array, Samples
 from ..data.synthesizer import MapSynthesizer
 from ..pooling.members import Pooling
 
-# %% ../../nbs/baselines/mean_shift.ipynb #e6adb0ad
+# %% ../../nbs/baselines/mean_shift.ipynb #8cae3f69
 class MeanShift(Pooling, MapSynthesizer):
     """Add to each column the difference between the target's and the source's control means."""
 
     def _fit(self, samples: Samples) -> None:
+        samples = unweighted(samples)
         self.layout_ = layout = Layout.fit(samples)
         self.shift_ = (
             samples.target_control.mean(axis=0)[layout.target] - samples.source_control.mean(axis=0)[layout.source]

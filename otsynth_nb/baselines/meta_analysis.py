@@ -3,10 +3,11 @@
 # %% auto #0
 __all__ = ['MetaAnalysis']
 
-# %% ../../nbs/baselines/meta_analysis.ipynb #e3dc32f6
+# %% ../../nbs/baselines/meta_analysis.ipynb #ba15170f
 import numpy as np
 
 from ..data.curves import by_rank
+from ..data.row_weights import unweighted
 from ..data.samples import Array, Samples, Scaler
 from ..data.sources import Sources
 from ..pooling.members import Pooling
@@ -26,7 +27,7 @@ def _moved(controls: Array, effect: float, values: Array | None) -> Array:
     events = round(min((controls == values[1]).sum() * np.exp(effect), len(controls)))
     return by_rank([controls], np.repeat(values, [len(controls) - events, events]))
 
-# %% ../../nbs/baselines/meta_analysis.ipynb #7216ad2e
+# %% ../../nbs/baselines/meta_analysis.ipynb #a474a092
 class MetaAnalysis(Pooling):
     """Move the target's controls by the sources' pooled effect, from a random-effects meta-analysis.
 
@@ -60,7 +61,7 @@ class MetaAnalysis(Pooling):
         self.prediction_interval_ = pooled.prediction()
 
     def _synthesize(self, samples: Samples) -> Array:
-        controls = samples.target_control
+        controls = unweighted(samples).target_control
         return np.column_stack([controls[:, :-1], _moved(controls[:, -1], self.effect_, self.values_)])
 
     def _synthesize_sources(self, sources: Sources) -> Array:

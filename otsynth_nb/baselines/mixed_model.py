@@ -3,7 +3,7 @@
 # %% auto #0
 __all__ = ['MixedModel']
 
-# %% ../../nbs/baselines/mixed_model.ipynb #da08c595
+# %% ../../nbs/baselines/mixed_model.ipynb #9671de6d
 import warnings
 from collections.abc import Sequence
 from typing import Self
@@ -15,6 +15,7 @@ from scipy.special import softmax
 from .regression import _ROWS_PER_COEFFICIENT
 from .shared_columns import shared_covariates
 from ..data.curves import by_rank, even_noise, quantile_curve
+from ..data.row_weights import unweighted
 from ..data.samples import Array, Rows, Samples, Scaler
 from ..data.sites import Sites
 from ..data.sources import Sources
@@ -108,7 +109,7 @@ def _tilted_curve(outcomes: Array, weights: Array, mean: float, controls: Array)
     shift = np.clip(mean, seen.min(), seen.max()) - np.clip(mean, outcomes.min(), outcomes.max())
     return np.sort(find_support(seen).snap(quantile_curve(outcomes, n, weights) + shift, even_noise(n)))
 
-# %% ../../nbs/baselines/mixed_model.ipynb #32c71972
+# %% ../../nbs/baselines/mixed_model.ipynb #7c42b11c
 class MixedModel(Pooling):
     """Predict the target's treated mean by a linear mixed model, and tilt the sources' treated outcomes to it.
 
@@ -133,6 +134,7 @@ class MixedModel(Pooling):
         self._pool([samples], [shared_covariates(samples)])
 
     def _pool(self, sources: Sequence[Samples], columns: Sequence[_Columns]) -> None:
+        sources = list(map(unweighted, sources))
         self.mean_, self.converged_ = _predicted_mean(sources, columns)
         arms = [samples.source_treated[:, -1] for samples in sources]
         outcomes = np.concatenate(arms)
@@ -154,7 +156,7 @@ class MixedModel(Pooling):
         return self
 
     def _synthesize(self, samples: Samples) -> Array:
-        controls = samples.target_control
+        controls = unweighted(samples).target_control
         return np.column_stack([controls[:, :-1], by_rank([controls[:, -1]], self.curve_)])
 
     def _synthesize_sources(self, sources: Sources) -> Array:

@@ -3,13 +3,14 @@
 # %% auto #0
 __all__ = ['NoEffect']
 
-# %% ../../nbs/baselines/no_effect.ipynb #99caff5c
+# %% ../../nbs/baselines/no_effect.ipynb #4f7d8324
 from ..data.follow_up import FollowUp
+from ..data.row_weights import unweighted
 from ..data.samples import Array, Samples
 from ..data.sources import Sources
 from ..pooling.members import Pooling
 
-# %% ../../nbs/baselines/no_effect.ipynb #5c97b633
+# %% ../../nbs/baselines/no_effect.ipynb #94f8f147
 class NoEffect(Pooling):
     """Return the target's controls unchanged."""
 
@@ -17,7 +18,7 @@ class NoEffect(Pooling):
         """There is nothing to learn."""
 
     def _synthesize(self, samples: Samples) -> Array:
-        return samples.target_control.copy()
+        return unweighted(samples).target_control.copy()
 
     def _synthesize_sources(self, sources: Sources) -> Array:
         return self._synthesize(sources.samples[0])
@@ -26,4 +27,4 @@ class NoEffect(Pooling):
         return None
 
     def _follow_up(self, times: Array, sources: Sources) -> FollowUp:
-        return own[2] if (own := sources.samples[0].follow_up) else super()._follow_up(times, sources)
+        return own[2] if (own := unweighted(sources.samples[0]).follow_up) else super()._follow_up(times, sources)

@@ -3,13 +3,14 @@
 # %% auto #0
 __all__ = ['require_choice', 'shared_covariates', 'other_covariates', 'control_ranks', 'represent', 'nearest', 'Layout']
 
-# %% ../../nbs/baselines/shared_columns.ipynb #1394c23f
+# %% ../../nbs/baselines/shared_columns.ipynb #50f566df
 from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 from sklearn.neighbors import NearestNeighbors
 
+from ..data.curves import even_noise
 from ..data.samples import Array, Rows, Samples, Scaler
 
 # %% ../../nbs/baselines/shared_columns.ipynb #faf93d2c
@@ -58,20 +59,34 @@ def represent(samples: Samples, form: str, scaling: str = "pooled", ranks: bool 
             result[:, own] = Scaler.fit(controls[:, own]).standardise(rows[:, own])
     return control, treated, target_control
 
-# %% ../../nbs/baselines/shared_columns.ipynb #49a9f40b
+# %% ../../nbs/baselines/shared_columns.ipynb #b33190ae
 _MOST_TREE_COLUMNS = 8
+_OFFERED = 30  # donors: enough to hold a heavy one, if one row in ten is
 
 
-def nearest(rows: Array, donors: Array) -> Rows:
-    """For each of `rows`, the position of a closest donor."""
+def nearest(rows: Array, donors: Array, weights: Array | None = None) -> Rows:
+    """For each of `rows`, the position of a closest donor. With `weights`, of the closest that is accepted."""
     if donors.shape[1] == 0:
         rows, donors = np.zeros((len(rows), 1)), np.zeros((len(donors), 1))
     distinct, group, sizes = np.unique(donors, axis=0, return_inverse=True, return_counts=True)
-    found = _search(distinct).kneighbors(rows, return_distance=False)[:, 0]
     rng = np.random.default_rng(0)
+    if weights is not None and np.ptp(weights):
+        return _accepted(rows, distinct, group.ravel(), weights, rng)
+    found = _search(distinct).kneighbors(rows, return_distance=False)[:, 0]
     members = np.lexsort((rng.random(len(donors)), group.ravel()))
     turn = np.lexsort((rng.random(len(rows)), found)).argsort()
     return members[(sizes.cumsum() - sizes)[found] + turn % sizes[found]]
+
+
+def _accepted(rows: Array, distinct: Array, group: Rows, weights: Array, rng: np.random.Generator) -> Rows:
+    """Identical donors, which share a `group`, are offered together, and take turns by their weights."""
+    totals, largest = np.bincount(group, weights), np.zeros(len(distinct))
+    np.maximum.at(largest, group, weights)
+    offered = _search(distinct).kneighbors(rows, min(_OFFERED, len(distinct)), return_distance=False)
+    accepted = rng.random(offered.shape) * largest[offered].max(axis=1, keepdims=True) < totals[offered]
+    found, members = offered[np.arange(len(rows)), accepted.argmax(axis=1)], group.argsort(kind="stable")
+    turn = even_noise(len(rows))[np.lexsort((rng.random(len(rows)), found)).argsort()]
+    return members[weights[members].cumsum()[:-1].searchsorted(totals.cumsum()[found] - turn * totals[found])]
 
 
 def _search(donors: Array) -> NearestNeighbors:

@@ -3,26 +3,27 @@
 # %% auto #0
 __all__ = ['SourceTreated']
 
-# %% ../../nbs/baselines/source_treated.ipynb #924906bb
+# %% ../../nbs/baselines/source_treated.ipynb #af9dd168
 from .shared_columns import Layout
 from ..data.follow_up import FollowUp
+from ..data.row_weights import unweighted
 from ..data.samples import Array, Samples
 from ..data.sources import Sources
 from ..data.synthesizer import MapSynthesizer
 from ..pooling.members import Pooling
 
-# %% ../../nbs/baselines/source_treated.ipynb #3c96c8b4
+# %% ../../nbs/baselines/source_treated.ipynb #61fcf0c4
 class SourceTreated(Pooling, MapSynthesizer):
     """Return the source's treated rows unchanged: the map between the sites is taken to be the identity."""
 
     def _fit(self, samples: Samples) -> None:
-        self.layout_ = Layout.fit(samples)
+        self.layout_ = Layout.fit(unweighted(samples))
 
     def _refuses_censoring(self) -> None:
         return None
 
     def _follow_up(self, times: Array, sources: Sources) -> FollowUp:
-        arms = [samples.follow_up[1] for samples in sources.samples if samples.follow_up]
+        arms = [samples.follow_up[1] for samples in map(unweighted, sources.samples) if samples.follow_up]
         return arms[0] if len(arms) == 1 else super()._follow_up(times, sources).until(max(arm.limit for arm in arms))
 
     def _keeps_order(self) -> bool:

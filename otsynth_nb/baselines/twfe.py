@@ -3,11 +3,12 @@
 # %% auto #0
 __all__ = ['TWFE']
 
-# %% ../../nbs/baselines/twfe.ipynb #2349cc8b
+# %% ../../nbs/baselines/twfe.ipynb #d7e199c0
 import numpy as np
 
 from .regression import _scarce, regress
 from .shared_columns import other_covariates, represent, shared_covariates
+from ..data.row_weights import unweighted
 from ..data.samples import Array, Samples, Scaler
 from ..pooling.members import Pooling
 
@@ -39,7 +40,7 @@ def _designs(samples: Samples, form: str) -> tuple[Array, Array, Array, Array]:
         design(common[2], samples.target_control, 1, 1),
     )
 
-# %% ../../nbs/baselines/twfe.ipynb #09761153
+# %% ../../nbs/baselines/twfe.ipynb #8b608caf
 class TWFE(Pooling):
     """Predict the target controls' treated outcomes from one regression with arm and site interactions.
 
@@ -51,6 +52,7 @@ class TWFE(Pooling):
         self.form, self.ridge = form, ridge
 
     def _fit(self, samples: Samples) -> None:
+        samples = unweighted(samples)
         groups = samples.source_control, samples.source_treated, samples.target_control
         *observed, counterfactual = _designs(samples, self.form)
         scarce = any(_scarce(len(rows), rows.shape[1] - 1) for rows in groups)
@@ -58,4 +60,4 @@ class TWFE(Pooling):
         self.outcome_ = counterfactual @ regress(np.vstack(observed), outcome, self.ridge, scarce, n_intercepts=3)
 
     def _synthesize(self, samples: Samples) -> Array:
-        return np.column_stack([samples.target_control[:, :-1], self.outcome_])
+        return np.column_stack([unweighted(samples).target_control[:, :-1], self.outcome_])

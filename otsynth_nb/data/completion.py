@@ -12,7 +12,7 @@ from .follow_up import FollowUp
 
 _Floats = NDArray[np.float64]
 
-# %% ../../nbs/data/completion.ipynb #585a534a
+# %% ../../nbs/data/completion.ipynb #f7a531f6
 def seen(sample: FollowUp) -> NDArray[np.bool_]:
     """The rows that keep their own times."""
     return sample.events & (sample.times <= sample.limit)
@@ -23,40 +23,43 @@ def positive(times: _Floats) -> _Floats:
     return np.where(times > 0, times, times[times > 0].min() / 2 if times.any() else np.finfo(float).eps)
 
 
-def _missing_times(sample: FollowUp, count: int) -> _Floats:
+def _missing_times(sample: FollowUp, masses: _Floats) -> _Floats:
     (times, events, _, survival), n = sample.steps, len(sample.times)
     inside = np.searchsorted(times, sample.limit, "right")
     surplus = np.maximum.accumulate(n * (1 - survival[:inside]) - np.cumsum(events[:inside]))
-    places = np.searchsorted(surplus, np.arange(count) + 0.5 - 1e-7)
+    places = np.searchsorted(surplus, masses.cumsum() - masses / 2 - 1e-7)
     found, beyond = times[np.minimum(places, inside - 1)], places == inside
     if beyond.any():
         hazard = max(-np.log(survival[inside - 1]), 0.25 / n)  # with no event, a quarter of one stands in
-        found[beyond] = sample.limit * -np.log((count - 0.5 - np.flatnonzero(beyond)) / n) / hazard
+        later = masses[::-1].cumsum()[::-1] - masses / 2
+        found[beyond] = sample.limit * -np.log(later[beyond] / n) / hazard
     return found
 
 
 def completed(sample: FollowUp, lateness: _Floats) -> _Floats:
     """A time of the event for every row. Those not seen are handed out in the order of `lateness`."""
     times, rows = sample.times.copy(), np.flatnonzero(~seen(sample))
-    times[rows[np.argsort(lateness[rows], kind="stable")]] = _missing_times(sample, len(rows))
+    rows = rows[np.argsort(lateness[rows], kind="stable")]
+    times[rows] = _missing_times(sample, sample.masses[rows])
     return np.maximum(times, positive(sample.times).min())
 
-# %% ../../nbs/data/completion.ipynb #3c72da22
+# %% ../../nbs/data/completion.ipynb #e26f48f2
 _EM_STEPS = 20  # with 60% censoring the slopes are then within a few percent of their limit
 _LEAST_NOISE = 0.1  # SD of a normal score's error; less would let a few rows be fitted exactly
 
 
-def _regression(low: _Floats, exact: NDArray[np.bool_], inputs: _Floats) -> tuple[_Floats, float]:
+def _regression(low: _Floats, exact: NDArray[np.bool_], inputs: _Floats, masses: _Floats) -> tuple[_Floats, float]:
     """The mean of each row's score, and the spread about it. Scores that are not `exact` are above `low`."""
     (n, width), mean, spread = inputs.shape, np.zeros(len(low)), 1.0
-    solver = np.linalg.inv(inputs.T @ inputs + (width * n / max(exact.sum(), 1)) * np.eye(width))
+    inputs = inputs - np.average(inputs, axis=0, weights=masses) if width else inputs
+    solver = np.linalg.inv(inputs.T @ (masses[:, None] * inputs) + (width * n / max(exact.sum(), 1)) * np.eye(width))
     for _ in range(_EM_STEPS if width else 0):
         edge = (low - mean) / spread
         ratio = np.exp(-(edge**2) / 2 - log_ndtr(-edge)) / np.sqrt(2 * np.pi)
         scores = np.where(exact, low, mean + spread * ratio)
         hidden = np.where(exact, 0, spread**2 * (1 + edge * ratio - ratio**2))
-        mean = scores.mean() + inputs @ (solver @ (inputs.T @ scores))
-        spread = max(float(np.sqrt(np.mean((scores - mean) ** 2 + hidden))), _LEAST_NOISE)
+        mean = np.mean(masses * scores) + inputs @ (solver @ (inputs.T @ (masses * scores)))
+        spread = max(float(np.sqrt(np.mean(masses * ((scores - mean) ** 2 + hidden)))), _LEAST_NOISE)
     return mean, spread
 
 
@@ -69,6 +72,6 @@ def lateness(sample: FollowUp, covariates: _Floats) -> _Floats:
     for j, column in enumerate(covariates.T):
         ordered = np.sort(column)
         ranks[:, j] = ndtri((ordered.searchsorted(column) + ordered.searchsorted(column, "right")) / (2 * n))
-    mean, spread = _regression(low, exact, ranks - ranks.mean(axis=0))
+    mean, spread = _regression(low, exact, ranks, sample.masses)
     draws = (0.5 + np.lexsort((mean.round(9), times)).argsort() * (5**0.5 - 1) / 2) % 1
     return np.where(exact, low, mean - spread * ndtri_exp(log_ndtr((mean - low) / spread) + np.log(draws)))

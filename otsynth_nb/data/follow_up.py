@@ -11,48 +11,55 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-# %% ../../nbs/data/follow_up.ipynb #5a988ada
+# %% ../../nbs/data/follow_up.ipynb #57623698
 _Floats = NDArray[np.float64]
 _LEAST_AT_RISK = 0.1  # of the sample: where Pocock, Clayton and Altman (2002) advise ending a plot at the latest
 _LARGEST_STEP = 0.1  # about ten patients' worth of follow-up, which matters in large samples
 
 
 class Steps(NamedTuple):
-    """The Kaplan-Meier table, with a row for each distinct time."""
+    """The Kaplan-Meier table, with a row for each distinct time. Patients count by their weights."""
 
     times: _Floats
     events: _Floats
     at_risk: _Floats
     survival: _Floats  # just after each time
 
-# %% ../../nbs/data/follow_up.ipynb #76de98e8
+# %% ../../nbs/data/follow_up.ipynb #4462d28c
 @dataclass(frozen=True, eq=False)
 class FollowUp:
     """One sample's times, and whether each ended in the event."""
 
     times: _Floats
     events: NDArray[np.bool_]
+    weights: _Floats | None = None  # positive, on any scale; None means that all are equal
+
+    @cached_property
+    def masses(self) -> _Floats:
+        """Every row's weight, with a mean of 1."""
+        return np.ones(len(self.times)) if self.weights is None else self.weights / self.weights.mean()
 
     def take(self, rows: NDArray[np.intp]) -> "FollowUp":
         """The given rows."""
-        return FollowUp(self.times[rows], self.events[rows])
+        return FollowUp(self.times[rows], self.events[rows], None if self.weights is None else self.weights[rows])
 
     def until(self, end: float) -> "FollowUp":
         """What would have been seen if follow-up had stopped at `end`. Rounding error is allowed for."""
-        return FollowUp(np.minimum(self.times, end), self.events & (self.times <= end * (1 + 1e-9)))
+        return FollowUp(np.minimum(self.times, end), self.events & (self.times <= end * (1 + 1e-9)), self.weights)
 
     @cached_property
     def steps(self) -> Steps:
-        times, places, counts = np.unique(self.times, return_inverse=True, return_counts=True)
-        events, at_risk = np.bincount(places, self.events).astype(float), np.cumsum(counts[::-1], dtype=float)[::-1]
+        times, places = np.unique(self.times, return_inverse=True)
+        events = np.bincount(places, self.masses * self.events).astype(float)
+        at_risk = np.cumsum(np.bincount(places, self.masses)[::-1], dtype=float)[::-1]
         return Steps(times, events, at_risk, np.cumprod(1 - events / at_risk))
 
     @cached_property
     def limit(self) -> float:
         """The last time to which the curve can be trusted."""
-        times, _, at_risk, survival = self.steps
+        times, survival, at_risk = self.steps.times, self.steps.survival, self.effective_at_risk(self.steps.times)
         steady = np.r_[1, survival[:-1]] <= (_LARGEST_STEP + 1e-9) * at_risk
-        last = np.flatnonzero(steady | (at_risk >= _LEAST_AT_RISK * len(self.times)))[-1]
+        last = np.flatnonzero(steady | (at_risk >= _LEAST_AT_RISK * at_risk[0]))[-1]
         return float(times[last]) if survival[last] > 0 and not self.events.all() else np.inf
 
     def survival(self, times: ArrayLike) -> _Floats:
@@ -61,7 +68,18 @@ class FollowUp:
 
     def at_risk(self, times: ArrayLike) -> _Floats:
         """How many patients are still followed, and without the event, just before each time."""
+        return len(self.times) - np.searchsorted(np.sort(self.times), times).astype(float)
+
+    def weight_at_risk(self, times: ArrayLike) -> _Floats:
+        """The total weight of those patients."""
         return np.r_[self.steps.at_risk, 0][np.searchsorted(self.steps.times, times)]
+
+    def effective_at_risk(self, times: ArrayLike) -> _Floats:
+        """How many patients of equal weight they are worth."""
+        if self.weights is None:
+            return self.weight_at_risk(times)
+        squares = FollowUp(self.times, self.events, self.masses**2).weight_at_risk(times) * np.mean(self.masses**2)
+        return (self.weight_at_risk(times) ** 2 / np.maximum(squares, np.finfo(float).tiny)).round(9)
 
     def restricted_mean(self, horizon: float) -> float:
         """The area under the curve from zero to `horizon`."""

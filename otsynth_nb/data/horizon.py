@@ -3,7 +3,7 @@
 # %% auto #0
 __all__ = []
 
-# %% ../../nbs/data/horizon.ipynb #643325f6
+# %% ../../nbs/data/horizon.ipynb #48273ba7
 from collections.abc import Sequence
 from numbers import Real
 
@@ -11,9 +11,10 @@ import numpy as np
 
 from .completion import positive
 from .follow_up import FollowUp
+from .row_weights import effective_size
 from .samples import Samples
 
-# %% ../../nbs/data/horizon.ipynb #25f13b1f
+# %% ../../nbs/data/horizon.ipynb #6ccee535
 _STANDARD_ERRORS = 2.0  # the usual bound on what chance explains
 _OTHER_CLOCK = 3.0  # the least ratio between two common units of time is that of months to weeks, 4.3
 
@@ -26,7 +27,7 @@ def _last_above(sample: FollowUp, level: float) -> float:
 def _variance(sample: FollowUp, time: float) -> float:
     """Of the curve, by Peto's formula, with one event and one survivor added so that it is never zero."""
     level = float(sample.survival(time))
-    size = float(sample.at_risk(min(time, sample.times.max()))) / level if level else len(sample.times)
+    size = float(sample.effective_at_risk(min(time, sample.times.max()) if level else 0)) / (level or 1)
     level = (size * level + 1) / (size + 2)
     return float(level * (1 - level) / (size + 2))
 
@@ -50,7 +51,7 @@ def reach(samples: Samples, strict: bool = False) -> float:
     error = np.sqrt(_variance(control, end) + _variance(target, min(end, target.limit)))
     return min(end, _last_above(target, level - _STANDARD_ERRORS * error))
 
-# %% ../../nbs/data/horizon.ipynb #c7d4e348
+# %% ../../nbs/data/horizon.ipynb #4affa31d
 def supported_time(sources: Sequence[Samples], strict: bool = False) -> float:
     """The last time at the target that the data support."""
     first, limits = sources[0].follow_up, [each.limit for samples in sources for each in samples.follow_up or ()]
@@ -58,7 +59,7 @@ def supported_time(sources: Sequence[Samples], strict: bool = False) -> float:
         return np.inf
     reaches = np.array([reach(samples, strict) for samples in sources])
     order = np.argsort(-reaches)
-    rows = np.cumsum([len(sources[i].source_control) + len(sources[i].source_treated) for i in order])
+    rows = np.cumsum([sum(map(effective_size, sources[i]._weights[:2])) for i in order])
     return float(min(reaches[order][np.searchsorted(rows, rows[-1] / 2)], first[2].limit, first[2].times.max()))
 
 # %% ../../nbs/data/horizon.ipynb #235bf2b5

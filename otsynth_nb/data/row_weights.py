@@ -3,14 +3,49 @@
 # %% auto #0
 __all__ = []
 
-# %% ../../nbs/data/row_weights.ipynb #86bb2c7c
+# %% ../../nbs/data/row_weights.ipynb #fa459657
+from dataclasses import replace
+
 import numpy as np
 
-from .samples import Array, Rows
+from .samples import Array, Rows, Samples
 
-# %% ../../nbs/data/row_weights.ipynb #ce792707
-def repeated_rows(weights: Array) -> Rows:
-    """As many rows as there are weights, by systematic sampling. The weights have a mean of 1."""
-    order = np.argsort(weights, kind="stable")
-    picks = np.searchsorted(np.cumsum(weights[order]), np.arange(len(weights)) + 0.5)
-    return np.sort(order[picks])
+# %% ../../nbs/data/row_weights.ipynb #b523faa0
+def repeated_rows(weights: Array, order: Rows | None = None, count: int | None = None) -> Rows:
+    """`count` rows, by default one for each weight. They are laid out in `order`, by default that of the weights."""
+    order = np.argsort(weights, kind="stable") if order is None else order
+    count = count or len(weights)
+    ends = (np.cumsum(weights[order]) * (count / weights.sum())).round(7)  # a constant factor must not decide a pick
+    return np.sort(order[np.searchsorted(ends, np.arange(count) + 0.5)])
+
+# %% ../../nbs/data/row_weights.ipynb #0f1aad98
+def representative_rows(samples: Samples, place: int, rows: Rows | None = None) -> Rows:
+    """The rows of one of the three samples, or the given ones among them, repeated by their weights."""
+    rows = np.arange(len(samples._three[place])) if rows is None else rows
+    if samples.weights is None:
+        return rows
+    own = samples.follow_up and samples.follow_up[place]
+    keys = (own.times, own.events) if own else (samples._three[place][:, -1],)
+    weights = samples.weights[place][rows]
+    return rows[repeated_rows(weights, np.lexsort([weights, *(key[rows] for key in keys)]))]
+
+
+def unweighted(samples: Samples) -> Samples:
+    """Samples of the same sizes, without weights, that represent the same populations."""
+    if samples.weights is None:
+        return samples
+    follow_up = samples.follow_up and tuple(replace(own, weights=None) for own in samples.follow_up)
+    rows = [representative_rows(samples, place) for place in range(3)]
+    return replace(samples, weights=None, follow_up=follow_up).take(*rows)
+
+# %% ../../nbs/data/row_weights.ipynb #aad818e5
+def effective_size(weights: Array) -> float:
+    """How many rows of equal weight these are worth."""
+    return float(weights.sum() ** 2 / (weights**2).sum())
+
+# %% ../../nbs/data/row_weights.ipynb #1cd60f3e
+def require_plain(samples: Samples, who: str) -> None:
+    """Refuse, in the name of `who`, samples that need weighting or that stand in for a summary."""
+    given = {"weights": samples.weights}
+    for option in (option for option, value in given.items() if value):
+        raise ValueError(f"{who} cannot use {option}=. Use OTSynth() with its defaults, or leave {option} out.")

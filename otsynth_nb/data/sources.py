@@ -3,9 +3,9 @@
 # %% auto #0
 __all__ = []
 
-# %% ../../nbs/data/sources.ipynb #017c9bd8
+# %% ../../nbs/data/sources.ipynb #6ea023ae
 from collections.abc import Hashable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -13,6 +13,7 @@ import numpy as np
 from .completion import completed
 from .encoding import Categorical, Codec, Column
 from .horizon import supported_time
+from .row_weights import representative_rows
 from .samples import Array, Rows, Samples
 from ..screening.columns import label_key
 
@@ -40,7 +41,7 @@ def recoded(rows: Array, old: Codec, new: Codec) -> Array:
     ]
     return np.hstack(blocks)
 
-# %% ../../nbs/data/sources.ipynb #288ad97a
+# %% ../../nbs/data/sources.ipynb #195953b1
 @dataclass(frozen=True, eq=False)
 class Sources:
     """Every source's samples, with its name and its encoding of the target."""
@@ -59,16 +60,15 @@ class Sources:
         """The last time that follow-up supports. It is infinite if nothing is censored."""
         return supported_time(self.samples)
 
-    def target_outcomes(self, rows: Rows) -> Array:
-        """Of these controls at the target. Censored times are completed from these rows alone."""
+    def target_outcomes(self, rows: Rows | None = None) -> Array:
+        """Of these controls at the target, repeated by their weights. Censored times are completed from them alone."""
+        rows = representative_rows(self.samples[0], 2, rows)
         outcomes, follow_up = self.target_control[rows, -1], self.samples[0].follow_up
-        return completed(follow_up[2].take(rows), outcomes) if follow_up else outcomes
+        return completed(replace(follow_up[2].take(rows), weights=None), outcomes) if follow_up else outcomes
 
     def mean_effect(self, outcomes: Array) -> float:
         """Against the target's controls. With censoring, both means are restricted to the limit."""
-        return float(
-            np.minimum(outcomes, self.limit).mean() - np.minimum(self.target_control[:, -1], self.limit).mean()
-        )
+        return float(np.minimum(outcomes, self.limit).mean() - np.minimum(self.target_outcomes(), self.limit).mean())
 
     def stacked(self, images: Sequence[Array]) -> Array:
         """Rows at the target from each source, as one array in the common layout."""

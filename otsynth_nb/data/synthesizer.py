@@ -3,7 +3,7 @@
 # %% auto #0
 __all__ = ['Synthesizer', 'MapSynthesizer']
 
-# %% ../../nbs/data/synthesizer.ipynb #e9e082be
+# %% ../../nbs/data/synthesizer.ipynb #0939a161
 from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
@@ -15,6 +15,7 @@ from sklearn.exceptions import NotFittedError
 from .completion import positive
 from .encoding import Codec, Numeric
 from .follow_up import FollowUp
+from .row_weights import unweighted
 from .samples import Array, Samples
 from .sites import Sites
 from .sources import Sources
@@ -59,7 +60,7 @@ class Training(NamedTuple):
     converged: bool
     history: pd.DataFrame  # one row for each gradient step of the network that is used
 
-# %% ../../nbs/data/synthesizer.ipynb #de8ade6c
+# %% ../../nbs/data/synthesizer.ipynb #37ace5e9
 class Synthesizer(BaseEstimator):
     """A method that builds a target treated sample. Subclasses write `_fit` and `_synthesize`."""
 
@@ -174,9 +175,10 @@ class Synthesizer(BaseEstimator):
 
     def _controls(self, sources: Sources) -> tuple[Array, FollowUp | None]:
         """The target's controls as the method sees them, and their times and flags if the outcome has any."""
-        if (follow_up := sources.samples[0].follow_up) is None:
-            return sources.target_control, None
-        return np.c_[sources.target_control[:, :-1], follow_up[2].times], follow_up[2]
+        samples = unweighted(sources.samples[0])
+        if (follow_up := samples.follow_up) is None:
+            return samples.target_control, None
+        return np.c_[samples.target_control[:, :-1], follow_up[2].times], follow_up[2]
 
     def _training(self) -> Training | None:
         return None
@@ -200,7 +202,7 @@ class Synthesizer(BaseEstimator):
         """Rows in the target's layout. Needs only `_fit`, so resampling can skip the tables."""
         raise NotImplementedError
 
-# %% ../../nbs/data/synthesizer.ipynb #2c5ac4f6
+# %% ../../nbs/data/synthesizer.ipynb #59292bf0
 class MapSynthesizer(Synthesizer):
     """A method that learns a map from the two control samples. Subclasses write `_fit` and `_transform`."""
 
@@ -222,7 +224,7 @@ class MapSynthesizer(Synthesizer):
         return model._decode(np.c_[images[:, :-1], observed.times], rows.index, observed.events)
 
     def _synthesize(self, samples: Samples) -> Array:
-        return self._transform(samples.source_treated)
+        return self._transform(unweighted(samples).source_treated)
 
     def _transform(self, rows: Array) -> Array:
         raise NotImplementedError

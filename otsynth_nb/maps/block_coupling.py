@@ -3,8 +3,8 @@
 # %% auto #0
 __all__ = ['block_coupling']
 
-# %% ../../nbs/maps/block_coupling.ipynb #871b02ae
-from collections.abc import Iterator
+# %% ../../nbs/maps/block_coupling.ipynb #5abceedd
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 from scipy.sparse import coo_array
@@ -30,15 +30,16 @@ def _untied(source: Array, target: Array) -> bool:
     rougher = source if free[0] < free[1] else target
     return bool(max(free) >= 2 and (min(free) or len(np.unique(rougher, axis=0)) == len(rougher)))
 
-# %% ../../nbs/maps/block_coupling.ipynb #ea81855e
+# %% ../../nbs/maps/block_coupling.ipynb #f13600e1
 _Part = tuple[Rows, np.ndarray]  # rows of one sample, and the mass of each
 _POWER_STEPS = 4  # few suffice: any direction gives a valid coupling, and a rough one of wide spread gives a cheap one
 _BLOCK_ROWS = 500  # a round number: a block's costs take 2 MB, and the exact solver's time grows faster than its rows
 
 
-def _cut(part: _Part, position: Array, mass: int) -> tuple[_Part, _Part]:
+def _cut(part: _Part, position: Array, mass: float) -> tuple[_Part, _Part]:
     rows, masses = (values[np.argsort(position, kind="stable")] for values in part)
-    first = np.clip(mass - (masses.cumsum() - masses), 0, masses)
+    first, slack = np.clip(mass - (masses.cumsum() - masses), 0, masses), 1e-14 * mass
+    first = np.select([first >= masses - slack, first > slack], [masses, first])  # rounding error splits no row
     return (rows[first > 0], first[first > 0]), (rows[first < masses], (masses - first)[first < masses])
 
 
@@ -53,25 +54,34 @@ def _blocks(
     for _ in range(_POWER_STEPS):  # power iteration
         direction = points.T @ (points @ direction)
         direction /= np.linalg.norm(direction) or 1
-    mass = int(a[1][: len(points) // 2].sum())
+    mass = float(a[1][np.argsort(points @ direction, kind="stable")[: len(points) // 2]].sum())
     for halves in zip(_cut(a, points @ direction, mass), _cut(b, target[b[0]] @ direction, mass), strict=True):
         yield from _blocks(source, target, *halves, size, rng)
 
-# %% ../../nbs/maps/block_coupling.ipynb #9f1817bb
+# %% ../../nbs/maps/block_coupling.ipynb #12fc638b
 def block_coupling(
-    source: Array, target: Array, rng: np.random.Generator, anchor_weights: Array | None = None, size: int = _BLOCK_ROWS
+    source: Array,
+    target: Array,
+    rng: np.random.Generator,
+    anchor_weights: Array | None = None,
+    size: int = _BLOCK_ROWS,
+    masses: Sequence[Array] | None = None,
 ) -> coo_array:
     """A sparse coupling of two samples in one space, exact within blocks of about `size` rows a side.
 
     The cost is the Euclidean distance, plus a weighted city-block distance on the leading (anchor) columns.
+    `masses` are the two samples' weights, each with a mean of 1.
     """
     n, m = len(source), len(target)
     weights = np.empty(0) if anchor_weights is None else anchor_weights
-    whole = (np.arange(n), np.full(n, m)), (np.arange(m), np.full(m, n))
+    ours, theirs = masses or (np.ones(n), np.ones(m))
+    whole = (np.arange(n), m * ours), (np.arange(m), n * theirs)
     pieces = []
-    for (rows, _), (columns, masses) in _blocks(source, target, *whole, size, rng):
+    for (rows, sent), (columns, taken) in _blocks(source, target, *whole, size, rng):
         block = source[rows], target[columns]
-        plan = solve_transport(_cost(*block, weights), masses / masses.sum(), untied=_untied(*block))
-        pieces.append((plan.data * len(rows) / n, rows[plan.row], columns[plan.col]))
+        plan = solve_transport(
+            _cost(*block, weights), taken / taken.sum(), source_mass=sent / sent.sum(), untied=_untied(*block)
+        )
+        pieces.append((plan.data * (sent.sum() / m) / n, rows[plan.row], columns[plan.col]))
     data, rows, columns = map(np.concatenate, zip(*pieces, strict=True))
-    return check_plan(coo_array((data, (rows, columns)), shape=(n, m)))
+    return check_plan(coo_array((data, (rows, columns)), shape=(n, m)), theirs / m, ours / n)

@@ -48,7 +48,7 @@ class MonotoneMap:
         below, above = np.minimum(values - self.inputs[0], 0), np.maximum(values - self.inputs[-1], 0)
         return images + self.slopes[0] * below + self.slopes[1] * above
 
-# %% ../../nbs/maps/calibration.ipynb #6ecbaa8b
+# %% ../../nbs/maps/calibration.ipynb #8b47859c
 _TAIL_REACH = 3.0  # times the root of the number of knots: a fifth of them at 500 rows, a tenth at 2,000
 _KNOTS_PER_TRIM, _MOST_TRIMMED = 50, 3  # small samples cannot spare a knot, and the fourth from the end is steady
 _MOST_KNOTS = 2000  # between more knots than this, a smooth map is as good as straight
@@ -76,23 +76,29 @@ def knot_levels(*sizes: float) -> Array:
     return (np.arange(count) + 0.5) / count
 
 
-def knots_at(values: Array, levels: Array) -> Array:
+def knots_at(values: Array, levels: Array, weights: Array | None = None) -> Array:
     """The sample's quantiles at `levels`."""
     values = np.asarray(values)
+    if weights is not None and np.ptp(weights):
+        distinct, places, counts = np.unique(values, return_inverse=True, return_counts=True)
+        shares = (np.bincount(places, weights / weights.sum()) / counts).repeat(counts)  # equals share alike
+        return np.interp(levels, shares.cumsum() - shares / 2, distinct.repeat(counts))
     ordered = values if _ascending(values) else np.sort(values)
     return np.interp(levels * len(values) - 0.5, np.arange(len(values), dtype=float), ordered)
 
-# %% ../../nbs/maps/calibration.ipynb #805e8289
-def quantile_map(source: Array, target: Array) -> MonotoneMap:
+# %% ../../nbs/maps/calibration.ipynb #81496ee1
+def quantile_map(
+    source: Array, target: Array, source_weights: Array | None = None, target_weights: Array | None = None
+) -> MonotoneMap:
     """The increasing map that gives `source` the distribution of `target`."""
     levels = knot_levels(len(source), len(target))
-    return join_knots(knots_at(source, levels), knots_at(target, levels))
+    return join_knots(knots_at(source, levels, source_weights), knots_at(target, levels, target_weights))
 
 
-def normal_scores(values: Array) -> MonotoneMap:
+def normal_scores(values: Array, weights: Array | None = None) -> MonotoneMap:
     """The increasing map that makes `values` standard normal; tied values get their middle rank."""
     levels = knot_levels(len(values))
-    return join_knots(knots_at(values, levels), ndtri(levels))
+    return join_knots(knots_at(values, levels, weights), ndtri(levels))
 
 # %% ../../nbs/maps/calibration.ipynb #ea82ba0e
 def tie_places(ordered: Array) -> Array:

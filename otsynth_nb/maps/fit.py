@@ -33,7 +33,7 @@ class OnDemand:
     def __delete__(self, holder: object) -> None:
         del vars(holder)[self.name]
 
-# %% ../../nbs/maps/fit.ipynb #301fff8e
+# %% ../../nbs/maps/fit.ipynb #414afb25
 @dataclass(frozen=True, eq=False)
 class Fit:
     """A fitted map and how it was reached."""
@@ -41,7 +41,7 @@ class Fit:
     # From source rows to target rows, in the users' units. It is a frozen dataclass of arrays, numbers and other such
     # dataclasses, so it can be stored without pickle.
     map: Callable[[Array], Array]
-    # Source controls by target controls, with uniform marginals
+    # Source controls by target controls, with marginals that are uniform, or else the sampling weights
     coupling: coo_array
     # One row for each gradient step: `stage`, `round`, `step`, `loss`, then that stage's terms
     history: pd.DataFrame

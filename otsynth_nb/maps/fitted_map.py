@@ -3,12 +3,13 @@
 # %% auto #0
 __all__ = ['RawMap', 'Column', 'CalibratedMap', 'calibrate']
 
-# %% ../../nbs/maps/fitted_map.ipynb #8f58c4af
+# %% ../../nbs/maps/fitted_map.ipynb #6c3ba760
 from dataclasses import dataclass
 
 import numpy as np
 
-from ..data.samples import Array, Samples, Scaler
+from ..data.row_weights import repeated_rows
+from ..data.samples import Array, Rows, Samples, Scaler
 from ..data.sharing import once
 from ..data.support import Support, find_support, tie_noise
 from .calibration import MonotoneMap, quantile_map
@@ -106,13 +107,13 @@ class CalibratedMap:
             images[:, levels] = np.eye(len(levels))[claims.argmax(axis=1)]
         return images[:, self.twins]
 
-# %% ../../nbs/maps/fitted_map.ipynb #01ac382c
-def _level_columns(mapped: Array, target: Array, noise: Array) -> list[Column]:
+# %% ../../nbs/maps/fitted_map.ipynb #6a15183a
+def _level_columns(mapped: Array, target: Array, weights: Array, noise: Array) -> list[Column]:
     """Calibrate the indicators of one categorical covariate."""
     columns, free, free_t = [], np.ones(len(mapped), bool), np.ones(len(target), bool)
     for raw, wanted, jitter in zip(mapped.T, target.T, noise.T, strict=True):
-        pools = raw[free] if free.any() else raw, wanted[free_t] if free_t.any() else wanted
-        columns.append(Column(quantile_map(*pools), find_support(wanted)))
+        ours, theirs = (left if left.any() else ~left for left in (free, free_t))
+        columns.append(Column(quantile_map(raw[ours], wanted[theirs], None, weights[theirs]), find_support(wanted)))
         free, free_t = free & (columns[-1](raw, jitter) == 0), free_t & (wanted == 0)
     return columns
 
@@ -128,28 +129,31 @@ def _twins(target: Array, n_direct: int) -> tuple[int, ...]:
 
 
 @once
-def _described(target: Array) -> tuple[Array, Support]:
-    return np.sort(target), find_support(target)
+def _described(target: Array) -> tuple[Rows, Support]:
+    return np.argsort(target), find_support(target)
 
 
-def _column(mapped: Array, target: Array) -> Column:
-    ordered, support = _described(target)
-    return Column(quantile_map(mapped, ordered), support)
+def _column(mapped: Array, target: Array, weights: Array) -> Column:
+    order, support = _described(target)
+    return Column(quantile_map(mapped, target[order], None, weights[order]), support)
 
 
 def calibrate(raw: RawMap, samples: Samples) -> CalibratedMap:
     """Add the second stage, so that the mapped source controls have the target controls' marginals."""
-    mapped, target, d = raw(samples.source_control), samples.target_control, samples.n_direct
-    columns = {j: _column(mapped[:, j], target[:, j]) for j in range(d, target.shape[1] - 1)}
+    source, weights = samples.source_control[repeated_rows(samples._weights[0])], samples._weights[2]
+    mapped, target, d = raw(source), samples.target_control, samples.n_direct
+    columns = {j: _column(mapped[:, j], target[:, j], weights) for j in range(d, target.shape[1] - 1)}
     for levels in samples.target_categories:
-        noise = tie_noise(raw.scorer.scaler.standardise(samples.source_control), target.shape[1], spread=True)
-        columns.update(zip(levels, _level_columns(mapped[:, levels], target[:, levels], noise[:, levels]), strict=True))
-    outcome = _column(mapped[:, -1], target[:, -1])
+        noise = tie_noise(raw.scorer.scaler.standardise(source), target.shape[1], spread=True)
+        columns.update(
+            zip(levels, _level_columns(mapped[:, levels], target[:, levels], weights, noise[:, levels]), strict=True)
+        )
+    outcome = _column(mapped[:, -1], target[:, -1], weights)
     return CalibratedMap(
         raw,
         d,
         (*columns.values(), outcome),
         samples.target_categories,
-        _ends(samples.source_control[:, -1]),
+        _ends(source[:, -1]),
         _twins(target, d),
     )

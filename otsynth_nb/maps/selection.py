@@ -3,10 +3,10 @@
 # %% auto #0
 __all__ = ['fit_default']
 
-# %% ../../nbs/maps/selection.ipynb #92f98c7f
+# %% ../../nbs/maps/selection.ipynb #918d7dbb
 from collections.abc import Callable, Sequence
 from copy import deepcopy
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -16,7 +16,7 @@ from scipy.sparse import coo_array
 from tqdm import tqdm
 
 from ..data.progress import shows_progress
-from ..data.row_weights import repeated_rows
+from ..data.row_weights import effective_size, repeated_rows
 from ..data.samples import Array, Rows, Samples, Scaler
 from ..data.sharing import once, sharing
 from .block_coupling import block_coupling
@@ -50,7 +50,7 @@ from otsynth_nb.maps.simple_maps import (
 if TYPE_CHECKING:
     import torch
 
-# %% ../../nbs/maps/selection.ipynb #f9602b60
+# %% ../../nbs/maps/selection.ipynb #daf5e76a
 # n0: ten rows a fold can just show a slope, and fifty are the least that a network or a curve has learned from
 _FEWEST_ROWS = {"marginal": 0, "linear": 20, "curved": 100, "network": 100}
 _FOLD_ROWS = 8000  # the evidence is overwhelming or absent long before this, and more rows only cost time
@@ -71,10 +71,6 @@ _FINAL_RATES = 0.01, 0.003  # falling, so that the last round settles
 _ANCHOR_WEIGHT = 0.5  # times the root of their number, which is how the Euclidean part of the cost grows
 
 
-def _effective_size(weights: Array) -> float:
-    return float(weights.sum() ** 2 / (weights**2).sum())
-
-
 def _trust(n: float) -> dict[str, float]:
     """The factor on the evidence for each candidate that has any."""
     return {name: 1 - (fewest / n) ** 2 for name, fewest in _FEWEST_ROWS.items() if n > fewest}
@@ -89,10 +85,10 @@ def _points(scores: Array) -> Array:
     """Target rows as the network should reproduce them: normal scores, with the outcome standardised."""
     return np.delete(scores, -2, axis=1)
 
-# %% ../../nbs/maps/selection.ipynb #356e4b1e
+# %% ../../nbs/maps/selection.ipynb #9cb7c52b
 def _repeats(weights: Array) -> Rows:
     positive = weights + np.finfo(float).tiny  # a small fold may hold only weights of zero
-    return repeated_rows(positive / positive.mean())
+    return repeated_rows(positive / positive.mean()) if len(weights) else np.empty(0, np.intp)
 
 
 class _Fold(NamedTuple):
@@ -114,29 +110,38 @@ def _fold(scores: Array, weights: Array) -> _Fold:
 def _pools(folds: _Folds) -> list[_Pool]:
     return [(source.scores, target.scores) for source, target in folds]
 
-# %% ../../nbs/maps/selection.ipynb #62a33491
+# %% ../../nbs/maps/selection.ipynb #b457de24
 @once
 def _scores(rows: Array, columns: tuple[MonotoneMap, ...], scaler: Scaler) -> Array:
     """Sources share the target's if they have the same columns and scorer, which a direct anchor rules out."""
     return Scorer(columns, scaler)(rows)
 
 
-def _split(rows: Array, weights: Array, scorer: Scorer, rng: np.random.Generator) -> tuple[Array, list[_Fold]]:
+def _halves(clusters: Rows, rng: np.random.Generator) -> list[Rows]:
+    """Two folds of shuffled rows, as even as whole clusters allow."""
+    rows = rng.permutation(len(clusters))[: 2 * _FOLD_ROWS]
+    places = pd.factorize(clusters[rows])[0]
+    sizes = np.bincount(places)
+    first = (sizes.cumsum() - sizes / 2 <= len(rows) / 2)[places]
+    return [rows[first], rows[~first]]
+
+
+def _balance(folds: list[_Fold]) -> float:
+    """The smaller fold, as a share of what it would be without clusters."""
+    sizes = [len(fold.distinct) for fold in folds]
+    return min(sizes) / max(sum(sizes) // 2, 1)
+
+
+def _split(
+    rows: Array, weights: Array, clusters: Rows, scorer: Scorer, rng: np.random.Generator
+) -> tuple[Array, list[_Fold]]:
     """One site's scores, repeated by their weights: all together, and in two folds."""
     if len(rows) > _POOL_ROWS:
         kept = rng.choice(len(rows), _POOL_ROWS, replace=False)
-        scores, weights = scorer(rows[kept]), weights[kept]
+        scores, weights, clusters = scorer(rows[kept]), weights[kept], clusters[kept]
     else:
         scores = _scores(rows, scorer.columns, scorer.scaler)
-    halves = np.array_split(rng.permutation(len(scores))[: 2 * _FOLD_ROWS], 2)
-    return scores[_repeats(weights)], [_fold(scores[half], weights[half]) for half in halves]
-
-
-def _weighted(samples: Samples) -> Samples:
-    """Both sites' controls repeated by their weights, for the calibration."""
-    source, _, target = samples._weights
-    controls = samples.source_control[_repeats(source)], samples.target_control[_repeats(target)]
-    return replace(samples, source_control=controls[0], target_control=controls[1], weights=None)
+    return scores[_repeats(weights)], [_fold(scores[half], weights[half]) for half in _halves(clusters, rng)]
 
 # %% ../../nbs/maps/selection.ipynb #d50fa914
 @dataclass
@@ -313,13 +318,18 @@ def _combine(table: pd.DataFrame, pool: _Pool, samples: Samples) -> tuple[Array,
         network_weights += [weights.get((block, "network"), 0.0)] * matrices[-1].shape[1]
     return np.hstack(matrices), np.array(network_weights)
 
-# %% ../../nbs/maps/selection.ipynb #7c6bdbeb
+# %% ../../nbs/maps/selection.ipynb #aa89eeed
 def _coupling(
-    fitted: CalibratedMap, scorer: Scorer, samples: Samples, anchor_weights: Array, rng: np.random.Generator
+    fitted: CalibratedMap,
+    scorer: Scorer,
+    samples: Samples,
+    anchor_weights: Array,
+    rng: np.random.Generator,
+    sampling: tuple[Array, ...] | None,
 ) -> coo_array:
     """Between all the controls, under the finished map. `scorer` is the target's."""
     source, target = (_points(scorer(rows)) for rows in (fitted(samples.source_control), samples.target_control))
-    return block_coupling(source, target, rng, anchor_weights)
+    return block_coupling(source, target, rng, anchor_weights, masses=sampling and sampling[::2])
 
 
 @sharing()
@@ -330,16 +340,20 @@ def fit_default(
     device: "str | torch.device" = "cpu",
     progress: bool = False,
     anchor_weights: Array | None = None,
+    sampling: tuple[Array, ...] | None = None,
 ) -> Fit:
-    """Fit the default recipe to the two control samples. A network, if one is needed, is trained on `device`."""
-    scorer, target_scorer = fit_scorers(samples)
+    """Fit the default recipe to the two control samples. A network, if one is needed, is trained on `device`.
+
+    `samples` carry their final weights. The `sampling` weights alone set the scores and the coupling's marginals.
+    """
+    scorer, target_scorer = fit_scorers(samples, sampling)
     source_weights, _, target_weights = samples._weights
-    source, source_folds = _split(samples.source_control, source_weights, scorer, rng)
-    target, target_folds = _split(samples.target_control, target_weights, target_scorer, rng)
+    source, source_folds = _split(samples.source_control, source_weights, samples._clusters[0], scorer, rng)
+    target, target_folds = _split(samples.target_control, target_weights, samples._clusters[2], target_scorer, rng)
     pool, folds = (source, target), list(zip(source_folds, target_folds, strict=True))
-    k, n = samples.n_anchors, min(_effective_size(source_weights), _effective_size(target_weights))
+    k, n = samples.n_anchors, min(effective_size(source_weights), effective_size(target_weights))
     has_covariates = min(scores.shape[1] for scores in pool) > 2
-    trust = _trust(n if has_covariates else 1)
+    trust = _trust(max(n * min(map(_balance, (source_folds, target_folds))), 1) if has_covariates else 1)
     weights = np.ones(k) if anchor_weights is None else anchor_weights
     weights = _ANCHOR_WEIGHT * np.sqrt(k) * weights / (weights.sum() or 1)
     final, networks = _final_rounds(n), []
@@ -360,8 +374,8 @@ def fit_default(
         matrix, network_weights = _combine(table, pool, samples)
         network = train(networks[:1], [pool], final, "alternation")[0] if network_weights.any() else None
     raw = RawMap(scorer, k, matrix, curved_covariates(*pool, samples), network, network_weights)
-    fitted = calibrate(raw, _weighted(samples))
-    coupling = partial(_coupling, fitted, target_scorer, samples, weights, deepcopy(rng))
+    fitted = calibrate(raw, samples)
+    coupling = partial(_coupling, fitted, target_scorer, samples, weights, deepcopy(rng), sampling)
     blocks = list(_SIMPLE) if matrix.shape[1] > 1 else ["outcome"]
     history = pd.DataFrame(train.history, columns=None if train.history else ["stage", "round", "step", "loss"])
     choice = " ".join(_explain(block, table.loc[block]) for block in blocks[::-1])

@@ -4,8 +4,9 @@
 __all__ = ['Scorer', 'fit_scorers', 'with_bends', 'carried', 'ridge', 'linear_covariates', 'curved_covariates',
            'marginal_covariates', 'marginal_outcome', 'linear_outcome']
 
-# %% ../../nbs/maps/simple_maps.ipynb #e40328b6
+# %% ../../nbs/maps/simple_maps.ipynb #4d08bd44
 from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -14,7 +15,7 @@ from ..data.samples import Array, Samples, Scaler
 from ..data.sharing import once
 from .calibration import MonotoneMap, normal_scores
 
-# %% ../../nbs/maps/simple_maps.ipynb #6a409d46
+# %% ../../nbs/maps/simple_maps.ipynb #bd0293e2
 @dataclass(frozen=True, eq=False)
 class Scorer:
     """From rows to scores: a normal score for each column, then the standardised outcome."""
@@ -27,12 +28,17 @@ class Scorer:
         return np.column_stack([*scores, self.scaler.standardise(rows)[:, -1]])
 
 
-def fit_scorers(samples: Samples) -> tuple[Scorer, Scorer]:
-    """The source's scorer and the target's. A direct anchor is scored in one way at both sites."""
+def fit_scorers(samples: Samples, sampling: tuple[Array, ...] | None = None) -> tuple[Scorer, Scorer]:
+    """The source's scorer and the target's. A direct anchor is scored in one way at both sites.
+
+    With `sampling` weights, the scores are normal in the populations that the samples stand for.
+    """
     both, d = (samples.source_control, samples.target_control), samples.n_direct
-    shared = [normal_scores(column) for column in np.vstack([rows[:, :d] for rows in both]).T]
-    source = Scorer((*shared, *map(normal_scores, both[0][:, d:].T)), Scaler.fit(both[0]))
-    return source, Scorer((*shared, *map(once(normal_scores), both[1][:, d:].T)), once(Scaler.fit)(both[1]))
+    here, there, pooled = (*sampling[::2], np.concatenate(sampling[::2])) if sampling else (None, None, None)
+    shared = [normal_scores(column, pooled) for column in np.vstack([rows[:, :d] for rows in both]).T]
+    at_target = partial(normal_scores, weights=there) if sampling else once(normal_scores)
+    source = Scorer((*shared, *(normal_scores(column, here) for column in both[0][:, d:].T)), Scaler.fit(both[0]))
+    return source, Scorer((*shared, *map(at_target, both[1][:, d:].T)), once(Scaler.fit)(both[1]))
 
 # %% ../../nbs/maps/simple_maps.ipynb #ea3b14a9
 _PAIRED_ANCHORS = 12  # 66 products; their number grows with the square, and 40 anchors would give 780

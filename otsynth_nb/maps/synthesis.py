@@ -3,7 +3,7 @@
 # %% auto #0
 __all__ = ['GeneralSynthesis']
 
-# %% ../../nbs/maps/synthesis.ipynb #082351dd
+# %% ../../nbs/maps/synthesis.ipynb #b517333d
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -12,6 +12,7 @@ import numpy as np
 from scipy.sparse import coo_array
 from scipy.spatial.distance import cdist
 
+from ..data.row_weights import require_plain
 from ..data.samples import Array, Rows, Samples, Scaler
 from .anchors import AnchorMap
 from .fit import Fit
@@ -75,7 +76,7 @@ def _entries(coupling: coo_array, most: int = _MOST_ENTRIES) -> tuple[Rows, Rows
     kept = np.searchsorted(np.cumsum(coupling.data), (np.arange(most) + 0.5) / most)
     return coupling.row[kept], coupling.col[kept], np.full(most, 1 / most)
 
-# %% ../../nbs/maps/synthesis.ipynb #508c53a8
+# %% ../../nbs/maps/synthesis.ipynb #1f8ca755
 @dataclass(frozen=True, eq=False)
 class GeneralSynthesis:
     """The minimiser of the synthesis objective, as a function of source rows. It holds control rows of both sites."""
@@ -94,6 +95,7 @@ class GeneralSynthesis:
         cls, fit: Fit, samples: Samples, kappa: float, gamma: float, anchor_weights: Array | None = None
     ) -> "GeneralSynthesis":
         """Gather what the objective needs from a fitted map and its controls."""
+        require_plain(samples, "OTSynth with gamma below 1")
         target, (rows, columns, mass) = Scaler.fit(samples.target_control), _entries(fit.coupling)
         pairs = fit.map(samples.source_control[rows]), samples.target_control[columns]
         mapped, partners = map(target.standardise, pairs)

@@ -11,7 +11,7 @@ from scipy.sparse import coo_array
 
 from ..data.samples import Array
 
-# %% ../../nbs/maps/transport.ipynb #d81f03db
+# %% ../../nbs/maps/transport.ipynb #23122870
 _MASS_TOLERANCE = 1e-6  # of one row's mass: far above rounding error, and far below a lost row
 
 
@@ -25,11 +25,11 @@ def _unit_cost(cost: ArrayLike) -> Array:
     return shifted
 
 
-def check_plan(plan: coo_array, target_mass: Array | None = None) -> coo_array:
-    """Return `plan` if its marginals are uniform (or `target_mass`, by column), and raise `RuntimeError` if not."""
+def check_plan(plan: coo_array, target_mass: Array | None = None, source_mass: Array | None = None) -> coo_array:
+    """Return `plan` if its marginals are uniform (or the masses given), and raise `RuntimeError` if not."""
     n, m = plan.shape
-    wanted = 1 / m if target_mass is None else target_mass
-    errors = np.r_[n * np.bincount(plan.row, plan.data, n) - 1, m * (np.bincount(plan.col, plan.data, m) - wanted)]
+    ours, theirs = (1 / size if mass is None else mass for size, mass in ((n, source_mass), (m, target_mass)))
+    errors = np.r_[n * (np.bincount(plan.row, plan.data, n) - ours), m * (np.bincount(plan.col, plan.data, m) - theirs)]
     if not ((plan.data >= 0).all() and np.abs(errors).max() < _MASS_TOLERANCE):
         raise RuntimeError("The transport solver returned a plan with the wrong marginals.")
     return plan
@@ -60,7 +60,7 @@ def _assignment(unit: Array, untied: bool) -> coo_array:
         unit -= _column_prices(unit)
     return check_plan(coo_array((np.full(n, 1 / n), linear_sum_assignment(unit)), shape=(n, n)))
 
-# %% ../../nbs/maps/transport.ipynb #6b2c3612
+# %% ../../nbs/maps/transport.ipynb #379d385a
 _LEAST_PIVOTS, _PIVOTS_PER_PAIR = 1_000_000, 10  # round numbers, meant only to stop a solver that cycles
 
 
@@ -69,7 +69,9 @@ def _pivot_cap(n: int, m: int) -> int:
     return max(_LEAST_PIVOTS, _PIVOTS_PER_PAIR * n * m)
 
 
-def solve_transport(cost: ArrayLike, target_mass: Array | None = None, *, untied: bool = False) -> coo_array:
+def solve_transport(
+    cost: ArrayLike, target_mass: Array | None = None, *, source_mass: Array | None = None, untied: bool = False
+) -> coo_array:
     """The cheapest coupling of two samples, given the cost of each pair of rows. Masses are uniform unless given.
 
     `untied` says that only one plan is expected to be cheapest, which allows a quicker search.
@@ -77,11 +79,12 @@ def solve_transport(cost: ArrayLike, target_mass: Array | None = None, *, untied
     unit = _unit_cost(cost)
     n, m = unit.shape
     mass = np.full(m, 1 / m) if target_mass is None else target_mass
-    if n == m and np.ptp(mass) == 0:
+    own = np.full(n, 1 / n) if source_mass is None else source_mass
+    if n == m and np.ptp(mass) == np.ptp(own) == 0:
         return _assignment(unit, untied)
     import ot  # which imports torch
 
-    plan, log = ot.emd(ot.unif(n), mass, unit, numItermax=_pivot_cap(n, m), log=True)
+    plan, log = ot.emd(own, mass, unit, numItermax=_pivot_cap(n, m), log=True)
     if log["result_code"] != 1:
         raise RuntimeError(f"The transport solver failed: {log['warning']}")
-    return check_plan(coo_array(plan), mass)
+    return check_plan(coo_array(plan), mass, own)

@@ -3,7 +3,7 @@
 # %% auto #0
 __all__ = ['fit_paper']
 
-# %% ../../../nbs/maps/published/training.ipynb #7d1317ec
+# %% ../../../nbs/maps/published/training.ipynb #34249565
 from dataclasses import replace
 
 import numpy as np
@@ -13,6 +13,7 @@ from scipy.spatial.distance import cdist
 from tqdm import tqdm
 
 from ...data.progress import shows_progress
+from ...data.row_weights import require_plain
 from ...data.samples import Array, Samples
 from ...data.workers import hold_torch
 from ..anchors import anchor_discrepancy
@@ -92,7 +93,7 @@ def _alternate(trainer: _Trainer, target: Array, anchor_cost: Array) -> Solution
     trainer.mapped()  # the last step can diverge too
     return solution
 
-# %% ../../../nbs/maps/published/training.ipynb #3c7adaf6
+# %% ../../../nbs/maps/published/training.ipynb #bad992ce
 def fit_paper(
     samples: Samples,
     settings: PaperSettings,
@@ -103,6 +104,7 @@ def fit_paper(
     progress: bool = True,
 ) -> Fit:
     """Learn the map between the two control samples as Appendix B describes."""
+    require_plain(samples, "OTSynth.paper()")
     hold_torch()
     require_dense_memory(len(samples.source_control), len(samples.target_control))
     start = GatedMap.start(samples, settings.factorized, settings.width, rng)
