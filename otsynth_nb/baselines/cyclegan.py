@@ -122,7 +122,7 @@ def _spread(rows: Array, slots: Rows, width: int) -> Tensor:
     joint[:, slots] = rows
     return torch.from_numpy(joint)
 
-# %% ../../nbs/baselines/cyclegan.ipynb #29909282
+# %% ../../nbs/baselines/cyclegan.ipynb #3b5a9da6
 _BETAS = 0.5, 0.999  # Zhu and colleagues' first, and Adam's usual second
 _BLOCK_ROWS = 4096  # mapped at a time: a hidden layer of the paper's width then takes 8 MB
 _PROGRESS_DELAY = 20  # seconds, so that only a long fit shows a bar
@@ -133,6 +133,8 @@ class CycleGAN(Pooling, MapSynthesizer):
 
     `reduction` says whether the cycle and identity losses take the "mean" or the "sum" over columns.
     """
+
+    _needs_covariates = True
 
     _slow_fit = True
 

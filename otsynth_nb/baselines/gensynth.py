@@ -20,13 +20,15 @@ def _factor_ratio(residuals: Array, normalise: str) -> float:
         return 0.0
     return float(np.linalg.lstsq(residuals[0][:, None], residuals[1])[0][0])
 
-# %% ../../nbs/baselines/gensynth.ipynb #045861c3
+# %% ../../nbs/baselines/gensynth.ipynb #0f6ae597
 class GenSynth(Pooling):
     """Match source rows to target controls, and carry their outcomes across with a two-factor model.
 
     `form` is "full" or "restricted", `sign` is "published" or "model", and `normalise` is "factors" or "loadings".
     `scaling` is as for `Matching` and affects only the matches; `ridge` is as for `TWFE`.
     """
+
+    _needs_covariates = True
 
     def __init__(
         self,

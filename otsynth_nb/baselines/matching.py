@@ -27,7 +27,7 @@ def matched_outcomes(
     slopes = regress(np.column_stack([np.ones(len(used)), treated[used]]), outcome[used], ridge, scarce)[1:]
     return outcome[matches] + (wanted - treated[matches]) @ slopes
 
-# %% ../../nbs/baselines/matching.ipynb #87e33283
+# %% ../../nbs/baselines/matching.ipynb #598296f8
 class Matching(Pooling):
     """Give each target control the regression-adjusted outcome of its nearest treated row at the source.
 
@@ -35,6 +35,8 @@ class Matching(Pooling):
     "values". Values are standardised with each "site"'s controls or the "pooled" ones, as `scaling` says. `ridge` is as
     for `TWFE`.
     """
+
+    _needs_covariates = True
 
     def __init__(
         self, *, form: str = "restricted", anchors: str = "ranks", scaling: str = "site", ridge: float | str = "auto"

@@ -27,7 +27,7 @@ def _moved(controls: Array, effect: float, values: Array | None) -> Array:
     events = round(min((controls == values[1]).sum() * np.exp(effect), len(controls)))
     return by_rank([controls], np.repeat(values, [len(controls) - events, events]))
 
-# %% ../../nbs/baselines/meta_analysis.ipynb #a474a092
+# %% ../../nbs/baselines/meta_analysis.ipynb #1b525ebd
 class MetaAnalysis(Pooling):
     """Move the target's controls by the sources' pooled effect, from a random-effects meta-analysis.
 
@@ -55,7 +55,7 @@ class MetaAnalysis(Pooling):
         arms = [(each.source_control[:, -1], each.source_treated[:, -1]) for each in sources]
         if self.values_ is not None:  # so that a source without events is not read as all events
             arms = [(control == self.values_[1], treated == self.values_[1]) for control, treated in arms]
-        pairs = [measure(*pair) for pair in arms]
+        pairs = [measure(*pair, each.weights) for pair, each in zip(arms, sources, strict=True)]
         pooled = meta_analyse(*np.transpose(pairs))
         self.effect_, self.standard_error_, self.tau2_, self.weights_ = pooled
         self.prediction_interval_ = pooled.prediction()

@@ -10,9 +10,11 @@ from ..data.samples import Array, Samples
 from ..data.sources import Sources
 from ..pooling.members import Pooling
 
-# %% ../../nbs/baselines/no_effect.ipynb #94f8f147
+# %% ../../nbs/baselines/no_effect.ipynb #b95a37b9
 class NoEffect(Pooling):
     """Return the target's controls unchanged."""
+
+    _adjusts = True  # it reads nothing from the sources
 
     def _fit(self, samples: Samples) -> None:
         """There is nothing to learn."""

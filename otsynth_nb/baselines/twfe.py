@@ -40,13 +40,15 @@ def _designs(samples: Samples, form: str) -> tuple[Array, Array, Array, Array]:
         design(common[2], samples.target_control, 1, 1),
     )
 
-# %% ../../nbs/baselines/twfe.ipynb #8b608caf
+# %% ../../nbs/baselines/twfe.ipynb #6417499f
 class TWFE(Pooling):
     """Predict the target controls' treated outcomes from one regression with arm and site interactions.
 
     `form` is "restricted" or "full". `ridge` is the penalty on the slopes: 0 for least squares, or "auto" for least
     squares unless rows are scarce.
     """
+
+    _needs_covariates = True
 
     def __init__(self, *, form: str = "restricted", ridge: float | str = "auto"):
         self.form, self.ridge = form, ridge

@@ -18,7 +18,7 @@ def repeated_rows(weights: Array, order: Rows | None = None, count: int | None =
     ends = (np.cumsum(weights[order]) * (count / weights.sum())).round(7)  # a constant factor must not decide a pick
     return np.sort(order[np.searchsorted(ends, np.arange(count) + 0.5)])
 
-# %% ../../nbs/data/row_weights.ipynb #0f1aad98
+# %% ../../nbs/data/row_weights.ipynb #b5003f67
 def representative_rows(samples: Samples, place: int, rows: Rows | None = None) -> Rows:
     """The rows of one of the three samples, or the given ones among them, repeated by their weights."""
     rows = np.arange(len(samples._three[place])) if rows is None else rows
@@ -34,18 +34,17 @@ def unweighted(samples: Samples) -> Samples:
     """Samples of the same sizes, without weights, that represent the same populations."""
     if samples.weights is None:
         return samples
-    follow_up = samples.follow_up and tuple(replace(own, weights=None) for own in samples.follow_up)
     rows = [representative_rows(samples, place) for place in range(3)]
-    return replace(samples, weights=None, follow_up=follow_up).take(*rows)
+    return replace(samples, weights=None).take(*rows)
 
 # %% ../../nbs/data/row_weights.ipynb #aad818e5
 def effective_size(weights: Array) -> float:
     """How many rows of equal weight these are worth."""
     return float(weights.sum() ** 2 / (weights**2).sum())
 
-# %% ../../nbs/data/row_weights.ipynb #1cd60f3e
+# %% ../../nbs/data/row_weights.ipynb #b5394ca5
 def require_plain(samples: Samples, who: str) -> None:
     """Refuse, in the name of `who`, samples that need weighting or that stand in for a summary."""
-    given = {"weights": samples.weights}
+    given = {"weights": samples.weights, "confounders": samples.confounders, "summaries": samples.stand_in}
     for option in (option for option, value in given.items() if value):
         raise ValueError(f"{who} cannot use {option}=. Use OTSynth() with its defaults, or leave {option} out.")

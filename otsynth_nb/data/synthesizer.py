@@ -3,7 +3,7 @@
 # %% auto #0
 __all__ = ['Synthesizer', 'MapSynthesizer']
 
-# %% ../../nbs/data/synthesizer.ipynb #0939a161
+# %% ../../nbs/data/synthesizer.ipynb #649f7fb4
 from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
@@ -60,11 +60,13 @@ class Training(NamedTuple):
     converged: bool
     history: pd.DataFrame  # one row for each gradient step of the network that is used
 
-# %% ../../nbs/data/synthesizer.ipynb #37ace5e9
+# %% ../../nbs/data/synthesizer.ipynb #3eb7b56a
 class Synthesizer(BaseEstimator):
     """A method that builds a target treated sample. Subclasses write `_fit` and `_synthesize`."""
 
     _slow_fit: ClassVar[bool] = False  # whether hundreds of fits would take too long
+    _adjusts: ClassVar[bool] = False  # whether it allows for arms that were not randomised
+    _needs_covariates: ClassVar[bool] = False  # whether it would be another method without the sources' covariates
 
     def fit(self, sites: Sites) -> Self:
         """Learn from the observed samples."""
@@ -75,20 +77,33 @@ class Synthesizer(BaseEstimator):
                 f"{who} cannot handle censored times, and {sites.event!r} marks some. "
                 "Use OTSynth() with its defaults, HazardRatio, ChangesInChanges, SourceTreated or NoEffect."
             )
+        if sites.confounders and not self._adjusts:
+            raise ValueError(
+                f"{type(self).__name__} cannot adjust for confounders. Use OTSynth(), or name them as covariates and "
+                "read the result as descriptive."
+            )
+        summarised = [name for name, part in sites.sources.items() if part.samples.stand_in]
+        if summarised and self._needs_covariates and sites._arrays.target_control.shape[1] > 1:
+            raise ValueError(
+                f"{type(self).__name__} needs covariates, which the summaries of {listing(summarised)} lack. "
+                "Use OTSynth() or MetaAnalysis(), or leave the summaries or the covariates out."
+            )
         self._fit_sources(sites._arrays)
         self._attach(sites)
         return self
 
-    def synthesize(self, *, arm: str = "treated") -> pd.DataFrame:
+    def synthesize(self, *, arm: str | None = None) -> pd.DataFrame:
         """The synthetic treated sample, with the target's columns and units, and its event column if it has one.
 
         `arm="control"` gives the sample to compare it with. For `OTSynth()` that is the target's controls, with the
         outcomes that the same posterior gives them. Other methods take the controls as they were observed.
+        With `predict="control"` it is the other way round: the controls are synthetic, and are the default.
+        With sampling weights, either table needs none: rows are repeated or passed over to represent the population.
         """
         self._require_fit()
-        if arm not in ("treated", "control"):
+        if arm not in (None, "treated", "control"):
             raise ValueError(f"arm must be 'treated' or 'control', not {arm!r}.")
-        rows, observed = (self._observed if arm == "treated" else self._controls)(self.sites_._arrays)
+        rows, observed = (self._observed if arm in (None, self.sites_.predict) else self._controls)(self.sites_._arrays)
         return self._decode(rows, events=None if observed is None else observed.events)
 
     def out_of_range(self) -> pd.DataFrame:
@@ -124,6 +139,7 @@ class Synthesizer(BaseEstimator):
 
     def _attach(self, sites: Sites) -> None:
         self.sites_, self.target_codec_, self.source_names_ = sites, sites.target_codec, tuple(sites.sources)
+        self.predict_ = sites.predict
         if len(sites.sources) == 1:
             self.source_codec_ = sites.source_codec
         if sites.event is not None:
