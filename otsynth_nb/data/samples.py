@@ -16,7 +16,7 @@ from .follow_up import FollowUp
 Array = NDArray[np.float64]
 Rows = NDArray[np.intp]
 
-# %% ../../nbs/data/samples.ipynb #bdd86ffd
+# %% ../../nbs/data/samples.ipynb #88030f4f
 @dataclass(frozen=True, eq=False)
 class Samples:
     """The observed samples, in the users' units. Any column may be constant, tied or a copy of another."""
@@ -79,6 +79,7 @@ class Samples:
 
     def followed(self, follow_up: Sequence[FollowUp], orders: Sequence[Array] | None = None) -> "Samples":
         """A copy with these times and flags, completed. `orders` rank the censored rows, if that was done before."""
+        follow_up = [replace(own, weights=w) for own, w in zip(follow_up, self.weights or [None] * 3, strict=True)]
         pairs = list(zip(follow_up, self._three, strict=True))
         orders = orders or [lateness(sample, array[:, :-1]) for sample, array in pairs]
         arrays = [

@@ -3,7 +3,7 @@
 # %% auto #0
 __all__ = []
 
-# %% ../../nbs/pooling/random_effects.ipynb #d98c9301
+# %% ../../nbs/pooling/random_effects.ipynb #50a481c7
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -12,30 +12,48 @@ from scipy import stats
 from scipy.optimize import brentq, minimize_scalar
 
 from ..data.follow_up import FollowUp
+from ..data.row_weights import effective_size
 from ..data.samples import Array, Samples, Scaler
 
-# %% ../../nbs/pooling/random_effects.ipynb #3a438671
-def standardised_difference(control: Array, treated: Array) -> tuple[float, float]:
+# %% ../../nbs/pooling/random_effects.ipynb #ce49c5ac
+def _moments(arms: Sequence[Array], weights: Sequence[Array] | None) -> Array:
+    """The arms' effective sizes, their means, and their variances."""
+    found = []
+    for values, own in zip(arms, weights or [np.ones(len(values)) for values in arms], strict=False):
+        mean = np.average(values, weights=own)
+        found.append((effective_size(own), mean, np.average((values - mean) ** 2, weights=own)))
+    return np.transpose(found)
+
+
+def standardised_difference(
+    control: Array, treated: Array, weights: Sequence[Array] | None = None
+) -> tuple[float, float]:
     """Hedges' g and its variance."""
-    n, m, scaler = len(control), len(treated), Scaler.fit(np.r_[control, treated][:, None])
-    control, treated = scaler.standardise(control), scaler.standardise(treated)
+    scaler = Scaler.fit(np.r_[control, treated][:, None])
+    (n, m), means, variances = _moments([scaler.standardise(control), scaler.standardise(treated)], weights)
     freedom = max(n + m - 2, 1)
-    spread = np.sqrt((n * control.var() + m * treated.var()) / freedom)
-    g = (1 - 3 / (4 * freedom - 1)) * (treated.mean() - control.mean()) / (spread if spread > 1e-9 else 1)
+    spread = np.sqrt((n * variances[0] + m * variances[1]) / freedom)
+    g = (1 - 3 / (4 * freedom - 1)) * (means[1] - means[0]) / (spread if spread > 1e-9 else 1)
     return g, 1 / n + 1 / m + g**2 / (2 * (n + m))
 
 
-def log_risk_ratio(control: Array, treated: Array) -> tuple[float, float]:
+def log_risk_ratio(control: Array, treated: Array, weights: Sequence[Array] | None = None) -> tuple[float, float]:
     """The log ratio of the shares with the higher value, and its variance."""
     low, high = min(control.min(), treated.min()), max(control.max(), treated.max())
     event = 1 if low == high <= 0 else high
-    events, rows = (np.array([count(y == event) for y in (control, treated)], dtype=float) for count in (np.sum, len))
+    rows, shares, _ = _moments([1.0 * (y == event) for y in (control, treated)], weights)
+    events = shares * rows
     if (events == 0).any() or (events == rows).any():
         events, rows = events + 0.5, rows + 1
     return float(np.diff(np.log(events / rows))[0]), float((1 / events - 1 / rows).sum())
 
-# %% ../../nbs/pooling/random_effects.ipynb #be022fd4
+# %% ../../nbs/pooling/random_effects.ipynb #4e72f63f
 _LARGEST_LOG_RATIO = 30.0  # no sample within the size limits can show more
+
+
+def _events_at(arm: FollowUp, times: Array) -> Array:
+    places = arm.steps.times.searchsorted(times)
+    return np.where(arm.steps.times[places] == times, arm.steps.events[places], 0)
 
 
 def log_hazard_ratio(control: FollowUp, treated: FollowUp) -> tuple[float, float]:
@@ -44,20 +62,18 @@ def log_hazard_ratio(control: FollowUp, treated: FollowUp) -> tuple[float, float
     times = np.sort(np.concatenate([arm.times[arm.events] for arm in arms]))
     times = times[times <= min(arm.times.max() for arm in arms)]
     first, after = np.searchsorted(times, times), np.searchsorted(times, times, "right")
-    ordered = [np.sort(arm.times[arm.events]) for arm in arms]
-    events = np.array([own.searchsorted(times, "right") - own.searchsorted(times) for own in ordered])
-    at_risk = np.array([arm.at_risk(times) for arm in arms]) - events * (np.arange(len(times)) - first) / (
-        after - first
-    )
-    seen = (events / (after - first)).sum(axis=1)
+    events = np.array([_events_at(arm, times) for arm in arms]) / (after - first)
+    at_risk = np.array([arm.weight_at_risk(times) for arm in arms]) - events * (np.arange(len(times)) - first)
+    seen, masses = events.sum(axis=1), events.sum(axis=0)
     if seen.min() == 0:
-        at_risk, seen = np.c_[at_risk, [len(arm.times) for arm in arms]], seen + 0.5
+        at_risk, seen, masses = np.c_[at_risk, [len(arm.times) for arm in arms]], seen + 0.5, np.r_[masses, 1]
 
     def chances(log_ratio: float) -> Array:
         return at_risk[1] / (at_risk[0] * np.exp(-log_ratio) + at_risk[1])
 
-    found = brentq(lambda value: chances(value).sum() - seen[1], -_LARGEST_LOG_RATIO, _LARGEST_LOG_RATIO)
-    return found, float(1 / (chances(found) @ (1 - chances(found))))
+    found = brentq(lambda value: masses @ chances(value) - seen[1], -_LARGEST_LOG_RATIO, _LARGEST_LOG_RATIO)
+    inflation = sum(1 / effective_size(arm.masses) for arm in arms) / sum(1 / len(arm.times) for arm in arms)
+    return found, float(inflation / (masses * chances(found) @ (1 - chances(found))))
 
 # %% ../../nbs/pooling/random_effects.ipynb #10956fa1
 _SCAN = np.r_[0, np.geomspace(1e-7, 1, 160)]  # tau as a share of the effects' range, in steps of about a tenth
@@ -109,11 +125,14 @@ def meta_analyse(effects: Array, variances: Array) -> MetaResult:
     weights = 1 / (variances + tau**2)
     return MetaResult(np.average(effects, weights=weights), weights.sum() ** -0.5, tau**2, weights / weights.sum())
 
-# %% ../../nbs/pooling/random_effects.ipynb #a2581bbd
+# %% ../../nbs/pooling/random_effects.ipynb #6685e3ac
 def source_weights(sources: Sequence[Samples]) -> Array:
     """Each source's weight, from its standardised mean difference, or with censoring its hazard ratio."""
     if any(each.censored for each in sources):
         pairs = [log_hazard_ratio(*each.follow_up[:2]) for each in sources if each.follow_up]
         return meta_analyse(*np.transpose(pairs)).weights
-    pairs = [standardised_difference(each.source_control[:, -1], each.source_treated[:, -1]) for each in sources]
+    pairs = [
+        standardised_difference(each.source_control[:, -1], each.source_treated[:, -1], each.weights)
+        for each in sources
+    ]
     return meta_analyse(*np.transpose(pairs)).weights
