@@ -44,8 +44,9 @@ def from_moments(arm: Shared, shape: Array, limits: Array) -> Array:
     )
     return rows(found.x) if found.cost < 1e-3 else arm.mean + arm.sd * z / z.std(ddof=1)
 
-# %% ../../nbs/data/stand_ins.ipynb #0b05809c
+# %% ../../nbs/data/stand_ins.ipynb #fdc1d4e6
 _FINE = 50  # points for each slice
+_SAME_VALUE = 2e-3  # standard deviations: a table that was rounded to three decimals still finds its point masses
 
 
 def _tail(edge: float, mean: float, limit: float, power: float) -> Array:
@@ -56,10 +57,12 @@ def _tail(edge: float, mean: float, limit: float, power: float) -> Array:
     return edge + np.sign(mean - edge) * excess
 
 
-def from_slices(arm: Shared, limits: Array) -> Array:
-    """The rows, in order. `limits` that the slices pass are ignored."""
+def from_slices(arm: Shared, known: Sequence[Array]) -> Array:
+    """The rows, in order. Each tail stops at the first of the `known` pairs of limits that its slice lies within."""
     means, steps = arm.slices, np.diff(arm.slices)
-    limits = np.where([limits[0] <= means[0], limits[1] >= means[-1]], limits, [-np.inf, np.inf])
+    limits, slack = np.array([-np.inf, np.inf]), _SAME_VALUE * arm.sd
+    for low, high in known[::-1]:
+        limits = np.where([low - slack <= means[0], high + slack >= means[-1]], [low, high], limits)
     slopes = 2 * steps[:-1] * (steps[1:] / np.maximum(steps[:-1] + steps[1:], np.finfo(float).tiny))
     inner = (means[1:-1, None] + slopes[:, None] * (midpoints(_FINE) - 0.5)).ravel()
     edges = inner[[0, -1]] if len(inner) else np.full(2, arm.mean)
@@ -70,10 +73,7 @@ def from_slices(arm: Shared, limits: Array) -> Array:
 
     return rows(minimize_scalar(lambda power: abs(rows(power).std(ddof=1) - arm.sd), bounds=(0.2, 4)).x)
 
-# %% ../../nbs/data/stand_ins.ipynb #42cb794d
-_SAME_VALUE = 2e-3  # standard deviations: a table that was rounded to three decimals still finds its point masses
-
-
+# %% ../../nbs/data/stand_ins.ipynb #59b12c59
 def _rounded(values: Array) -> Array:
     return np.diff(np.floor(values.cumsum() + 0.5), prepend=0)
 
@@ -93,15 +93,13 @@ def _outcomes(pair: Sequence[Shared], target: Array, same_units: bool | None) ->
     alike = bool(np.ptp(target)) and same_units is not False
     if alike and same_units is None:
         alike = same_scale(pair[0].mean + pair[0].sd * (target - target.mean()) / target.std(), target) > 0.5
-    shape, limits = np.sort(target), find_support(target).limits
-    if not alike:
-        shape, limits = (
-            pair[0].mean + (pair[0].sd or pair[1].sd or 1) * ndtri(midpoints(1000)),
-            np.array([-np.inf, np.inf]),
-        )
-    if np.isinf(limits[0]) and target.min() >= 0 and all((arm.slices > 0).all() for arm in pair):
-        limits[0] = 0 if shape[0] > 0 or len(pair[0].slices) else -np.inf
-    arms = [from_slices(arm, limits) if len(arm.slices) > 1 else from_moments(arm, shape, limits) for arm in pair]
+    free, support = np.array([-np.inf, np.inf]), find_support(target)
+    shape = np.sort(target) if alike else pair[0].mean + (pair[0].sd or pair[1].sd or 1) * ndtri(midpoints(1000))
+    limits = support.limits if alike else free
+    if np.isinf(limits[0]) and (target.min() >= 0 if len(pair[0].slices) else shape[0] > 0):
+        limits = np.array([0, limits[1]])
+    known = [shape[[0, -1]]] * (alike and bool(support.step)) + [limits]
+    arms = [from_slices(arm, known) if len(arm.slices) > 1 else from_moments(arm, shape, limits) for arm in pair]
     return [_like_target(rows, target) for rows in arms] if alike else arms
 
 # %% ../../nbs/data/stand_ins.ipynb #a60ab39e
