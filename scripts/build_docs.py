@@ -70,8 +70,9 @@ SOURCE = {
     ),
     "inference": (
         "Inference",
-        "effects model request results contrasts from_posterior from_halves resampling selections replicates intervals "
-        "heterogeneity populations balance notes survival sensitivity",
+        "effects model request results contrasts responders scale from_posterior from_halves resampling selections "
+        "replicates intervals heterogeneity populations survival answers ratios hazards assurance agreement printing "
+        "balance notes sensitivity",
     ),
     "diagnostics": ("Diagnostics", "check censoring data_checks fit_checks source_checks leave_one_out diagnose"),
     "reporting": (

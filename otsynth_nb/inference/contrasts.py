@@ -3,9 +3,10 @@
 # %% auto #0
 __all__ = ['finite_numbers', 'quantile_name', 'Grouping', 'group_by', 'Contrast']
 
-# %% ../../nbs/inference/contrasts.ipynb #6872e90d
+# %% ../../nbs/inference/contrasts.ipynb #53924f43
 from collections.abc import Hashable, Iterable
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import pairwise
 
 import numpy as np
@@ -83,7 +84,7 @@ def group_by(sites: Sites, by: Hashable, cuts: float | Iterable[float] | None) -
         raise ValueError(f"cuts is empty; give at least one value of {by!r}, or leave cuts out.")
     return Grouping(column, positions, edges, _interval_labels(by, edges, 4 if cuts is None else 10))
 
-# %% ../../nbs/inference/contrasts.ipynb #4119ed8c
+# %% ../../nbs/inference/contrasts.ipynb #39938d72
 @dataclass(frozen=True, eq=False)
 class Contrast:
     """The effects that were asked for, as a function of synthetic rows and target controls."""
@@ -94,16 +95,19 @@ class Contrast:
     grouping: Grouping | None = None
     horizon: float | None = None  # if the outcome is a time to an event
     whole: bool = False  # whether the horizon is merely the longest time seen, so that it must cut no mean off
+    cutoffs: tuple[tuple[str, float], ...] = ()  # further shares, each with its name
+    spans: tuple[float, ...] = ()  # times before the horizon at which the survival curves are wanted too
 
     @property
     def names(self) -> list[str]:
         """One label for each effect."""
         return ["mean" if self.horizon is None else "rmst", *map(quantile_name, self.quantiles), *self._shares]
 
-    @property
+    @cached_property
     def _shares(self) -> dict[str, float]:
         """The effects that are shares, each with the value above which it counts outcomes."""
-        ends = {"share_above": self.threshold, "survival": self.horizon}
+        curve = {f"survival {place}": time for place, time in enumerate(self.spans)} | {"survival": self.horizon}
+        ends = {"share_above": self.threshold, **dict(self.cutoffs), **curve}
         return {name: end for name, end in ends.items() if end is not None}
 
     @property
@@ -126,5 +130,5 @@ class Contrast:
 
     def _summary(self, ordered: Array) -> Array:
         quantiles = np.interp(self.quantiles * (len(ordered) - 1), np.arange(len(ordered)), ordered)
-        shares = [np.heaviside(ordered - end, 0).mean() for end in self._shares.values()]
+        shares = np.heaviside(ordered - np.array(list(self._shares.values()))[:, None], 0).mean(axis=1)
         return np.concatenate([[self._restricted(ordered).mean()], quantiles, shares])

@@ -3,44 +3,53 @@
 # %% auto #0
 __all__ = ['Effects', 'estimate_effects']
 
-# %% ../../nbs/inference/effects.ipynb #d6a8d454
-from collections.abc import Hashable, Iterable
-from dataclasses import dataclass, field, replace
+# %% ../../nbs/inference/effects.ipynb #d0242cd6
+from collections.abc import Hashable, Iterable, Sequence
+from dataclasses import dataclass, field
 from numbers import Integral, Real
-from typing import cast
+from typing import cast, overload
 
 import numpy as np
 import pandas as pd
 
+from ..data.encoding import Column
 from ..data.horizon import time_text
 from ..data.samples import Array
 from ..data.synthesizer import Synthesizer
 from ..data.workers import check_jobs
+from .agreement import Agreement, agreement
+from .answers import SIGNS, Arms, check_benefit
+from .assurance import Trial
 from .balance import balance_verdict, pooled_balance
-from .contrasts import Contrast, finite_numbers
+from .contrasts import Contrast, finite_numbers, quantile_name
 from .from_halves import from_halves
 from .from_posterior import from_posterior
-from .notes import cautions
-from .request import Answer, Interval, Request
+from .hazards import span_ends
+from .notes import NOT_PATIENTS, assumptions, cautions, left_out_note, meanings
+from .printing import arm_texts, benefit_texts, nnt_of, ratio_texts
+from .ratios import Reading
+from .request import Answer, Interval, Request, complemented, exchanged
 from .resampling import fitted_sites, generator
+from .responders import Responder, responders
 from .results import Result
+from .scale import Kind, Scale
 from .selections import all_units, subgroups
-from .survival import find_window, reached, survival_notes
+from .survival import Window, find_window, reached, survival_notes
 from ..method.estimator import OTSynth
 from ..screening.columns import warn
 
 # The levels of the quantile curve: every 2.5%, as far out as a few dozen rows can support
 _CURVE = np.arange(2, 39) / 40
 
-# %% ../../nbs/inference/effects.ipynb #28f9840b
+# %% ../../nbs/inference/effects.ipynb #3e365c04
 @dataclass(frozen=True, eq=False, repr=False)
 class Effects(Result):
-    """Effects at the target site, in the outcome's units.
+    """Effects at the target site, treated less control, in the outcome's units.
 
     Attributes
     ----------
     table : DataFrame
-        `estimate`, `lower` and `upper` for the mean, each quantile and, with a threshold, `share_above`. The interval
+        `estimate`, `lower` and `upper` for the mean, each quantile and each threshold's share. The interval
         allows for sampling error, given that one map serves both arms. For a time to an event, `rmst` and `survival`
         replace the mean, and only the quantiles that follow-up reaches are given.
     prediction : DataFrame
@@ -49,19 +58,36 @@ class Effects(Result):
         Predictive draws, with a column for each row of `table`. Any probability can be read from them.
     arms : DataFrame
         The `control` and the `treated` arm's own value for each row of `table`, with its prediction interval.
+    risks, medians : DataFrame
+        Each arm's risk, for a binary outcome or of the event by the horizon, and its median time to the event. A median
+        or a limit beyond follow-up is NaN. Each table is empty where it does not apply.
+    ratios : DataFrame
+        `risk_ratio`, `odds_ratio`, `nnt`, `ratio_of_means` and `hazard_ratio`, as they apply, with prediction
+        intervals. A positive `nnt` is for benefit and a negative one for harm, so an interval through infinity has a
+        positive `lower` and a negative `upper`. The attribute `nnt` has it in words.
+    responders : DataFrame
+        The first three of those for each threshold's share.
+    probability_of_benefit : float or None
+        The share of the draws in which the mean, or `rmst`, moves the way that `benefit` calls better.
     curve : DataFrame
         `table` for quantile levels from 0.05 to 0.95, with the simultaneous `band_lower` and `band_upper`.
     subgroups : DataFrame or None
         `table` again for each subgroup, if `by` was given.
     heterogeneity : float
         The standard deviation of the mean effect between sites, in standard deviations of the outcome.
+    agreement : named tuple or None
+        With several sources: Cochran's `q`, its `df` and `p_value`, `i2`, and `tau` in the `measure` that it names.
     balance : DataFrame
         How the arms compare on each covariate. With several sources it has rows for each.
     notes : tuple of str
         How the intervals were made, and any reason for care.
     synthetic, controls : array
-        The synthetic treated outcomes, and those observed among the target's controls. Censored times are completed,
-        and cut off where follow-up ends.
+        The outcomes of the predicted arm, and of the arm that the target has. Censored times are completed, and cut
+        off where follow-up ends.
+    predict : "treated" or "control"
+        Which arm `synthetic` is. With "control", `controls` holds the target's treated patients.
+    kind : "continuous", "binary" or "time"
+        What the outcome was taken to be.
     horizon : float or None
         The time at which `rmst` and `survival` are taken.
     """
@@ -82,26 +108,91 @@ class Effects(Result):
     _draws: object = None  # unused: it keeps the place of a released argument
     draws: pd.DataFrame = field(default_factory=pd.DataFrame)
     arms: pd.DataFrame = field(default_factory=pd.DataFrame)
+    risks: pd.DataFrame = field(default_factory=pd.DataFrame)
+    medians: pd.DataFrame = field(default_factory=pd.DataFrame)
+    ratios: pd.DataFrame = field(default_factory=pd.DataFrame)
+    responders: pd.DataFrame = field(default_factory=pd.DataFrame)
+    agreement: Agreement | None = None
+    benefit: str | None = None
+    predict: str = "treated"
+    kind: Kind = "continuous"
+    _trial: Trial | None = None
 
     @property
     def balanced(self) -> bool:
         """False if the source's arms differ on a covariate, so that the effects are not causal."""
         return bool(self.balance["balanced"].all())
 
-    def _tables(self) -> dict[str, pd.DataFrame]:
-        until = "" if self.horizon is None else f", to a horizon of {time_text(self.horizon)}"
-        tables = {f"Effects on {self.outcome} at the target{until}, with {100 * self.level:g}% intervals": self.table}
-        tables["The same, allowing for the effect to vary between sites"] = self.prediction
-        return tables if self.subgroups is None else tables | {"By subgroup": self.subgroups}
+    @property
+    def rows(self) -> list[str]:
+        """The rows of `table` that are worth showing. The quantiles of a binary outcome are not."""
+        idle = list(map(quantile_name, self.quantiles)) if self.kind == "binary" else []
+        return [name for name in self.table.index if name not in idle]
 
-# %% ../../nbs/inference/effects.ipynb #975bb7ea
-def _check_settings(level: float, threshold: float | None, n_jobs: int | None, heterogeneity: float | None) -> None:
+    @property
+    def nnt(self) -> str | None:
+        """The number needed to treat in words, such as "NNTB 10 (NNTB 4 to ∞ to NNTH 20)", if it applies."""
+        return nnt_of(self, self.ratios.loc["nnt"]) if "nnt" in self.ratios.index else None
+
+    @property
+    def probability_of_benefit(self) -> float | None:
+        if self.benefit is None:
+            return None
+        return float(np.heaviside(SIGNS[self.benefit] * self.draws.iloc[:, 0], 0.5).mean())
+
+    @property
+    def _planned(self) -> Trial:
+        if self._trial is None:
+            raise ValueError("Say what a success is, with estimate_effects(model, benefit='lower') or 'higher'.")
+        return self._trial
+
+    @property
+    def trial(self) -> str | None:
+        """The trial and the test that `assurance` assumes, in words."""
+        return None if self._trial is None else self._trial.words
+
+    @overload
+    def assurance(self, n_per_arm: float) -> float: ...
+    @overload
+    def assurance(self, n_per_arm: Sequence[float] | np.ndarray) -> Array: ...
+    def assurance(self, n_per_arm: float | Sequence[float] | np.ndarray) -> float | Array:
+        """The chance that a trial of this size at the target shows a benefit, at two-sided 5%. It needs `benefit`.
+
+        Patients are randomized one by one. For a trial in clusters, divide the size by its design effect.
+        """
+        return self._planned.assurance(n_per_arm)
+
+    def size_for(self, chance: float = 0.8) -> int | None:
+        """The fewest patients an arm with this assurance, or None if no size has it."""
+        return self._planned.size_for(chance)
+
+    def _intervals(self) -> pd.DataFrame:
+        return self.table.loc[self.rows]
+
+    def _tables(self) -> dict[str, pd.DataFrame]:
+        until, level = "" if self.horizon is None else f", to a horizon of {time_text(self.horizon)}", 100 * self.level
+        tables = {
+            f"{self.outcome} in each arm at the target{until}, with {level:g}% prediction intervals": arm_texts(self),
+            f"Treated less control, with the {level:g}% prediction interval to plan on": _rows(
+                self.prediction, self.rows
+            ),
+            f"Treated against control, with {level:g}% prediction intervals": ratio_texts(self).to_frame(""),
+            f"If {self.benefit} is better": benefit_texts(self).to_frame(""),
+            f"If the treatment works as at the sources, with {level:g}% confidence intervals": self._intervals(),
+            "The same by subgroup": _rows(self.subgroups, self.rows),
+        }
+        return {title: table for title, table in tables.items() if len(table)}
+
+
+def _rows(table: pd.DataFrame | None, names: list[str]) -> pd.DataFrame:
+    return pd.DataFrame() if table is None else table[table.index.get_level_values(-1).isin(names)]
+
+# %% ../../nbs/inference/effects.ipynb #48cfd43b
+def _check_settings(level: float, n_jobs: int | None, heterogeneity: float | None) -> None:
     if heterogeneity is not None and not (isinstance(heterogeneity, Real) and 0 <= float(heterogeneity) < np.inf):
         raise ValueError(f"heterogeneity must be a number of standard deviations, 0 or more, not {heterogeneity!r}.")
     if not isinstance(level, Real) or not 0 < float(level) <= 0.9999:
         raise ValueError(f"level must lie between 0 and 0.9999, as in 0.95, not {level!r}.")
-    if threshold is not None and not (isinstance(threshold, Real) and np.isfinite(threshold)):
-        raise ValueError(f"threshold must be one finite number in the outcome's units, not {threshold!r}.")
     check_jobs(n_jobs)
 
 
@@ -125,28 +216,38 @@ def _quantile_levels(quantiles: float | Iterable[float]) -> Array:
         raise ValueError(f"quantiles must lie between 0 and 1, as in 0.5 for the median, not {quantiles!r}.")
     return levels
 
-# %% ../../nbs/inference/effects.ipynb #31cb949b
+# %% ../../nbs/inference/effects.ipynb #e361dcb7
+def _contrast(outcome: Column, levels: Array, shares: list[Responder], window: Window | None, times: Array) -> Contrast:
+    cutoffs = tuple((each.name, each.cutoff) for each in shares)
+    if window is None:
+        return Contrast(outcome, levels, cutoffs=cutoffs)
+    if (last := max((each.value for each in shares), default=0)) > window.limit:
+        raise ValueError(f"threshold={last:.10g} is beyond {time_text(window.limit)}, where follow-up ends; lower it.")
+    spans, levels = tuple(span_ends(times, window.horizon)), np.union1d(levels, [0.5])
+    return Contrast(outcome, levels, horizon=window.horizon, whole=window.whole, cutoffs=cutoffs, spans=spans)
+
+# %% ../../nbs/inference/effects.ipynb #9d02bf0f
 def _subgroup_table(found: tuple[Interval, Array] | None, contrast: Contrast, limit: float) -> pd.DataFrame:
     if found is None:
         return Interval(*np.full((3, len(contrast.names)), np.nan)).frame(contrast.names)
-    (interval, before), curve = found, slice(1, 1 + len(contrast.quantiles))
+    (interval, larger), curve = found, slice(1, 1 + len(contrast.quantiles))
     frame = interval.frame(contrast.names)
-    frame.iloc[1 + np.flatnonzero(np.maximum(before, before + interval.estimate)[curve] > limit * (1 + 1e-9))] = np.nan
+    frame.iloc[1 + np.flatnonzero(larger[curve] > limit * (1 + 1e-9))] = np.nan
     return frame
 
 
-def _curve(answer: Answer, contrast: Contrast) -> pd.DataFrame:
-    rows = answer.table.frame(contrast.names).iloc[1 : 1 + len(contrast.quantiles)]
-    curve = rows.set_axis(pd.Index(contrast.quantiles, name="quantile"))
+def _curve(answer: Answer, levels: Array) -> pd.DataFrame:
+    curve = pd.DataFrame(answer.table._asdict()).iloc[1 : 1 + len(levels)].set_axis(pd.Index(levels, name="quantile"))
     return curve.assign(band_lower=answer.band.lower, band_upper=answer.band.upper)
 
-# %% ../../nbs/inference/effects.ipynb #6af47c4a
+# %% ../../nbs/inference/effects.ipynb #9b80b9f6
 def estimate_effects(
     model: Synthesizer,
     *,
     level: float = 0.95,
     quantiles: float | Iterable[float] = (0.1, 0.25, 0.5, 0.75, 0.9),
-    threshold: float | None = None,
+    threshold: float | str | Iterable[float | str] | None = None,
+    benefit: str | None = None,
     horizon: float | None = None,
     by: Hashable | None = None,
     cuts: float | Iterable[float] | None = None,
@@ -158,10 +259,10 @@ def estimate_effects(
     random_state: int | np.random.Generator | None = None,
     progress: bool = True,
 ) -> Effects:
-    """What the treatment does at the target: its treated arm less its controls.
+    """What the treatment does at the target: its treated arm less its controls, whichever was predicted.
 
     For `OTSynth()` both arms come from one posterior, and so does every interval. Other methods compare their synthetic
-    sample with the observed controls, and resample.
+    sample with the observed arm, and resample.
 
     Parameters
     ----------
@@ -170,8 +271,12 @@ def estimate_effects(
         Coverage of the intervals and of the band.
     quantiles : float or list of float
         Levels of the quantile effects.
-    threshold : float, optional
-        Adds `share_above`, the change in the share of outcomes above this value.
+    threshold : float, str or list of those, optional
+        A number adds `share_above`, the change in the share of outcomes above it. A comparison such as `"<= 3"`, or a
+        list such as `[5, ">= 7"]`, adds rows named `share <= 3`, `share > 5` and `share >= 7`.
+    benefit : "lower" or "higher", optional
+        Which way of the outcome is better, for `probability_of_benefit` and `assurance`. If a longer time to the
+        event is better, that is "higher".
     horizon : float, optional
         For a time to an event: when to take `rmst` and `survival`, in the target's units. The default is the last
         time that follow-up supports, and a later one is refused.
@@ -197,45 +302,56 @@ def estimate_effects(
         Whether long work shows a progress bar.
     """
     sites, rng, asked = fitted_sites(model), generator(random_state), _quantile_levels(quantiles)
-    _check_settings(level, threshold, n_jobs, heterogeneity)
-    count = _count(n_resamples, refit, level, len(sites.sources))
+    _check_settings(level, n_jobs, heterogeneity)
+    check_benefit(benefit)
+    count, shares = _count(n_resamples, refit, level, len(sites.sources)), responders(threshold)
     if by is None and cuts is not None:
         raise ValueError("cuts needs by, the anchor to cut.")
     units, sources = all_units(sites, cluster), sites._arrays
     default = cast(OTSynth, model) if model._has_posterior() else None
+    posterior = default._posterior(sources.samples) if default else None
     groups = {} if by is None else subgroups(sites, by, cuts, units)
     outcome, controls = sites.target_codec.columns[-1], sources.target_control[:, -1].copy()
     synthetic = outcome.collapse(model._synthesize_sources(sources)[:, -1:])
     window = find_window(
         sources, None if sites.event is None else model._follow_up(synthetic, sources), groups, horizon
     )
-    limit, horizon = (window.limit, window.horizon) if window else (np.inf, None)
-    if threshold is not None and threshold > limit:
-        raise ValueError(f"threshold={threshold:.10g} is beyond {time_text(limit)}, where follow-up ends; lower it.")
-    compared = default._posterior(sources.samples).outcomes(0, len(controls)) if default else controls
-    levels = reached(np.union1d(_CURVE, asked), limit, synthetic, compared)
-    whole = window is not None and window.whole
-    contrast, kept = Contrast(outcome, levels, threshold, horizon=horizon, whole=whole), np.intersect1d(asked, levels)
-    first, *others = replace(contrast, quantiles=kept).names
-    shown, balance = [first, *sorted(others, key=lambda name: name != "survival")], pooled_balance(sites, units)
+    limit, scale = window.limit if window else np.inf, Scale.of(sources, posterior and posterior.link.support)
+    pair = synthetic, posterior.outcomes(0, len(controls)) if posterior else controls
+    levels = reached(np.union1d(_CURVE, asked), limit, *pair)
+    contrast, kept = _contrast(outcome, levels, shares, window, np.concatenate(pair)), np.intersect1d(asked, levels)
+    balance, curve = pooled_balance(sites, units), slice(1, 1 + len(levels))
     if not balance["balanced"].all():
         warn(balance_verdict(balance))
     clustered = cluster is not False and any(samples.clusters for samples in sources.samples)
-    request = Request(contrast, level, units, groups, heterogeneity, clustered, refit, count, rng, n_jobs, progress)
+    request = Request(
+        contrast, curve, scale, level, units, groups, heterogeneity, clustered, refit, count, rng, n_jobs, progress
+    )
     answer = from_posterior(default, request) if default else from_halves(model, request, synthetic, window)
+    answer = complemented(answer, np.isin(contrast.names, [each.name for each in shares if each.below]))
+    answer = exchanged(answer) if sites.predict == "control" else answer
 
-    names = contrast.names
+    names, reading = contrast.names, Reading(level, np.inf if default else min(map(len, pair)))
+    read = Arms(answer, contrast, scale, window, shares, reading, SIGNS[benefit])
+    shown = [names[0], *["survival"] * bool(window), *map(quantile_name, kept), *(each.name for each in shares)]
     parts = {label: _subgroup_table(answer.subgroups.get(label), contrast, limit).loc[shown] for label in groups}
     arms = {"control": answer.control.frame(names).loc[shown], "treated": answer.treated.frame(names).loc[shown]}
+    trial, agreed = read.trial(), agreement(sources, scale.kind, clustered)
     notes = (
         *(survival_notes(sources, window, asked, kept) if window else ()),
+        *meanings(sites, scale, shares, benefit),
+        *([trial.words] if trial else []),
+        *left_out_note(list(read.left_out())),
+        *assumptions(sites),
         *answer.notes,
+        *[f"Between the sources' own effects, {agreed}."] * bool(agreed),
+        NOT_PATIENTS,
         balance_verdict(balance),
-        *cautions(model, contrast, kept, units, groups),
+        *cautions(model, contrast, kept[:0] if scale.kind == "binary" else kept, units, groups),
     )
     return Effects(
         answer.table.frame(names).loc[shown],
-        _curve(answer, contrast),
+        _curve(answer, levels),
         pd.concat(parts, names=["group"]) if groups else None,
         balance,
         notes,
@@ -246,7 +362,16 @@ def estimate_effects(
         np.minimum(controls, limit),
         answer.prediction.frame(names).loc[shown],
         answer.heterogeneity,
-        horizon,
-        draws=pd.DataFrame(answer.draws, columns=pd.Index(names, name="effect"))[shown],
+        contrast.horizon,
+        draws=pd.DataFrame(answer.draws[1] - answer.draws[0], columns=pd.Index(names, name="effect"))[shown],
         arms=pd.concat(arms, names=["arm", "row"]),
+        risks=read.risks(),
+        medians=read.medians(),
+        ratios=read.ratios(),
+        responders=read.responder_ratios(),
+        agreement=agreed,
+        benefit=benefit,
+        predict=sites.predict,
+        kind=scale.kind,
+        _trial=trial,
     )

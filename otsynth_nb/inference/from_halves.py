@@ -3,37 +3,40 @@
 # %% auto #0
 __all__ = []
 
-# %% ../../nbs/inference/from_halves.ipynb #6baae486
+# %% ../../nbs/inference/from_halves.ipynb #5eb2d550
 from typing import NamedTuple
 
 import numpy as np
+from scipy.special import ndtri
 
+from ..data.curves import midpoints
 from ..data.samples import Array, Scaler
 from ..data.synthesizer import Synthesizer
 from .contrasts import Contrast
 from .heterogeneity import SourceEffects, Variation, source_effects, variation, widened
 from .intervals import band_factor, half_width, unseen_events
-from .notes import method_notes, shift_note
+from .notes import LIMITED, method_notes, shift_note
 from .populations import mix_shift
 from .replicates import Analysis, Draws, draw_effects
 from .request import Answer, Interval, Request
+from .scale import Scale
 from .selections import Selection, everyone, fewest_units
 from .survival import Window, from_curves, hazard_effects, hazard_spreads, in_log_time
 
-# %% ../../nbs/inference/from_halves.ipynb #c891917d
+# %% ../../nbs/inference/from_halves.ipynb #820ce095
 class _Reach(NamedTuple):
     estimate: Array
     arms: Array  # how far the interval reaches down, and up
 
-    def interval(self, contrast: Contrast, least_share: float = -1) -> Interval:
+    def interval(self, contrast: Contrast) -> Interval:
         ends = np.array([self.estimate, self.estimate - self.arms[0], self.estimate + self.arms[1]])
         shares = slice(1 + len(contrast.quantiles), None)
-        ends[:, shares] = ends[:, shares].clip(least_share, 1)
+        ends[:, shares] = ends[:, shares].clip(-1, 1)
         return Interval(*ends)
 
 
 def _few_events(analysis: Analysis, rows: Selection, level: float) -> Array:
-    """The allowance for samples with next to no events. An event is as large as the others in the data."""
+    """The allowance for next to no events, in the effects and in the controls. An event is as large as the others."""
     contrast, part = analysis.contrast, analysis.sources.take(rows)
     arms = [
         np.concatenate([each.source_control[:, -1] for each in part.samples]),
@@ -56,14 +59,29 @@ def _few_events(analysis: Analysis, rows: Selection, level: float) -> Array:
         samples[:2] = [np.where(seen, y, 0) for seen, y in zip(counted, arms, strict=True)]
         size = min(size, contrast.horizon / 2)
     first = unseen_events(samples, level)
-    above = [max(first, unseen_events([np.heaviside(target - end, 0)], level)) for end in contrast._shares.values()]
-    return np.r_[first * size, np.full(len(contrast.quantiles), share * size), above]
+    above = [unseen_events([np.heaviside(target - end, 0)], level) for end in contrast._shares.values()]
+    effects = np.r_[first * size, np.full(len(contrast.quantiles), share * size), np.maximum(first, above)]
+    controls = np.r_[np.full(1 + len(contrast.quantiles), unseen_events(samples[2:], level) * size), above]
+    return np.array([effects, controls])
 
 
 def sampling_reach(analysis: Analysis, draws: Draws, rows: Selection, units: Selection, level: float) -> _Reach:
     """The interval for sampling error alone."""
-    half = np.hypot(half_width(draws, fewest_units(rows, units), level), _few_events(analysis, rows, level))
+    half = np.hypot(half_width(draws, fewest_units(rows, units), level), _few_events(analysis, rows, level)[0])
     return _Reach(draws.estimate, np.array([half, half]))
+
+
+def _arm_reaches(analysis: Analysis, draws: Draws, rows: Selection, units: Selection, level: float) -> list[_Reach]:
+    """The same for the controls, and for the treated arm."""
+    before, allowances = analysis.controls(rows), _few_events(analysis, rows, level)[::-1]
+    arms = zip(
+        (before, before + draws.estimate), (draws.controls, draws.controls + draws.values), allowances, strict=True
+    )
+    reaches = []
+    for estimate, values, allowance in arms:
+        half = half_width(draws._replace(values=values, training=values[:0]), fewest_units(rows, units), level)
+        reaches.append(_Reach(estimate, np.tile(np.hypot(half, allowance), (2, 1))))
+    return reaches
 
 # %% ../../nbs/inference/from_halves.ipynb #e4eb42dd
 def _spreads(contrast: Contrast, synthetic: Array, controls: Array) -> Array:
@@ -113,51 +131,80 @@ def _predicted(interval: _Reach, between: Variation, spreads: Array, level: floa
         arms=widened(interval.arms, between.miss[:, columns] * spreads, between.chances[:, columns], level)
     )
 
-# %% ../../nbs/inference/from_halves.ipynb #443b02f6
-def _predictive(draws: Draws, between: Variation, spreads: Array, rng: np.random.Generator) -> Array:
-    miss = rng.choice(between.miss[:, 0], len(draws.values), p=between.chances[:, 0])
-    centred = draws.values - draws.values.mean(axis=0)
-    return draws.estimate + centred + np.outer(miss * rng.normal(size=len(miss)), spreads)
+# %% ../../nbs/inference/from_halves.ipynb #d0b95a1b
+def _limits(contrast: Contrast, scale: Scale) -> Array:
+    """The least and the greatest value of each summary of an arm."""
+    limits = np.array([[scale.low, scale.high]] * (1 + len(contrast.quantiles)) + [[0, 1]] * len(contrast._shares))
+    limits[0] = contrast._restricted(limits[0])
+    return limits.T
 
 
+def _held(effect: Interval, control: Interval, limits: Array) -> Interval:
+    controls = np.clip(control, *limits)
+    estimate = np.clip(effect.estimate, *(limits - controls[0]))
+    ends = np.clip(effect[1:], limits[0] - controls[2], limits[1] - controls[1])
+    return Interval(estimate, np.minimum(ends[0], estimate), np.maximum(ends[1], estimate))
+
+# %% ../../nbs/inference/from_halves.ipynb #721a38bc
+_DRAWS = 2000  # at least; each replicate is used with several draws of the variation
+
+
+def _matched(replicates: Array, reach: _Reach, level: float) -> Array:
+    ranks = replicates.argsort(axis=0, kind="stable").argsort(axis=0)
+    scores = ndtri(midpoints(len(replicates)))[ranks] / ndtri((1 + level) / 2)
+    return reach.estimate + scores * np.where(scores < 0, *reach.arms)
+
+
+def _predictive(draws: Draws, between: Variation, spreads: Array, rng: np.random.Generator) -> tuple[Array, Array]:
+    """Replicates of the controls, and of the effects at a new site."""
+    rows = np.tile(np.arange(len(draws.values)), -(-_DRAWS // len(draws.values)))
+    miss = rng.choice(between.miss[:, 0], len(rows), p=between.chances[:, 0]) * rng.normal(size=len(rows))
+    return draws.controls[rows], draws.values[rows] + np.outer(miss, spreads)
+
+# %% ../../nbs/inference/from_halves.ipynb #6fc011bd
 def from_halves(model: Synthesizer, request: Request, synthetic: Array, window: Window | None) -> Answer:
     """The effects of a method without a posterior."""
-    contrast, level, units, groups, heterogeneity, clustered, refit, count, rng, n_jobs, progress = request
-    analysis, everybody = Analysis.of(model, contrast, refit), everyone(units)
+    contrast, curve, scale, level, units, groups, heterogeneity, clustered, refit, count, rng, n_jobs, progress = (
+        request
+    )
+    analysis, limits = Analysis.of(model, contrast, refit), _limits(contrast, scale)
     spreads, own, shift = _between_sites(model, contrast, synthetic, units, rng)
+    controls = analysis.sources.target_control[:, -1]
 
-    def analysed(rows: Selection, outcomes: Array | None) -> tuple[Draws, _Reach]:
+    def analysed(rows: Selection, outcomes: Array | None) -> tuple[Draws, _Reach, list[_Reach]]:
         draws = draw_effects(analysis, rows, units, outcomes, count, rng, n_jobs, progress)
         draws = from_curves(draws, window) if window and outcomes is not None and window.limit < np.inf else draws
-        return draws, _leaning(sampling_reach(analysis, draws, rows, units, level), shift * spreads)
+        reach = _leaning(sampling_reach(analysis, draws, rows, units, level), shift * spreads)
+        return draws, reach, _arm_reaches(analysis, draws, rows, units, level)
 
-    def one_arm(estimate: Array, values: Array) -> _Reach:
-        half = half_width(draws._replace(values=values, training=values[:0]), fewest_units(everybody, units), level)
-        return _Reach(estimate, np.array([half, half]))
+    def held(effect: _Reach, control: _Reach) -> Interval:
+        return _held(effect.interval(contrast), control.interval(contrast), limits)
 
-    (draws, reach), between = analysed(everybody, synthetic), variation(own, heterogeneity)
-    subgroups = {
-        label: (analysed(rows, None)[1].interval(contrast), analysis.controls(rows))
-        for label, rows in groups.items()
-        if rows
-    }
-    table, curve, before = reach.interval(contrast), slice(1, 1 + len(contrast.quantiles)), analysis.controls(everybody)
-    margin = (band_factor(draws.values[:, curve], level) - 1) * (table.upper - table.lower)[curve] / 2
-    predicted = _possible(
-        _predicted(reach, between, spreads, level), reach, synthetic, analysis.sources.target_control[:, -1]
-    )
-    treated = _predicted(one_arm(before + draws.estimate, draws.controls + draws.values), between, spreads, level)
+    def subgroup(rows: Selection) -> tuple[Interval, Array]:
+        _, reach, (control, treated) = analysed(rows, None)
+        return held(reach, control), np.maximum(control.estimate, treated.estimate)
+
+    (draws, reach, (control, treated)), between = analysed(everyone(units), synthetic), variation(own, heterogeneity)
+    subgroups = {label: subgroup(rows) for label, rows in groups.items() if rows}
+    predicted = _possible(_predicted(reach, between, spreads, level), reach, synthetic, controls)
+    table, arms = held(reach, control), (control, _predicted(treated, between, spreads, level))
+    band = reach._replace(arms=reach.arms + (band_factor(draws.values[:, curve], level) - 1) * reach.arms.mean(axis=0))
+    before, change = map(_matched, _predictive(draws, between, spreads, rng), (control, predicted), (level, level))
+    before = before.clip(*limits)
     notes = (
         *method_notes(analysis, count, clustered, between),
-        *[shift_note(contrast.names[0], shift * spreads[0])] * bool(shift),
+        *[shift_note(contrast.names[0], shift * spreads[0], model.sites_.predict)] * bool(shift),
+        *[LIMITED] * (not np.allclose(table.estimate, reach.estimate, rtol=1e-6, atol=1e-6 * reach.arms[0])),
     )
+    before_all, after_all = (Interval(*np.clip(arm.interval(contrast), *limits)) for arm in arms)
     return Answer(
         table,
-        predicted.interval(contrast),
-        Interval(table.estimate[curve], table.lower[curve] - margin, table.upper[curve] + margin),
-        one_arm(before, draws.controls).interval(contrast, 0),
-        treated.interval(contrast, 0),
-        _predictive(draws, between, spreads, rng),
+        held(predicted, control),
+        Interval(*(each[curve] for each in held(band, control))),
+        before_all,
+        after_all,
+        np.array([before, np.clip(before + change, *limits)]),
+        np.array([Scaler.fit(outcomes[:, None]).spread for outcomes in (controls, synthetic)]),
         subgroups,
         between.typical,
         notes,

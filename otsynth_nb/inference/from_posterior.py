@@ -3,14 +3,14 @@
 # %% auto #0
 __all__ = []
 
-# %% ../../nbs/inference/from_posterior.ipynb #bf5b67bb
+# %% ../../nbs/inference/from_posterior.ipynb #dc79b6b0
 from dataclasses import replace
 from functools import partial
 
 import numpy as np
 from scipy.stats import rankdata
 
-from ..data.samples import Array
+from ..data.samples import Array, Rows
 from ..data.sources import Sources
 from .contrasts import Contrast
 from .notes import posterior_notes
@@ -23,10 +23,9 @@ from ..pooling.posterior import N_DRAWS, Posterior
 from ..pooling.priors import PRIORS, Priors
 from ..summaries.link import Link
 
-# %% ../../nbs/inference/from_posterior.ipynb #672f1019
-def functionals(link: Link, contrast: Contrast, coefficients: Array, arm: int) -> Array:
-    """The contrast's summaries of one arm, on a last axis in place of the coefficients."""
-    curves = link.curves(coefficients, arm)
+# %% ../../nbs/inference/from_posterior.ipynb #7d74dc8f
+def functionals(link: Link, contrast: Contrast, curves: Array) -> Array:
+    """The contrast's summaries of one arm, on a last axis in place of the knots."""
     means = link.means(curves, contrast._cut)
     shares = [link.shares_above(curves, value)[..., None] for value in contrast._shares.values()]
     return np.concatenate([means[..., None], link.quantiles(curves, contrast.quantiles), *shares], axis=-1)
@@ -34,13 +33,30 @@ def functionals(link: Link, contrast: Contrast, coefficients: Array, arm: int) -
 
 def estimates(posterior: Posterior, contrast: Contrast) -> Array:
     """For the controls, and for the treated arm."""
-    return np.array([functionals(posterior.link, contrast, posterior.estimate[arm], arm) for arm in (0, 1)])
+    link = posterior.link
+    return np.array([functionals(link, contrast, link.curves(posterior.estimate[arm], arm)) for arm in (0, 1)])
+
+
+def _drawn_curves(posterior: Posterior, count: int = N_DRAWS, kept: Rows | slice = slice(None)) -> list[Array]:
+    return [posterior.link.curves(own[kept], arm) for own, arm in zip(posterior.draws(count), (0, 1, 1), strict=True)]
 
 
 def drawn(posterior: Posterior, contrast: Contrast, count: int = N_DRAWS) -> Array:
     """The three arms, each as draws by summaries."""
-    arms = zip(posterior.draws(count), (0, 1, 1), strict=True)
-    return np.array([functionals(posterior.link, contrast, coefficients, arm) for coefficients, arm in arms])
+    return np.array([functionals(posterior.link, contrast, curves) for curves in _drawn_curves(posterior, count)])
+
+# %% ../../nbs/inference/from_posterior.ipynb #0d4c6692
+def _deviations(link: Link, curves: Array) -> Array:
+    unit = np.ptp(link.outcomes) or 1.0
+    scaled = (link.outcomes - np.median(link.outcomes)) / unit
+    first, second = (replace(link, outcomes=scaled**power).means(curves) for power in (1, 2))
+    return unit * np.sqrt(np.maximum(second - first**2, 0))
+
+
+def _with_deviations(posterior: Posterior, contrast: Contrast, kept: Rows | slice = slice(None)) -> Array:
+    """As `drawn`, with the standard deviation as a last summary."""
+    link, arms = posterior.link, _drawn_curves(posterior, kept=kept)
+    return np.array([np.c_[functionals(link, contrast, curves), _deviations(link, curves)] for curves in arms])
 
 # %% ../../nbs/inference/from_posterior.ipynb #c0c97bb7
 def central(estimate: Array, draws: Array, level: float, inner: Interval | None = None) -> Interval:
@@ -58,7 +74,7 @@ def envelope(pointwise: Interval, draws: Array, level: float) -> Interval:
     lower, upper = np.minimum(deepest.min(axis=0), pointwise.lower), np.maximum(deepest.max(axis=0), pointwise.upper)
     return Interval(pointwise.estimate, lower, upper)
 
-# %% ../../nbs/inference/from_posterior.ipynb #8942c495
+# %% ../../nbs/inference/from_posterior.ipynb #c2b3b96d
 _REFIT_DRAWS = 64  # from each of a hundred posteriors
 
 
@@ -68,9 +84,7 @@ def _with_other_maps(
     copy = blank._blank(seed)
     copy._fit_sources(sources.take(rows))
     kept = np.random.default_rng(seed).choice(N_DRAWS, _REFIT_DRAWS, replace=False)
-    posterior = copy._study(sources.samples).posterior(priors)
-    arms = zip(posterior.draws(), (0, 1, 1), strict=True)
-    return np.array([functionals(posterior.link, contrast, own[kept], arm) for own, arm in arms])
+    return _with_deviations(copy._study(sources.samples).posterior(priors), contrast, kept)
 
 
 def _refitted_draws(model: OTSynth, sources: Sources, priors: Priors, request: Request) -> Array:
@@ -82,9 +96,9 @@ def _refitted_draws(model: OTSynth, sources: Sources, priors: Priors, request: R
 def _subgroup(study: Study, priors: Priors, request: Request) -> tuple[Interval, Array]:
     posterior = study.posterior(priors)
     (before, after), (control, shared, _) = estimates(posterior, request.contrast), drawn(posterior, request.contrast)
-    return central(after - before, shared - control, request.level), before
+    return central(after - before, shared - control, request.level), np.maximum(before, after)
 
-# %% ../../nbs/inference/from_posterior.ipynb #c1c501fb
+# %% ../../nbs/inference/from_posterior.ipynb #e20f56ca
 def from_posterior(model: OTSynth, request: Request) -> Answer:
     """The effects of the default recipe."""
     sources, contrast, level = model.sites_._arrays, request.contrast, request.level
@@ -95,25 +109,25 @@ def from_posterior(model: OTSynth, request: Request) -> Answer:
     posterior = model._study(sources.samples).posterior(priors) if changed else model._posterior(sources.samples)
 
     before, after = estimates(posterior, contrast)
-    control, shared, treated = (
-        _refitted_draws(model, sources, priors, request) if request.refit else drawn(posterior, contrast)
-    )
-    table, curve = central(after - before, shared - control, level), slice(1, 1 + len(contrast.quantiles))
+    draws = _refitted_draws(model, sources, priors, request) if request.refit else _with_deviations(posterior, contrast)
+    control, shared, treated = draws[..., :-1]
+    table, curve = central(after - before, shared - control, level), request.curve
     subgroups = {}
     if groups := {label: rows for label, rows in request.groups.items() if rows}:
         study = model._study(sources.samples)
         for label, rows in groups.items():
             part = study.take({sources.names.index(name): own for name, own in rows.items()})
             subgroups[label] = _subgroup(part, priors, request)
-    refits, k = request.n_resamples * request.refit, len(sources.names)
+    refits = request.n_resamples * request.refit
     return Answer(
         table,
         central(after - before, treated - control, level, table),
         envelope(Interval(*(each[curve] for each in table)), (shared - control)[:, curve], level),
         central(before, control, level),
         central(after, treated, level),
-        treated - control,
+        draws[::2, :, :-1],
+        draws[::2, :, -1],
         subgroups,
         posterior.heterogeneity,
-        tuple(posterior_notes(posterior.heterogeneity, request.heterogeneity, k, request.clustered, refits)),
+        tuple(posterior_notes(sources, posterior.heterogeneity, request.heterogeneity, request.clustered, refits)),
     )

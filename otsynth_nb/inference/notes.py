@@ -3,49 +3,71 @@
 # %% auto #0
 __all__ = []
 
-# %% ../../nbs/inference/notes.ipynb #5186bbed
+# %% ../../nbs/inference/notes.ipynb #fabcfa5d
 from collections.abc import Iterator
 
 import numpy as np
 
+from ..data.roles import arm_order
 from ..data.samples import Array
-from ..data.sites import MIN_ROWS
+from ..data.sites import MIN_ROWS, Sites
 from ..data.sources import Sources
 from ..data.synthesizer import MapSynthesizer, Synthesizer
 from .contrasts import Contrast, quantile_name
 from .heterogeneity import Variation
 from .replicates import N_FULL_FITS, Analysis
+from .responders import Responder
 from .results import format_number
+from .scale import Scale
 from .selections import Selection, everyone, fewest_units
 from ..screening.columns import listing
 
-# %% ../../nbs/inference/notes.ipynb #75ef74b7
+# %% ../../nbs/inference/notes.ipynb #afd13366
+NOT_PATIENTS = (
+    "Synthetic rows are not patients. A test or an interval computed from them claims more evidence than there is, so "
+    "quote the intervals here."
+)
+LIMITED = (
+    "Some synthetic outcomes lie beyond what is possible, and the estimates that they spoil are held at the limit."
+)
+
+
+def observed_patients(predict: str) -> str:
+    """What to call the arm that the target has."""
+    return ("controls", "treated patients")[arm_order(predict)][0]
+
+
 def method_notes(analysis: Analysis, count: int, clustered: bool, between: Variation) -> Iterator[str]:
     """How each of the two intervals was made from half-samples."""
     draws = f"{count} half-samples of {'whole clusters' if clustered else 'rows'}"
     how = f"refit the method on {draws}"
     if analysis.quick:
         how = f"recalibrate the map on {draws} and refit it on {N_FULL_FITS}"
-    yield f"The first intervals {how}. They assume that the method's map is right for the treated arm."
+    arm = analysis.sources.samples[0].predict
+    yield f"The confidence intervals {how}. They assume that the method's map is right for the {arm} arm."
     k, prior = len(analysis.sources.names), f"a half-normal prior of scale {between.prior:.2f}"
     yield _variation_note(between.typical, k, prior)
 
 
-def posterior_notes(heterogeneity: float, prior: float | None, k: int, clustered: bool, refits: int) -> Iterator[str]:
-    """The same for a posterior, from `k` sources."""
+def posterior_notes(
+    sources: Sources, heterogeneity: float, prior: float | None, clustered: bool, refits: int
+) -> Iterator[str]:
+    """The same for a posterior."""
+    observed = observed_patients(sources.samples[0].predict)
     yield (
-        "The effects compare the target's two arms as one posterior sees them, so the estimated controls borrow from "
-        "the sources' and differ from the observed ones. The first intervals hold if the treatment works at the "
-        "target as it did at the sources, on average."
+        f"The effects compare the target's two arms as one posterior sees them, so the estimated {observed} borrow "
+        "from the sources' and differ from the observed ones. The confidence intervals hold if the treatment works at "
+        "the target as it did at the sources, on average."
         + " They allow for whole clusters." * clustered
         + f" They mix the posteriors under maps that were refitted on {refits} half-samples." * bool(refits)
     )
     grounds = "the model's prior" if prior is None else f"a half-normal prior of scale {prior:.2f}"
-    yield _variation_note(heterogeneity, k, grounds)
+    yield _variation_note(heterogeneity, len(sources.names), grounds)
 
 
-def shift_note(name: str, shift: float) -> str:
-    """`shift` is the allowance for case mix in the effect `name`."""
+def shift_note(name: str, shift: float, predict: str) -> str:
+    """`shift` is the allowance for case mix in the predicted arm's value of `name`."""
+    shift = shift if predict == "treated" else -shift
     return (
         "The target's patients seem to differ from the source's in anchors on which the effect depends. That could "
         f"move the {name} effect by {format_number(shift, 2)}, so the intervals reach further that way."
@@ -57,7 +79,7 @@ def _variation_note(typical: float, k: int, prior: str) -> str:
     size = f"about {typical:.2f} standard deviations"
     return f"The prediction intervals add a variation between sites of {size}, from {grounds}."
 
-# %% ../../nbs/inference/notes.ipynb #5bdd0f10
+# %% ../../nbs/inference/notes.ipynb #cdb6beb4
 _OUTSIDE = 0.03  # a share that can move only the outermost quantiles
 _TIED = 0.2  # a tie this large spans a whole step between the reported quantiles
 _ROWS_BEYOND = 2  # with fewer, a quantile is the sample's extreme
@@ -68,16 +90,63 @@ def _extrapolation(sources: Sources, counted: bool = False) -> Iterator[str]:
     share = np.concatenate([(b < a.min()) | (b > a.max()) for a, b in arms]).mean()
     if share > _OUTSIDE + np.average([4 / len(a) for a, _ in arms], weights=[len(b) for _, b in arms]):
         doubt = "The intervals do not allow for that, so the mean and the outer quantiles are less sure than they look."
+        predict = sources.samples[0].predict
         yield (
-            f"{share:.0%} of the treated outcomes lie beyond the range of their site's controls, where the map is "
-            f"extrapolated. {'The intervals allow for a smooth bend there, and no more.' if counted else doubt}"
+            f"{share:.0%} of the {predict} outcomes lie beyond the range of their site's {observed_patients(predict)}, "
+            "where the map is extrapolated. "
+            + ("The intervals allow for a smooth bend there, and no more." if counted else doubt)
         )
 
-# %% ../../nbs/inference/notes.ipynb #8cf7e2f7
+# %% ../../nbs/inference/notes.ipynb #7d93406b
+def meanings(sites: Sites, scale: Scale, responders: list[Responder], benefit: str | None) -> Iterator[str]:
+    """What counts as a risk, a responder and a benefit."""
+    if scale.kind == "binary" and ((labels := sites.target_codec.labels) or (scale.low, scale.high) != (0, 1)):
+        yield f"The risk is the share of patients whose outcome is {repr(labels[1]) if labels else f'{scale.high:.10g}'}."
+    for each in responders:
+        if each.name == "share_above":
+            yield f"share_above is the change in the share of patients whose outcome is {each.words}."
+    if benefit:
+        longer = "a longer" if benefit == "higher" else "a shorter"
+        what = {"binary": f"a {benefit} risk", "time": f"{longer} mean time without the event, up to the horizon"}
+        yield f"A benefit is {what.get(scale.kind, f'a {benefit} mean')}, by however little."
+
+
+def left_out_note(names: list[str]) -> Iterator[str]:
+    if names:
+        yield f"An arm is too near zero, or has too few patients with or without the event, to give {listing(names, 20)}."
+
+
+def assumptions(sites: Sites) -> Iterator[str]:
+    """A sentence for each way in which the study is not a plain randomized trial."""
+    if sites.confounders:
+        yield (
+            f"The sources' arms were not randomized. The effects are causal only if {listing(sites.confounders)} "
+            "explain who was treated, with no confounder left unmeasured."
+        )
+    if sites.weights is not None:
+        yield (
+            f"The results are for the population that the weights {sites.weights!r} stand for. The weights are taken as "
+            "known, and each sample counts by its effective size."
+        )
+    if sites.predict == "control":
+        yield (
+            "The target has no controls of its own. They are predicted on the assumption that what sets its treated "
+            "patients apart from the sources' would set its controls apart in the same way."
+        )
+    if names := [name for name, part in sites.sources.items() if part.samples.stand_in]:
+        moments = any(part.samples.stand_in == "moments" for part in sites.sources.values())
+        yield (
+            f"Only summaries were given for {listing(names)}, so those arms are taken as randomized, with no "
+            "adjustment for covariates or clusters."
+            + " A mean and an SD say nothing of a distribution's shape."
+            * moments
+        )
+
+# %% ../../nbs/inference/notes.ipynb #6bb1b9a0
 def cautions(
     model: Synthesizer,
     contrast: Contrast,
-    quantiles: Array,
+    quantiles: Array,  # those that are shown
     units: Selection,
     groups: dict[str, Selection],
 ) -> Iterator[str]:
@@ -86,14 +155,12 @@ def cautions(
     target = sources.target_control[:, -1]
     if isinstance(model, MapSynthesizer) and sources.limit == np.inf:
         yield from _extrapolation(sources, model._has_posterior())
-    if contrast.threshold is not None:
-        yield f"share_above is the change in the share of patients whose outcome is above {contrast.threshold:.10g}."
     if (count := fewest_units(everyone(units), units)) < MIN_ROWS:
         yield f"One sample has only {count} clusters, so the intervals are rough."
     rows = min(len(target), sum(len(each.source_treated) for each in sources.samples))
     if sparse := [quantile_name(q) for q in quantiles if min(q, 1 - q) * rows < _ROWS_BEYOND]:
         yield f"Fewer than two rows lie beyond {listing(sparse)}, so do not rely on those intervals."
-    if np.unique(target, return_counts=True)[1].max() > max(_TIED * len(target), 2):
+    if len(quantiles) and np.unique(target, return_counts=True)[1].max() > max(_TIED * len(target), 2):
         first = contrast.names[0]
         yield f"The outcome is heavily tied, so its quantiles move in steps. Prefer the {first} or a threshold."
     for label, own in groups.items():

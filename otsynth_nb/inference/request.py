@@ -3,7 +3,7 @@
 # %% auto #0
 __all__ = []
 
-# %% ../../nbs/inference/request.ipynb #81013412
+# %% ../../nbs/inference/request.ipynb #b0098491
 from typing import NamedTuple
 
 import numpy as np
@@ -11,13 +11,19 @@ import pandas as pd
 
 from ..data.samples import Array
 from .contrasts import Contrast
+from .scale import Scale
 from .selections import Selection
 
-# %% ../../nbs/inference/request.ipynb #7c64372b
+# %% ../../nbs/inference/request.ipynb #c59006f6
+ARMS = "control", "treated"
+
+
 class Request(NamedTuple):
     """The checked arguments."""
 
     contrast: Contrast
+    curve: slice  # the contrast's columns that make the quantile curve
+    scale: Scale
     level: float
     units: Selection
     groups: dict[str, Selection]
@@ -40,6 +46,11 @@ class Interval(NamedTuple):
     def frame(self, names: list[str]) -> pd.DataFrame:
         return pd.DataFrame(self._asdict(), pd.Index(names, name="effect"))
 
+    def negated(self, where: Array | bool = True, total: float = 0.0) -> "Interval":
+        """`total` less the values, in the given columns."""
+        turned = total - self.estimate, total - self.upper, total - self.lower
+        return Interval(*np.where(where, turned, self))
+
 
 class Answer(NamedTuple):
     """All that is found."""
@@ -49,7 +60,36 @@ class Answer(NamedTuple):
     band: Interval  # for the quantile effects alone
     control: Interval
     treated: Interval
-    draws: Array  # predictive, as draws by effects
-    subgroups: dict[str, tuple[Interval, Array]]  # for each that is large enough: its table, and its controls' values
+    draws: Array  # predictive, as arms by draws by summaries
+    deviations: Array  # the outcome's standard deviation, as arms by draws; one column stands for all
+    subgroups: dict[
+        str, tuple[Interval, Array]
+    ]  # for each that is large enough: its table, and its larger arm's values
     heterogeneity: float
     notes: tuple[str, ...]
+
+# %% ../../nbs/inference/request.ipynb #268fc557
+def complemented(answer: Answer, below: Array) -> Answer:
+    """With the shares in these columns counted from below."""
+    return answer._replace(
+        table=answer.table.negated(below),
+        prediction=answer.prediction.negated(below),
+        control=answer.control.negated(below, 1),
+        treated=answer.treated.negated(below, 1),
+        draws=np.where(below, 1 - answer.draws, answer.draws),
+        subgroups={label: (table.negated(below), larger) for label, (table, larger) in answer.subgroups.items()},
+    )
+
+
+def exchanged(answer: Answer) -> Answer:
+    """With the arms in each other's place."""
+    return answer._replace(
+        table=answer.table.negated(),
+        prediction=answer.prediction.negated(),
+        band=answer.band.negated(),
+        control=answer.treated,
+        treated=answer.control,
+        draws=answer.draws[::-1],
+        deviations=answer.deviations[::-1],
+        subgroups={label: (table.negated(), larger) for label, (table, larger) in answer.subgroups.items()},
+    )

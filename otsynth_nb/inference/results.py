@@ -65,7 +65,7 @@ def roughly(value: float) -> str:
     """A number that stands alone in a sentence, to three digits however large it is."""
     return Rounding.of(value)(value)
 
-# %% ../../nbs/inference/results.ipynb #68772ea4
+# %% ../../nbs/inference/results.ipynb #3b08cedc
 _EFFECT_COLUMNS = ("estimate", "lower", "upper", "lower_bound", "upper_bound")
 
 
@@ -76,7 +76,8 @@ def interval_rounding(table: pd.DataFrame) -> Rounding:
 
 def by_unit(table: pd.DataFrame) -> dict[str, pd.DataFrame]:
     """The rows in the `outcome`'s units and those that are a `share`, where there are any."""
-    shares = table.index.get_level_values(-1).isin(["share_above", "survival"]) & ("effect" in table.index.names)
+    names = table.index.get_level_values(-1).astype(str)
+    shares = names.str.startswith(("share_above", "share <", "share >", "survival")) & ("effect" in table.index.names)
     return {unit: rows for unit, rows in (("outcome", table[~shares]), ("share", table[shares])) if len(rows)}
 
 
@@ -87,7 +88,12 @@ def as_text(table: pd.DataFrame, effects: Rounding | None = None) -> pd.DataFram
         shown[name] = values.map(effects if effects and name in _EFFECT_COLUMNS else Rounding.of(values))
     return shown
 
-# %% ../../nbs/inference/results.ipynb #7adfa4ab
+
+def _headed(table: pd.DataFrame) -> bool:
+    """A lone column without a name needs no header."""
+    return list(table.columns) != [""]
+
+# %% ../../nbs/inference/results.ipynb #7129d0d1
 class Result:
     """A result with titled tables and notes. Subclasses write `_tables` and set `notes`."""
 
@@ -106,13 +112,17 @@ class Result:
             yield title, [as_text(rows, roundings.get(unit)) for unit, rows in by_unit(table).items()]
 
     def __repr__(self) -> str:
-        tables = ["\n".join([title, *(part.to_string() for part in parts)]) for title, parts in self._shown()]
+        tables = [
+            "\n".join([title, *(part.to_string(header=_headed(part)) for part in parts)])
+            for title, parts in self._shown()
+        ]
         notes = "\n".join(fill(note, 100, initial_indent="- ", subsequent_indent="  ") for note in self.notes)
         return "\n\n".join([*tables, notes]).rstrip()
 
     def _repr_html_(self) -> str:
         tables = "".join(
-            f"<p><strong>{escape(title)}</strong></p>" + "".join(part.to_html(border=0) for part in parts)
+            f"<p><strong>{escape(title)}</strong></p>"
+            + "".join(part.to_html(border=0, header=_headed(part)) for part in parts)
             for title, parts in self._shown()
         )
         notes = "".join(f"<li>{escape(note)}</li>" for note in self.notes)

@@ -3,7 +3,7 @@
 # %% auto #0
 __all__ = []
 
-# %% ../../nbs/inference/survival.ipynb #936d3022
+# %% ../../nbs/inference/survival.ipynb #26924af6
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -17,6 +17,7 @@ from ..data.samples import Array, Samples
 from ..data.sources import Sources
 from .contrasts import Contrast, quantile_name
 from .heterogeneity import SourceEffects
+from .notes import observed_patients
 from .replicates import Draws
 from .resampling import effective_size
 from .selections import Selection
@@ -98,7 +99,7 @@ def in_log_time(samples: Samples) -> Samples:
     """For regressions on the outcome, which a completed tail would otherwise rule."""
     return samples._holding([np.c_[rows[:, :-1], np.log(rows[:, -1])] for rows in samples._three])
 
-# %% ../../nbs/inference/survival.ipynb #b5060a76
+# %% ../../nbs/inference/survival.ipynb #6fc41081
 _FEW_AT_RISK = 10  # with fewer, a normal interval for the curve is rough
 
 
@@ -118,10 +119,11 @@ def survival_notes(sources: Sources, window: Window, asked: Array, shown: Array)
         return
     if len(lost := np.setdiff1d(asked, shown)):
         yield f"Follow-up does not reach {listing(map(quantile_name, lost))} in both arms, so no effect is given there."
+    observed = observed_patients(sources.samples[0].predict)
     if (count := int(window.controls.at_risk(window.horizon))) < _FEW_AT_RISK:
-        yield f"The target's controls at risk at the horizon number only {count}. An earlier horizon is surer."
+        yield f"The target's {observed} at risk at the horizon number only {count}. An earlier horizon is surer."
     if window.horizon > (matching := supported_time(sources.samples, strict=True)):
         yield (
-            f"By their controls' curves, the sources' follow-up matches the target's only up to {time_text(matching)}. "
-            "Beyond that, the result takes the sites to share a clock."
+            f"By their {observed}' curves, the sources' follow-up matches the target's only up to "
+            f"{time_text(matching)}. Beyond that, the result takes the sites to share a clock."
         )
