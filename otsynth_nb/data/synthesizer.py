@@ -3,7 +3,7 @@
 # %% auto #0
 __all__ = ['Synthesizer', 'MapSynthesizer']
 
-# %% ../../nbs/data/synthesizer.ipynb #e9e082be
+# %% ../../nbs/data/synthesizer.ipynb #649f7fb4
 from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
@@ -15,6 +15,7 @@ from sklearn.exceptions import NotFittedError
 from .completion import positive
 from .encoding import Codec, Numeric
 from .follow_up import FollowUp
+from .row_weights import unweighted
 from .samples import Array, Samples
 from .sites import Sites
 from .sources import Sources
@@ -59,12 +60,13 @@ class Training(NamedTuple):
     converged: bool
     history: pd.DataFrame  # one row for each gradient step of the network that is used
 
-# %% ../../nbs/data/synthesizer.ipynb #76a6d716
+# %% ../../nbs/data/synthesizer.ipynb #3eb7b56a
 class Synthesizer(BaseEstimator):
     """A method that builds a target treated sample. Subclasses write `_fit` and `_synthesize`."""
 
     _slow_fit: ClassVar[bool] = False  # whether hundreds of fits would take too long
     _adjusts: ClassVar[bool] = False  # whether it allows for arms that were not randomised
+    _needs_covariates: ClassVar[bool] = False  # whether it would be another method without the sources' covariates
 
     def fit(self, sites: Sites) -> Self:
         """Learn from the observed samples."""
@@ -80,6 +82,12 @@ class Synthesizer(BaseEstimator):
                 f"{type(self).__name__} cannot adjust for confounders. Use OTSynth(), or name them as covariates and "
                 "read the result as descriptive."
             )
+        summarised = [name for name, part in sites.sources.items() if part.samples.stand_in]
+        if summarised and self._needs_covariates and sites._arrays.target_control.shape[1] > 1:
+            raise ValueError(
+                f"{type(self).__name__} needs covariates, which the summaries of {listing(summarised)} lack. "
+                "Use OTSynth() or MetaAnalysis(), or leave the summaries or the covariates out."
+            )
         self._fit_sources(sites._arrays)
         self._attach(sites)
         return self
@@ -90,6 +98,7 @@ class Synthesizer(BaseEstimator):
         `arm="control"` gives the sample to compare it with. For `OTSynth()` that is the target's controls, with the
         outcomes that the same posterior gives them. Other methods take the controls as they were observed.
         With `predict="control"` it is the other way round: the controls are synthetic, and are the default.
+        With sampling weights, either table needs none: rows are repeated or passed over to represent the population.
         """
         self._require_fit()
         if arm not in (None, "treated", "control"):
@@ -182,9 +191,10 @@ class Synthesizer(BaseEstimator):
 
     def _controls(self, sources: Sources) -> tuple[Array, FollowUp | None]:
         """The target's controls as the method sees them, and their times and flags if the outcome has any."""
-        if (follow_up := sources.samples[0].follow_up) is None:
-            return sources.target_control, None
-        return np.c_[sources.target_control[:, :-1], follow_up[2].times], follow_up[2]
+        samples = unweighted(sources.samples[0])
+        if (follow_up := samples.follow_up) is None:
+            return samples.target_control, None
+        return np.c_[samples.target_control[:, :-1], follow_up[2].times], follow_up[2]
 
     def _training(self) -> Training | None:
         return None
@@ -208,7 +218,7 @@ class Synthesizer(BaseEstimator):
         """Rows in the target's layout. Needs only `_fit`, so resampling can skip the tables."""
         raise NotImplementedError
 
-# %% ../../nbs/data/synthesizer.ipynb #2c5ac4f6
+# %% ../../nbs/data/synthesizer.ipynb #59292bf0
 class MapSynthesizer(Synthesizer):
     """A method that learns a map from the two control samples. Subclasses write `_fit` and `_transform`."""
 
@@ -230,7 +240,7 @@ class MapSynthesizer(Synthesizer):
         return model._decode(np.c_[images[:, :-1], observed.times], rows.index, observed.events)
 
     def _synthesize(self, samples: Samples) -> Array:
-        return self._transform(samples.source_treated)
+        return self._transform(unweighted(samples).source_treated)
 
     def _transform(self, rows: Array) -> Array:
         raise NotImplementedError
