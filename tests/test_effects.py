@@ -68,7 +68,8 @@ def test_estimates_are_those_of_the_synthetic_sample(method):
     assert effects.subgroups.loc["sex = M"].index.equals(table.index) and effects.subgroups.notna().all(axis=None)
     prediction = effects.prediction
     assert prediction["estimate"].equals(table["estimate"]) and list(prediction) == list(table)
-    assert (prediction["lower"] < table["lower"]).all() and (prediction["upper"] > table["upper"]).all()
+    at_bound = np.isclose(table["upper"], 2.5 - effects.arms.loc["control", "lower"])
+    assert (prediction["lower"] < table["lower"]).all() and ((prediction["upper"] > table["upper"]) | at_bound).all()
     assert (curve[["band_lower", "lower", "estimate", "upper", "band_upper"]].diff(axis=1).iloc[:, 1:] >= 0).all().all()
     pd.testing.assert_frame_equal(model.synthesize(), synthetic)
 
@@ -158,7 +159,7 @@ def test_large_numbers_are_written_out():
     assert effects.subgroups.index.unique(0).tolist() == ["age <= 65.125", "65.125 < age <= 12345", "age > 12345"]
     assert "above 1234567." in " ".join(effects.notes)
     shown = float(
-        re.search(r"^mean +([\d,]+)", repr(effects), re.M)[1].replace(",", "")
+        re.search(r"^mean +([\d,]+)", repr(effects).partition("plan on")[2], re.M)[1].replace(",", "")
     )  # rounded to suit its interval
     assert shown == pytest.approx(frames[1].y.mean() - frames[0].y.mean(), rel=0.005)
     terciles = estimate_effects(model, by="age", n_resamples=40, random_state=0)

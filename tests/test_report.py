@@ -136,9 +136,9 @@ def test_the_words_about_zero_match_the_printed_limits():
 @pytest.mark.parametrize("unit", [1e-12, 1e-4, 1, 1e5, 1e15])
 def test_results_are_rounded_alike_in_any_units(unit):
     effects = quick(baselines.MeanShift().fit(trial("BA", unit)), threshold=5 * unit)
-    lines = [line.split() for line in repr(effects).splitlines() if re.match(r"mean|q\d", line)]
+    lines = [line.split() for line in repr(effects).splitlines() if re.match(r"(mean|q\d)[^(]*$", line)]
     shown = np.array([line[1:] for line in lines])
-    exact = pd.concat([effects.table, effects.prediction]).drop("share_above").to_numpy()
+    exact = pd.concat([effects.prediction, effects.table]).drop("share_above").to_numpy()
     half = np.diff(exact[0, 1:])[0] / 2
     assert 1e-4 < np.abs(np.char.replace(shown, ",", "").astype(float) - exact).max() / half <= 0.05
     assert len({len(text.partition(".")[2]) for text in shown.flat}) == 1 and max(map(len, shown.flat)) <= 10

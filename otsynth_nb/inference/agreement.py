@@ -3,7 +3,7 @@
 # %% auto #0
 __all__ = []
 
-# %% ../../nbs/inference/agreement.ipynb #95382a2b
+# %% ../../nbs/inference/agreement.ipynb #2071490a
 from typing import NamedTuple
 
 import numpy as np
@@ -11,6 +11,7 @@ from scipy.stats import chi2
 
 from ..data.samples import Samples
 from ..data.sources import Sources
+from .heterogeneity import as_compared
 from .scale import Kind
 from ..pooling.random_effects import log_hazard_ratio, log_risk_ratio, meta_analyse, standardised_difference
 from ..summaries.arms import arms_of, design_effects, normal_scores
@@ -30,7 +31,7 @@ class Agreement(NamedTuple):
         p_value = "p < 0.001" if self.p_value < 0.001 else f"p = {self.p_value:.{2 + (self.p_value < 0.1)}f}"
         return f"I² = {self.i2:.0%}, τ = {self.tau:.2f} ({self.measure}), Q = {self.q:.1f} on {self.df} df, {p_value}"
 
-# %% ../../nbs/inference/agreement.ipynb #832fd800
+# %% ../../nbs/inference/agreement.ipynb #82c1adf0
 _MEASURES = {"continuous": "standardised mean difference", "binary": "log risk ratio", "time": "log hazard ratio"}
 
 
@@ -47,7 +48,9 @@ def _own_effect(samples: Samples, kind: Kind, clustered: bool) -> tuple[float, f
     if samples.follow_up:
         value, variance = log_hazard_ratio(*samples.follow_up[:2])
     else:
-        value, variance = (log_risk_ratio if kind == "binary" else standardised_difference)(control, treated)
+        value, variance = (log_risk_ratio if kind == "binary" else standardised_difference)(
+            control, treated, samples.weights
+        )
     return value, variance * (_design_effect(samples) if clustered and samples.clusters else 1)
 
 
@@ -57,7 +60,7 @@ def agreement(sources: Sources, kind: Kind, clustered: bool) -> Agreement | None
         return None
     if kind == "binary" and any(len(np.union1d(*(y[:, -1] for y in each._three[:2]))) > 2 for each in sources.samples):
         kind = "continuous"
-    values, variances = np.transpose([_own_effect(samples, kind, clustered) for samples in sources.samples])
+    values, variances = np.transpose([_own_effect(as_compared(each), kind, clustered) for each in sources.samples])
     q = float(((values - np.average(values, weights=1 / variances)) ** 2 / variances).sum())
     tau = float(meta_analyse(values, variances).between ** 0.5)
     return Agreement(_MEASURES[kind], q, df, float(chi2.sf(q, df)), 1 - df / max(q, df), tau)

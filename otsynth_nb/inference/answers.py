@@ -3,10 +3,11 @@
 # %% auto #0
 __all__ = []
 
-# %% ../../nbs/inference/answers.ipynb #c66e0e1f
+# %% ../../nbs/inference/answers.ipynb #b3ead127
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -21,7 +22,7 @@ from .responders import Responder
 from .scale import Scale
 from .survival import Window
 
-# %% ../../nbs/inference/answers.ipynb #77fab454
+# %% ../../nbs/inference/answers.ipynb #8a7dbad3
 SIGNS = {None: 0, "lower": -1, "higher": 1}
 
 
@@ -33,13 +34,13 @@ def check_benefit(benefit: object) -> None:
         )
 
 
-def _frame(found: dict, names: list[str]) -> pd.DataFrame:
+def _frame(found: dict[Any, Any], names: list[str]) -> pd.DataFrame:
     rows = {key: figures for key, figures in found.items() if figures is not None}
     keys = [key if isinstance(key, tuple) else (key,) for key in rows]
     index = pd.DataFrame(keys, columns=names, dtype=str).set_index(names).index
     return pd.DataFrame(list(rows.values()), index, list(Interval._fields), float)
 
-# %% ../../nbs/inference/answers.ipynb #a2fa9729
+# %% ../../nbs/inference/answers.ipynb #98e70f15
 @dataclass(frozen=True, eq=False)
 class Arms:
     """The two arms, and what is read from them."""
@@ -89,7 +90,8 @@ class Arms:
 
     @cached_property
     def _ratios(self) -> dict[str, Figures | None]:
-        found, level, means = {}, self.reading.level, self._values[..., 0]
+        found: dict[str, Figures | None] = {}
+        level, means = self.reading.level, self._values[..., 0]
         if risks := self._risks():
             found |= self.reading.of_risks(*risks[:2], -self.good if self.window else self.good)
         if self.scale.kind != "binary" and self.scale.low >= 0:
@@ -101,7 +103,7 @@ class Arms:
 
     @cached_property
     def _responder_ratios(self) -> dict[tuple[str, str], Figures | None]:
-        found = {}
+        found: dict[tuple[str, str], Figures | None] = {}
         for each in self.responders:
             ratios = self.reading.of_risks(*self._column(each.name)[:2], -self.good if each.below else self.good)
             found |= {(each.name, name): figures for name, figures in ratios.items()}

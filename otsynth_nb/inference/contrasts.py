@@ -3,7 +3,7 @@
 # %% auto #0
 __all__ = ['finite_numbers', 'quantile_name', 'Grouping', 'group_by', 'Contrast']
 
-# %% ../../nbs/inference/contrasts.ipynb #53924f43
+# %% ../../nbs/inference/contrasts.ipynb #4c11c41f
 from collections.abc import Hashable, Iterable
 from dataclasses import dataclass
 from functools import cached_property
@@ -12,6 +12,7 @@ from itertools import pairwise
 import numpy as np
 
 from ..data.encoding import Categorical, Column
+from ..data.row_weights import repeated_rows
 from ..data.samples import Array, Rows
 from ..data.sites import Sites
 from ..screening.columns import listing
@@ -60,7 +61,7 @@ def _interval_labels(name: Hashable, edges: Array, fewest_digits: int) -> list[s
         f"{name} > {ends[-1]}",
     ]
 
-# %% ../../nbs/inference/contrasts.ipynb #45828063
+# %% ../../nbs/inference/contrasts.ipynb #232a60da
 def group_by(sites: Sites, by: Hashable, cuts: float | Iterable[float] | None) -> Grouping:
     """The subgroups of the anchor `by`."""
     anchors = sites.direct_anchors + sites.quantile_anchors
@@ -73,12 +74,13 @@ def group_by(sites: Sites, by: Hashable, cuts: float | Iterable[float] | None) -
             raise ValueError(f"The anchor {by!r} is categorical, so each level is a subgroup; leave out cuts.")
         edges: Array = np.arange(0.5, len(column.levels) - 1, dtype=float)
         return Grouping(column, positions, edges, [f"{by} = {level}" for level in column.levels])
-    values = sites.target_control[by].to_numpy(float)
+    values, weights = sites._frames[2][by].to_numpy(float), sites._arrays.samples[0].weights
     # A direct anchor may take a value at the source that the target lacks; those rows must not join another group.
-    levels = np.union1d(values, sites.source_treated[by].to_numpy(float) if by in sites.direct_anchors else [])
+    levels = np.union1d(values, sites._frames[1][by].dropna().to_numpy(float) if by in sites.direct_anchors else [])
     if cuts is None and len(levels) <= _MOST_LEVELS:
         edges = np.asarray((levels[:-1] + levels[1:]) / 2, dtype=float)
         return Grouping(column, positions, edges, [f"{by} = {level:.10g}" for level in levels])
+    values = values if weights is None else values[repeated_rows(weights[2], np.lexsort([weights[2], values]))]
     edges = finite_numbers(np.quantile(values, [1 / 3, 2 / 3]) if cuts is None else cuts, "cuts")
     if not len(edges):
         raise ValueError(f"cuts is empty; give at least one value of {by!r}, or leave cuts out.")

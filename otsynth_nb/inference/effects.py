@@ -3,7 +3,7 @@
 # %% auto #0
 __all__ = ['Effects', 'estimate_effects']
 
-# %% ../../nbs/inference/effects.ipynb #d0242cd6
+# %% ../../nbs/inference/effects.ipynb #df076e1d
 from collections.abc import Hashable, Iterable, Sequence
 from dataclasses import dataclass, field
 from numbers import Integral, Real
@@ -33,7 +33,7 @@ from .resampling import fitted_sites, generator
 from .responders import Responder, responders
 from .results import Result
 from .scale import Kind, Scale
-from .selections import all_units, subgroups
+from .selections import all_units, fewest_rows, subgroups
 from .survival import Window, find_window, reached, survival_notes
 from ..method.estimator import OTSynth
 from ..screening.columns import warn
@@ -41,7 +41,7 @@ from ..screening.columns import warn
 # The levels of the quantile curve: every 2.5%, as far out as a few dozen rows can support
 _CURVE = np.arange(2, 39) / 40
 
-# %% ../../nbs/inference/effects.ipynb #3e365c04
+# %% ../../nbs/inference/effects.ipynb #b61dd802
 @dataclass(frozen=True, eq=False, repr=False)
 class Effects(Result):
     """Effects at the target site, treated less control, in the outcome's units.
@@ -83,7 +83,7 @@ class Effects(Result):
         How the intervals were made, and any reason for care.
     synthetic, controls : array
         The outcomes of the predicted arm, and of the arm that the target has. Censored times are completed, and cut
-        off where follow-up ends.
+        off where follow-up ends. With sampling weights, values are repeated to stand for the population.
     predict : "treated" or "control"
         Which arm `synthetic` is. With "control", `controls` holds the target's treated patients.
     kind : "continuous", "binary" or "time"
@@ -240,7 +240,7 @@ def _curve(answer: Answer, levels: Array) -> pd.DataFrame:
     curve = pd.DataFrame(answer.table._asdict()).iloc[1 : 1 + len(levels)].set_axis(pd.Index(levels, name="quantile"))
     return curve.assign(band_lower=answer.band.lower, band_upper=answer.band.upper)
 
-# %% ../../nbs/inference/effects.ipynb #9b80b9f6
+# %% ../../nbs/inference/effects.ipynb #f4970ce6
 def estimate_effects(
     model: Synthesizer,
     *,
@@ -311,12 +311,12 @@ def estimate_effects(
     default = cast(OTSynth, model) if model._has_posterior() else None
     posterior = default._posterior(sources.samples) if default else None
     groups = {} if by is None else subgroups(sites, by, cuts, units)
-    outcome, controls = sites.target_codec.columns[-1], sources.target_control[:, -1].copy()
+    outcome, controls = sites.target_codec.columns[-1], sources.target_outcomes()
     synthetic = outcome.collapse(model._synthesize_sources(sources)[:, -1:])
     window = find_window(
         sources, None if sites.event is None else model._follow_up(synthetic, sources), groups, horizon
     )
-    limit, scale = window.limit if window else np.inf, Scale.of(sources, posterior and posterior.link.support)
+    limit, scale = window.limit if window else np.inf, Scale.of(sources, posterior.link.support if posterior else None)
     pair = synthetic, posterior.outcomes(0, len(controls)) if posterior else controls
     levels = reached(np.union1d(_CURVE, asked), limit, *pair)
     contrast, kept = _contrast(outcome, levels, shares, window, np.concatenate(pair)), np.intersect1d(asked, levels)
@@ -331,7 +331,7 @@ def estimate_effects(
     answer = complemented(answer, np.isin(contrast.names, [each.name for each in shares if each.below]))
     answer = exchanged(answer) if sites.predict == "control" else answer
 
-    names, reading = contrast.names, Reading(level, np.inf if default else min(map(len, pair)))
+    names, reading = contrast.names, Reading(level, np.inf if default else fewest_rows(sources))
     read = Arms(answer, contrast, scale, window, shares, reading, SIGNS[benefit])
     shown = [names[0], *["survival"] * bool(window), *map(quantile_name, kept), *(each.name for each in shares)]
     parts = {label: _subgroup_table(answer.subgroups.get(label), contrast, limit).loc[shown] for label in groups}
@@ -347,7 +347,7 @@ def estimate_effects(
         *[f"Between the sources' own effects, {agreed}."] * bool(agreed),
         NOT_PATIENTS,
         balance_verdict(balance),
-        *cautions(model, contrast, kept[:0] if scale.kind == "binary" else kept, units, groups),
+        *cautions(model, contrast, scale, kept, units, groups),
     )
     return Effects(
         answer.table.frame(names).loc[shown],

@@ -23,7 +23,7 @@ from .scale import Scale
 from .selections import Selection, everyone, fewest_units
 from .survival import Window, from_curves, hazard_effects, hazard_spreads, in_log_time
 
-# %% ../../nbs/inference/from_halves.ipynb #820ce095
+# %% ../../nbs/inference/from_halves.ipynb #bc106261
 class _Reach(NamedTuple):
     estimate: Array
     arms: Array  # how far the interval reaches down, and up
@@ -62,7 +62,8 @@ def _few_events(analysis: Analysis, rows: Selection, level: float) -> Array:
     above = [unseen_events([np.heaviside(target - end, 0)], level) for end in contrast._shares.values()]
     effects = np.r_[first * size, np.full(len(contrast.quantiles), share * size), np.maximum(first, above)]
     controls = np.r_[np.full(1 + len(contrast.quantiles), unseen_events(samples[2:], level) * size), above]
-    return np.array([effects, controls])
+    inflation = max(np.mean(weights**2) for each in part.samples for weights in each._weights)
+    return inflation * np.array([effects, controls])
 
 
 def sampling_reach(analysis: Analysis, draws: Draws, rows: Selection, units: Selection, level: float) -> _Reach:
@@ -83,7 +84,7 @@ def _arm_reaches(analysis: Analysis, draws: Draws, rows: Selection, units: Selec
         reaches.append(_Reach(estimate, np.tile(np.hypot(half, allowance), (2, 1))))
     return reaches
 
-# %% ../../nbs/inference/from_halves.ipynb #e4eb42dd
+# %% ../../nbs/inference/from_halves.ipynb #23a880e3
 def _spreads(contrast: Contrast, synthetic: Array, controls: Array) -> Array:
     """One standard deviation, in the units of each effect."""
 
@@ -104,7 +105,7 @@ def _between_sites(
         spreads, own = hazard_spreads(contrast, synthetic), hazard_effects(sources, units)
         samples = tuple(map(in_log_time, sources.samples))
     else:
-        spreads, samples = _spreads(contrast, synthetic, sources.target_control[:, -1]), sources.samples
+        spreads, samples = _spreads(contrast, synthetic, sources.target_outcomes()), sources.samples
         own = source_effects(sources, units, contrast.quantiles, rng)
     shifts = [found.shift * found.found for found in map(mix_shift, samples, units.values())]
     return spreads, own, float(np.average(shifts, weights=1 / own.variances[:, 0]))
@@ -161,7 +162,7 @@ def _predictive(draws: Draws, between: Variation, spreads: Array, rng: np.random
     miss = rng.choice(between.miss[:, 0], len(rows), p=between.chances[:, 0]) * rng.normal(size=len(rows))
     return draws.controls[rows], draws.values[rows] + np.outer(miss, spreads)
 
-# %% ../../nbs/inference/from_halves.ipynb #6fc011bd
+# %% ../../nbs/inference/from_halves.ipynb #1c97382e
 def from_halves(model: Synthesizer, request: Request, synthetic: Array, window: Window | None) -> Answer:
     """The effects of a method without a posterior."""
     contrast, curve, scale, level, units, groups, heterogeneity, clustered, refit, count, rng, n_jobs, progress = (
@@ -169,7 +170,7 @@ def from_halves(model: Synthesizer, request: Request, synthetic: Array, window: 
     )
     analysis, limits = Analysis.of(model, contrast, refit), _limits(contrast, scale)
     spreads, own, shift = _between_sites(model, contrast, synthetic, units, rng)
-    controls = analysis.sources.target_control[:, -1]
+    controls = analysis.sources.target_outcomes()
 
     def analysed(rows: Selection, outcomes: Array | None) -> tuple[Draws, _Reach, list[_Reach]]:
         draws = draw_effects(analysis, rows, units, outcomes, count, rng, n_jobs, progress)

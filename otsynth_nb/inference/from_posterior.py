@@ -3,7 +3,7 @@
 # %% auto #0
 __all__ = []
 
-# %% ../../nbs/inference/from_posterior.ipynb #dc79b6b0
+# %% ../../nbs/inference/from_posterior.ipynb #c0686361
 from dataclasses import replace
 from functools import partial
 
@@ -22,6 +22,7 @@ from ..method.steps import Study
 from ..pooling.posterior import N_DRAWS, Posterior
 from ..pooling.priors import PRIORS, Priors
 from ..summaries.link import Link
+from ..weighting.case_mix import weigh
 
 # %% ../../nbs/inference/from_posterior.ipynb #7d74dc8f
 def functionals(link: Link, contrast: Contrast, curves: Array) -> Array:
@@ -74,7 +75,7 @@ def envelope(pointwise: Interval, draws: Array, level: float) -> Interval:
     lower, upper = np.minimum(deepest.min(axis=0), pointwise.lower), np.maximum(deepest.max(axis=0), pointwise.upper)
     return Interval(pointwise.estimate, lower, upper)
 
-# %% ../../nbs/inference/from_posterior.ipynb #c2b3b96d
+# %% ../../nbs/inference/from_posterior.ipynb #ad05109e
 _REFIT_DRAWS = 64  # from each of a hundred posteriors
 
 
@@ -93,12 +94,22 @@ def _refitted_draws(model: OTSynth, sources: Sources, priors: Priors, request: R
     return np.hstack(list(run_draws(work, draws, request.n_resamples, 1, request.n_jobs, request.progress)))
 
 
+def _part(study: Study, sources: Sources, rows: Selection) -> Study:
+    part = study.take({sources.names.index(name): own for name, own in rows.items()})
+    pairs = zip(sources.take(rows).samples, part.sources, strict=True)
+    weighed = (
+        replace(weigh(given)._holding(moved._three), follow_up=moved.follow_up) if given.confounders else moved
+        for given, moved in pairs
+    )
+    return part._replace(sources=tuple(weighed))
+
+
 def _subgroup(study: Study, priors: Priors, request: Request) -> tuple[Interval, Array]:
     posterior = study.posterior(priors)
     (before, after), (control, shared, _) = estimates(posterior, request.contrast), drawn(posterior, request.contrast)
     return central(after - before, shared - control, request.level), np.maximum(before, after)
 
-# %% ../../nbs/inference/from_posterior.ipynb #e20f56ca
+# %% ../../nbs/inference/from_posterior.ipynb #671dc10c
 def from_posterior(model: OTSynth, request: Request) -> Answer:
     """The effects of the default recipe."""
     sources, contrast, level = model.sites_._arrays, request.contrast, request.level
@@ -116,7 +127,10 @@ def from_posterior(model: OTSynth, request: Request) -> Answer:
     if groups := {label: rows for label, rows in request.groups.items() if rows}:
         study = model._study(sources.samples)
         for label, rows in groups.items():
-            part = study.take({sources.names.index(name): own for name, own in rows.items()})
+            try:
+                part = _part(study, sources, rows)
+            except ValueError as error:
+                raise ValueError(f"In the subgroup {label!r}: {error}") from None
             subgroups[label] = _subgroup(part, priors, request)
     refits = request.n_resamples * request.refit
     return Answer(

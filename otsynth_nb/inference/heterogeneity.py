@@ -3,7 +3,9 @@
 # %% auto #0
 __all__ = []
 
-# %% ../../nbs/inference/heterogeneity.ipynb #c6d09ec1
+# %% ../../nbs/inference/heterogeneity.ipynb #28b86df7
+from collections.abc import Sequence
+from dataclasses import replace
 from itertools import islice
 from typing import NamedTuple
 
@@ -11,12 +13,14 @@ import numpy as np
 from scipy.special import ndtr, ndtri, softmax
 from scipy.stats import halfnorm
 
-from ..data.samples import Array, Scaler
+from ..data.row_weights import representative_rows
+from ..data.samples import Array, Rows, Samples, Scaler
 from ..data.sources import Sources
 from .resampling import half_samples
 from .selections import Selection
+from ..weighting.case_mix import weigh
 
-# %% ../../nbs/inference/heterogeneity.ipynb #16d798dc
+# %% ../../nbs/inference/heterogeneity.ipynb #2818ee03
 _DRAWS = 100  # half-samples for each source, which give its standard errors to 7%
 
 
@@ -27,6 +31,19 @@ class SourceEffects(NamedTuple):
     variances: Array
 
 
+def as_compared(samples: Samples) -> Samples:
+    """With the weights under which the source's two arms can be compared."""
+    if not samples.confounders:
+        return samples
+    weighed = weigh(samples)
+    curves = zip(weighed.follow_up or (), weighed._weights, strict=False)
+    return replace(weighed, follow_up=tuple(replace(own, weights=weights) for own, weights in curves) or None)
+
+
+def _outcomes(samples: Samples, rows: Sequence[Rows | None] = (None, None)) -> list[Array]:
+    return [samples._three[arm][representative_rows(samples, arm, rows[arm]), -1] for arm in (0, 1)]
+
+
 def _summaries(outcomes: Array, quantiles: Array) -> Array:
     n = len(outcomes)
     return np.concatenate([[outcomes.sum() / n], np.interp(quantiles * (n - 1), np.arange(n), np.sort(outcomes))])
@@ -35,14 +52,14 @@ def _summaries(outcomes: Array, quantiles: Array) -> Array:
 def source_effects(sources: Sources, units: Selection, quantiles: Array, rng: np.random.Generator) -> SourceEffects:
     """The mean and quantile effects within each source."""
     values, variances = [], []
-    for samples, own in zip(sources.samples, units.values(), strict=True):
-        pair = samples.source_control[:, -1], samples.source_treated[:, -1]
+    for samples, own in zip(map(as_compared, sources.samples), units.values(), strict=True):
+        pair, halves = _outcomes(samples), islice(half_samples(own, rng), 0, 2 * _DRAWS, 2)
         spread = Scaler.fit(np.concatenate([y - y.mean() for y in pair])[:, None]).spread[0]
-        control, treated = (y / (spread or 1.0) for y in pair)
-        halves = islice(half_samples(own, rng), 0, 2 * _DRAWS, 2)
-        noise = np.var([_summaries(treated[b], quantiles) - _summaries(control[a], quantiles) for a, b, _ in halves], 0)
-        values.append(_summaries(treated, quantiles) - _summaries(control, quantiles))
-        least = noise[0] if spread else 1 / len(control) + 1 / len(treated)  # constant arms are no sure result
+        arms = [pair, *(_outcomes(samples, half) for half in halves)]
+        found = np.array([[_summaries(y / (spread or 1.0), quantiles) for y in each] for each in arms])
+        noise = np.var(found[1:, 1] - found[1:, 0], axis=0)
+        values.append(found[0, 1] - found[0, 0])
+        least = noise[0] if spread else sum(1 / len(y) for y in pair)  # constant arms are no sure result
         variances.append(np.maximum(noise, max(least, 1e-12)))
     return SourceEffects(np.array(values), np.array(variances))
 

@@ -3,12 +3,13 @@
 # %% auto #0
 __all__ = []
 
-# %% ../../nbs/inference/notes.ipynb #fabcfa5d
+# %% ../../nbs/inference/notes.ipynb #635ffb40
 from collections.abc import Iterator
 
 import numpy as np
 
 from ..data.roles import arm_order
+from ..data.row_weights import unweighted
 from ..data.samples import Array
 from ..data.sites import MIN_ROWS, Sites
 from ..data.sources import Sources
@@ -19,7 +20,7 @@ from .replicates import N_FULL_FITS, Analysis
 from .responders import Responder
 from .results import format_number
 from .scale import Scale
-from .selections import Selection, everyone, fewest_units
+from .selections import Selection, everyone, fewest_rows, fewest_units
 from ..screening.columns import listing
 
 # %% ../../nbs/inference/notes.ipynb #afd13366
@@ -79,14 +80,14 @@ def _variation_note(typical: float, k: int, prior: str) -> str:
     size = f"about {typical:.2f} standard deviations"
     return f"The prediction intervals add a variation between sites of {size}, from {grounds}."
 
-# %% ../../nbs/inference/notes.ipynb #cdb6beb4
+# %% ../../nbs/inference/notes.ipynb #f10314b4
 _OUTSIDE = 0.03  # a share that can move only the outermost quantiles
 _TIED = 0.2  # a tie this large spans a whole step between the reported quantiles
 _ROWS_BEYOND = 2  # with fewer, a quantile is the sample's extreme
 
 
 def _extrapolation(sources: Sources, counted: bool = False) -> Iterator[str]:
-    arms = [(each.source_control[:, -1], each.source_treated[:, -1]) for each in sources.samples]
+    arms = [(each.source_control[:, -1], each.source_treated[:, -1]) for each in map(unweighted, sources.samples)]
     share = np.concatenate([(b < a.min()) | (b > a.max()) for a, b in arms]).mean()
     if share > _OUTSIDE + np.average([4 / len(a) for a, _ in arms], weights=[len(b) for _, b in arms]):
         doubt = "The intervals do not allow for that, so the mean and the outer quantiles are less sure than they look."
@@ -97,11 +98,12 @@ def _extrapolation(sources: Sources, counted: bool = False) -> Iterator[str]:
             + ("The intervals allow for a smooth bend there, and no more." if counted else doubt)
         )
 
-# %% ../../nbs/inference/notes.ipynb #7d93406b
+# %% ../../nbs/inference/notes.ipynb #3b7e90b1
 def meanings(sites: Sites, scale: Scale, responders: list[Responder], benefit: str | None) -> Iterator[str]:
     """What counts as a risk, a responder and a benefit."""
     if scale.kind == "binary" and ((labels := sites.target_codec.labels) or (scale.low, scale.high) != (0, 1)):
-        yield f"The risk is the share of patients whose outcome is {repr(labels[1]) if labels else f'{scale.high:.10g}'}."
+        event = repr(labels[1]) if labels else f"{scale.high:.10g}"
+        yield f"The risk is the share of patients whose outcome is {event}."
     for each in responders:
         if each.name == "share_above":
             yield f"share_above is the change in the share of patients whose outcome is {each.words}."
@@ -113,7 +115,7 @@ def meanings(sites: Sites, scale: Scale, responders: list[Responder], benefit: s
 
 def left_out_note(names: list[str]) -> Iterator[str]:
     if names:
-        yield f"An arm is too near zero, or has too few patients with or without the event, to give {listing(names, 20)}."
+        yield f"An arm is too near zero, or has too few with or without the event, to give {listing(names, 20)}."
 
 
 def assumptions(sites: Sites) -> Iterator[str]:
@@ -125,7 +127,7 @@ def assumptions(sites: Sites) -> Iterator[str]:
         )
     if sites.weights is not None:
         yield (
-            f"The results are for the population that the weights {sites.weights!r} stand for. The weights are taken as "
+            f"The results are for the population that the weights {sites.weights!r} stand for. They are taken as "
             "known, and each sample counts by its effective size."
         )
     if sites.predict == "control":
@@ -142,29 +144,32 @@ def assumptions(sites: Sites) -> Iterator[str]:
             * moments
         )
 
-# %% ../../nbs/inference/notes.ipynb #6bb1b9a0
+# %% ../../nbs/inference/notes.ipynb #0519d0c8
 def cautions(
     model: Synthesizer,
     contrast: Contrast,
-    quantiles: Array,  # those that are shown
+    scale: Scale,
+    quantiles: Array,
     units: Selection,
     groups: dict[str, Selection],
 ) -> Iterator[str]:
     """The reasons for care."""
     sources = model.sites_._arrays
-    target = sources.target_control[:, -1]
+    target = sources.target_outcomes()
     if isinstance(model, MapSynthesizer) and sources.limit == np.inf:
         yield from _extrapolation(sources, model._has_posterior())
     if (count := fewest_units(everyone(units), units)) < MIN_ROWS:
         yield f"One sample has only {count} clusters, so the intervals are rough."
-    rows = min(len(target), sum(len(each.source_treated) for each in sources.samples))
-    if sparse := [quantile_name(q) for q in quantiles if min(q, 1 - q) * rows < _ROWS_BEYOND]:
+    sparse = [quantile_name(q) for q in quantiles if min(q, 1 - q) * fewest_rows(sources) < _ROWS_BEYOND]
+    if sparse and scale.kind != "binary":
         yield f"Fewer than two rows lie beyond {listing(sparse)}, so do not rely on those intervals."
-    if len(quantiles) and np.unique(target, return_counts=True)[1].max() > max(_TIED * len(target), 2):
+    if scale.kind == "binary":
+        yield "With two values the outcome is too heavily tied for quantiles to say anything, so none is shown."
+    elif np.unique(target, return_counts=True)[1].max() > max(_TIED * len(target), 2):
         first = contrast.names[0]
         yield f"The outcome is heavily tied, so its quantiles move in steps. Prefer the {first} or a threshold."
     for label, own in groups.items():
         if own and (absent := [name for name in units if name not in own]):
-            yield f"The subgroup {label!r} leaves out sources with too few of its rows: {listing(absent)}."
+            yield f"The subgroup {label!r} leaves out sources with too few rows known to be in it: {listing(absent)}."
     if small := [label for label, own in groups.items() if not own]:
         yield f"No effects are given for {listing(small)}: a subgroup needs {MIN_ROWS} rows in each sample."

@@ -3,12 +3,13 @@
 # %% auto #0
 __all__ = []
 
-# %% ../../nbs/inference/populations.ipynb #162a2dca
+# %% ../../nbs/inference/populations.ipynb #e7daa867
 from typing import NamedTuple
 
 import numpy as np
 from scipy import stats
 
+from ..data.row_weights import representative_rows
 from ..data.samples import Array, Rows, Samples, Scaler
 from .balance import ALPHA
 from .resampling import Triple, effective_size
@@ -39,7 +40,7 @@ def dependence_p_value(source: Array, target: Array, sizes: tuple[float, float])
     scale = (correlation**2).sum() / mean
     return float(stats.chi2.sf((((here - there) / errors) ** 2).sum() / scale, mean / scale))
 
-# %% ../../nbs/inference/populations.ipynb #7a9b4982
+# %% ../../nbs/inference/populations.ipynb #9b4d40e7
 _SAME_UNITS = 3.0  # a gap of this many SDs, or a ratio of SDs this large, is a change of units
 _ROWS_PER_SLOPE = 5  # fewer cannot show how the effect varies
 
@@ -71,8 +72,9 @@ def _slopes(rows: Array, scaler: Scaler, columns: Rows) -> tuple[Array, Array]:
 
 def mix_shift(samples: Samples, units: Triple) -> MixShift:
     """The finding for one source."""
-    groups = samples.source_control, samples.source_treated, samples.target_control
-    k, sizes = samples.n_anchors, list(map(effective_size, groups, units))
+    chosen = [representative_rows(samples, place) for place in range(3)]  # a row's copies share its unit
+    groups = [array[rows] for array, rows in zip(samples._three, chosen, strict=True)]
+    k, sizes = samples.n_anchors, list(map(effective_size, groups, map(np.take, units, chosen)))
     if not samples.n_quantile or k < 2 or min(sizes) < _ROWS_PER_SLOPE * k:
         return MixShift()
     scaler = Scaler.fit(groups[0])

@@ -3,7 +3,7 @@
 # %% auto #0
 __all__ = []
 
-# %% ../../nbs/inference/replicates.ipynb #bb913185
+# %% ../../nbs/inference/replicates.ipynb #6ca75540
 from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from contextlib import nullcontext
 from dataclasses import dataclass, replace
@@ -18,6 +18,7 @@ from tqdm import tqdm
 from ..data import workers
 from ..data.curves import even_noise
 from ..data.progress import shows_progress
+from ..data.row_weights import representative_rows
 from ..data.samples import Array
 from ..data.sources import Sources
 from .contrasts import Contrast
@@ -27,18 +28,17 @@ from ..maps.calibration import quantile_map
 from ..pooling.members import barycentre
 from ..pooling.random_effects import source_weights
 
-# %% ../../nbs/inference/replicates.ipynb #9448cf3e
+# %% ../../nbs/inference/replicates.ipynb #ef3debd5
 Resampler = Callable[[Selection], Array]  # from chosen rows of some of the sources to their synthetic outcomes
 
 
 def _recalibrated(images: Mapping[Hashable, list[Array]], sources: Sources, rows: Selection) -> Array:
-    carried = [
-        quantile_map(images[name][0][control], sources.target_control[target, -1])(
-            images[name][1][treated], even_noise(len(treated))
-        )
-        for name, (control, treated, target) in rows.items()
-    ]
-    return barycentre(carried, source_weights(sources.take(rows).samples))
+    part, carried = sources.take(rows), []
+    for (name, (control, treated, _)), samples in zip(rows.items(), part.samples, strict=True):
+        weights = (samples.weights or [None] * 3)[::2]
+        carry = quantile_map(images[name][0][control], samples.target_control[:, -1], *weights)
+        carried.append(carry(images[name][1][treated[representative_rows(samples, 1)]], even_noise(len(treated))))
+    return barycentre(carried, source_weights(part.samples))
 
 
 def _recalibrating(model: FittedModel, sources: Sources) -> Resampler:
@@ -46,7 +46,7 @@ def _recalibrating(model: FittedModel, sources: Sources) -> Resampler:
     images = {}
     for (name, member), samples in zip(model._members().items(), sources.samples, strict=True):
         arms = (samples.source_control, samples.source_treated)
-        images[name] = [member._placebo(replace(samples, source_treated=rows))[:, -1] for rows in arms]
+        images[name] = [member._placebo(replace(samples, source_treated=rows, weights=None))[:, -1] for rows in arms]
     return partial(_recalibrated, images, sources)
 
 

@@ -14,7 +14,7 @@ from .contrasts import Contrast
 from .scale import Scale
 from .selections import Selection
 
-# %% ../../nbs/inference/request.ipynb #c59006f6
+# %% ../../nbs/inference/request.ipynb #898fe88a
 ARMS = "control", "treated"
 
 
@@ -46,7 +46,7 @@ class Interval(NamedTuple):
     def frame(self, names: list[str]) -> pd.DataFrame:
         return pd.DataFrame(self._asdict(), pd.Index(names, name="effect"))
 
-    def negated(self, where: Array | bool = True, total: float = 0.0) -> "Interval":
+    def negated(self, where: np.ndarray | bool = True, total: float = 0.0) -> "Interval":
         """`total` less the values, in the given columns."""
         turned = total - self.estimate, total - self.upper, total - self.lower
         return Interval(*np.where(where, turned, self))
@@ -68,8 +68,8 @@ class Answer(NamedTuple):
     heterogeneity: float
     notes: tuple[str, ...]
 
-# %% ../../nbs/inference/request.ipynb #268fc557
-def complemented(answer: Answer, below: Array) -> Answer:
+# %% ../../nbs/inference/request.ipynb #a2ef732c
+def complemented(answer: Answer, below: np.ndarray) -> Answer:
     """With the shares in these columns counted from below."""
     return answer._replace(
         table=answer.table.negated(below),

@@ -3,7 +3,7 @@
 # %% auto #0
 __all__ = []
 
-# %% ../../nbs/inference/selections.ipynb #6d40c9cb
+# %% ../../nbs/inference/selections.ipynb #39284db7
 from collections.abc import Hashable, Iterable, Iterator
 from dataclasses import replace
 from itertools import islice
@@ -12,13 +12,15 @@ import numpy as np
 import pandas as pd
 
 from ..data.encoding import Categorical
+from ..data.row_weights import effective_size
 from ..data.samples import Array, Rows
 from ..data.sites import MIN_ROWS, Sites
+from ..data.sources import Sources
 from .contrasts import Grouping, group_by
 from .resampling import Triple, half_samples, sampling_units
 from ..maps.calibration import quantile_map
 
-# %% ../../nbs/inference/selections.ipynb #5815cbd5
+# %% ../../nbs/inference/selections.ipynb #69571164
 # For each source by name, rows (or the sampling units of the rows) of its three samples
 Selection = dict[Hashable, Triple]
 
@@ -49,6 +51,12 @@ def fewest_units(rows: Selection, units: Selection) -> int:
     return int(min(*counts[:, :2].sum(axis=0), counts[0, 2]))
 
 
+def fewest_rows(sources: Sources) -> float:
+    """The same for rows, which count by their effective size."""
+    sizes = np.array([list(map(effective_size, samples._weights)) for samples in sources.samples])
+    return float(min(*sizes[:, :2].sum(axis=0), sizes[0, 2]))
+
+
 def all_units(sites: Sites, cluster: bool | None = None) -> Selection:
     """Each source's sampling units. The target is clustered if any source says so."""
     parts = sites.sources
@@ -77,7 +85,7 @@ def halves(rows: Selection, units: Selection, rng: np.random.Generator) -> Itera
         pairs = zip(rows.items(), drawn, strict=True)
         yield {name: (own[0][half[0]], own[1][half[1]], target) for (name, own), half in pairs}
 
-# %% ../../nbs/inference/selections.ipynb #3c5915d6
+# %% ../../nbs/inference/selections.ipynb #28b2577c
 def _numbers(grouping: Grouping, rows: Array) -> Array:
     """The anchor as one number a row. A level that only the source has keeps its own."""
     block = rows[:, grouping.positions]
@@ -90,13 +98,13 @@ def _labels(part: Sites, by: Hashable, grouping: Grouping) -> list[np.ndarray]:
         _numbers(grouping, rows) for rows in (samples.source_control, samples.source_treated, samples.target_control)
     ]
     if by in part.quantile_anchors:
-        carry = quantile_map(values[0], values[2])
+        carry = quantile_map(values[0], values[2], *(samples.weights or [None] * 3)[::2])
         for arm in 0, 1:
             order = np.random.default_rng(0).permutation(len(values[arm]))  # spreads ties evenly
             values[arm] = carry(values[arm], (order + 0.5) / len(order))
     return [np.array(grouping.labels)[np.searchsorted(grouping.edges, each)] for each in values]
 
-# %% ../../nbs/inference/selections.ipynb #8cf097ad
+# %% ../../nbs/inference/selections.ipynb #cc618acd
 _FEWEST_IN_ARM = 6  # a half-sample then has three rows, the least that shows a spread and a slope
 
 
@@ -119,6 +127,8 @@ def subgroups(
     """The rows of each subgroup of the anchor `by`, by label. A subgroup that is too small has none."""
     common, labels = group_by(sites, by, cuts), {}
     for name, part in sites.sources.items():
+        if part.samples.stand_in:
+            continue
         own = group_by(part, by, cuts)
         labels[name] = _labels(
             part, by, own if isinstance(own.column, Categorical) else replace(common, positions=own.positions)

@@ -3,7 +3,7 @@
 # %% auto #0
 __all__ = []
 
-# %% ../../nbs/inference/survival.ipynb #26924af6
+# %% ../../nbs/inference/survival.ipynb #20a13acb
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -16,7 +16,7 @@ from ..data.horizon import check_horizon, supported_time, time_text
 from ..data.samples import Array, Samples
 from ..data.sources import Sources
 from .contrasts import Contrast, quantile_name
-from .heterogeneity import SourceEffects
+from .heterogeneity import SourceEffects, as_compared
 from .notes import observed_patients
 from .replicates import Draws
 from .resampling import effective_size
@@ -71,7 +71,7 @@ def from_curves(draws: Draws, window: Window) -> Draws:
     change[[0, -1]] = np.subtract(treated, control) - draws.estimate[[0, -1]]
     return draws._replace(estimate=draws.estimate + change)
 
-# %% ../../nbs/inference/survival.ipynb #d3815e01
+# %% ../../nbs/inference/survival.ipynb #8dd196c5
 _LOG_SPREAD = np.pi / np.sqrt(6)
 _STEP = 0.2  # standard deviations: a typical variation, and wide enough to smooth over the curve's steps
 _SLICES = 2000  # so that the step moves a share by many slices
@@ -80,7 +80,7 @@ _SLICES = 2000  # so that the step moves a share by many slices
 def hazard_effects(sources: Sources, units: Selection) -> SourceEffects:
     """Each source's standardised log hazard ratio. Clusters raise its variance by their design effect."""
     found = []
-    for samples, own in zip(sources.samples, units.values(), strict=True):
+    for samples, own in zip(map(as_compared, sources.samples), units.values(), strict=True):
         value, variance = log_hazard_ratio(*(samples.follow_up or ())[:2])
         ranks = [rankdata(rows[:, -1:], axis=0) for rows in samples._three[:2]]
         design = sum(map(len, ranks)) / sum(map(effective_size, ranks, own))

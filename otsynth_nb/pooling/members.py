@@ -3,7 +3,7 @@
 # %% auto #0
 __all__ = []
 
-# %% ../../nbs/pooling/members.ipynb #2e825339
+# %% ../../nbs/pooling/members.ipynb #a2b393ab
 from collections.abc import Hashable, Iterator, Sequence
 from functools import cached_property
 from typing import Self, TypeVar
@@ -16,6 +16,7 @@ from tqdm import tqdm
 
 from ..data.curves import MOST_SLICES, by_rank, even_noise, quantile_curves, sliced
 from ..data.progress import shows_progress
+from ..data.roles import arm_order
 from ..data.samples import Array, Samples
 from ..data.sharing import sharing
 from ..data.sites import Sites
@@ -60,7 +61,7 @@ def fit_members(members: Sequence[_Member], sources: Sequence[Samples], n_jobs: 
     for batch in results(tasks, n_jobs, batch_size=1, max_nbytes=None):
         yield from batch
 
-# %% ../../nbs/pooling/members.ipynb #f017c3b0
+# %% ../../nbs/pooling/members.ipynb #6d899cef
 class Pooling(Synthesizer):
     """A method that takes any number of sources. With several, `members_` holds a fitted copy for each."""
 
@@ -116,10 +117,13 @@ class Pooling(Synthesizer):
     def sources_(self) -> pd.DataFrame:
         """For each source: its `weight`, its own estimate of the mean `effect` at the target, and its arms' sizes.
 
-        With censored times, `effect` is the difference in restricted means to `horizon_`.
+        `effect` is treated less control. With censored times, it is the difference in restricted means to `horizon_`.
         """
         self._require_fit()
         sources = self.sites_._arrays
         sizes = [(len(each.source_control), len(each.source_treated)) for each in sources.samples]
-        columns = self._source_columns(sources) | dict(zip(("controls", "treated"), np.transpose(sizes), strict=True))
+        counts, columns = np.transpose(sizes)[arm_order(self.sites_.predict)], self._source_columns(sources)
+        columns |= dict(zip(("controls", "treated"), counts, strict=True))
+        if self.sites_.predict == "control":
+            columns["effect"] = 0 - columns["effect"]
         return pd.DataFrame(columns, index=pd.Index(sources.names, name="source", tupleize_cols=False))
