@@ -3,168 +3,94 @@
 # %% auto #0
 __all__ = ['oracle_noise', 'backtest']
 
-# %% ../../nbs/evaluation/backtest.ipynb #e5afb1a6
-import warnings
-from collections.abc import Collection, Hashable, Iterable, Mapping
+# %% ../../nbs/evaluation/backtest.ipynb #9f8ba44a
+from collections.abc import Hashable, Iterable, Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from ..baselines import TWFE, ChangesInChanges, HazardRatio, MeanShift, MetaAnalysis, NoEffect, SourceTreated
-from ..data.accounting import NO_OUTCOME, unused_arms
-from ..data.encoding import drop_missing_outcome
-from ..data.follow_up import FollowUp
 from ..data.horizon import check_horizon
-from ..data.receipt import Line, Receipt, label_text
-from ..data.roles import check_roles, check_same_units
+from ..data.roles import checked_roles, named_columns
 from ..data.row_choice import Where
-from ..data.sites import MIN_ROWS, Sites
-from ..data.source_choice import usable_sources, warn_of_lost_arms, warn_of_twins
-from ..data.splitting import Arms, Split, match_label, split_table
-from ..data.understanding import Understood, understand_split
+from ..data.row_weights import effective_size, repeated_rows
+from ..data.samples import Array, Rows, Scaler
+from ..data.source_choice import warn_of_lost_arms, warn_of_twins
+from ..data.splitting import split_table
+from ..data.summary_table import read_summaries
+from ..data.understanding import understand_split
 from .common_scale import comparable_columns
-from .curve_metrics import CURVE_METRICS, curve_noise, last_common_time, read_curves
+from .curve_metrics import CURVE_METRICS, curve_noise, read_curves
 from .metrics import _OF_THE_OUTCOME, MAIN_METRICS, _outcome_scores
-from .scoring import _Case, _check_methods, _report_failures, _run, _sentences, _Task
+from .oracle_weights import represented, resampled
+from .pairs import backtest_receipt, build_cases, list_pairs
+from .scoring import _Case, _check_methods, _report_failures, _run, _Task
 from .store import Record
-from ..screening.columns import as_names, as_numbers, factorize, warn
-from ..screening.events import check_event, read_times
+from ..screening.columns import as_names
 from ..screening.odd_values import Missing
 
 _Names = Iterable[Hashable] | str | None
-_Pair = tuple[tuple[Any, ...], Any]  # the sources, and the target
 
-# %% ../../nbs/evaluation/backtest.ipynb #39e549c1
+# %% ../../nbs/evaluation/backtest.ipynb #10f2862a
 _MOST_RESAMPLES, _FEWEST_RESAMPLES = 200, 25
 _MOST_DRAWS = 2_000_000
+
+
+def _noise(y: Array, weights: Array | None, clusters: Rows | None, random_state: int | None) -> pd.Series:
+    order, rng = np.argsort(y, kind="stable"), np.random.default_rng(random_state)
+    y, weights = y[order], np.ones(len(y)) if weights is None else weights[order]
+    clusters, size = None if clusters is None else clusters[order], effective_size(weights)
+
+    def plain(rows: Rows) -> Array:
+        return y[rows[repeated_rows(weights[rows], np.argsort(rows))]]
+
+    whole = plain(np.arange(len(y)))
+    standard = Scaler.fit(whole).standardise
+    count = int(np.clip(_MOST_DRAWS // len(y), _FEWEST_RESAMPLES, _MOST_RESAMPLES))
+    resamples = (standard(plain(resampled(len(y), clusters, rng))) for _ in range(count))
+    return pd.DataFrame([_outcome_scores(each, standard(whole), size) for each in resamples]).mean()
 
 
 def oracle_noise(outcomes: Iterable[float], *, random_state: int | None = 0) -> pd.Series:
     """Each outcome metric's mean over bootstrap resamples of the oracle's `outcomes`."""
     frame = pd.DataFrame({"y": list(outcomes)})
-    y = comparable_columns(frame, frame, "y")[0].oracle
-    rng, y = np.random.default_rng(random_state), np.sort(y)
-    resamples = int(np.clip(_MOST_DRAWS // len(y), _FEWEST_RESAMPLES, _MOST_RESAMPLES))
-    return pd.DataFrame([_outcome_scores(rng.choice(y, len(y)), y) for _ in range(resamples)]).mean()
+    return _noise(comparable_columns(frame, frame, "y")[0].oracle, None, None, random_state)
 
-# %% ../../nbs/evaluation/backtest.ipynb #4df08b2c
-def _case(
-    sources: dict[Any, Arms], target: Arms, roles: dict[str, Any], understood: Understood, horizon: float | None
-) -> _Case:
-    if len(sources) > 1:
-        sources = {label: sources[label] for label in usable_sources(sources, roles["outcome"], MIN_ROWS)}
-    sites = Sites._from_arms(sources, target.control, roles, understood)
-    hidden = drop_missing_outcome(target.treated, sites.outcome, "target_treated").reset_index(drop=True)
-    if len(hidden) < MIN_ROWS:
-        raise ValueError(
-            f"target_treated has {len(hidden)} rows with an outcome ({sites.outcome!r}), "
-            f"below the minimum of {MIN_ROWS}. Leave this site out of targets, or pool similar sites."
-        )
-    oracle = sites.target_codec.clean(hidden, "target_treated")
-    oracle = oracle.mask(hidden[oracle.columns].isna())
-    if understood.coding is None:
-        return _Case(sites, oracle)
-    real, controls = (
-        FollowUp(*read_times(rows[sites.outcome], rows[sites.event], understood.coding.keys, where))
-        for where, rows in (("target_treated", hidden), ("target_control", sites.target_control))
-    )
-    limit = min(sites._arrays.limit, real.limit)
-    check_horizon(horizon, limit)
-    horizon = horizon or min(limit, last_common_time(real, controls))
-    return _Case(sites, sites.target_codec.flagged(oracle, real.times, real.events), horizon=horizon)
-
-# %% ../../nbs/evaluation/backtest.ipynb #fcbc4046
-def _pairs(groups: dict[Any, Arms], site: Hashable, sources: Any, targets: Any, pooled: bool) -> list[_Pair]:
-    ends = []
-    for role, given in ("source", sources), ("target", targets):
-        labels = groups if given is None else as_names(given)
-        ends.append(dict.fromkeys(match_label(label, groups, role, site) for label in labels))
-    pairs: list[_Pair] = [((source,), target) for source in ends[0] for target in ends[1] if source != target]
-    if pooled:
-        usable = [label for label in ends[0] if sources is not None or min(map(len, groups[label]))]
-        pairs = [(rest, target) for target in ends[1] if (rest := tuple(each for each in usable if each != target))]
-    if pairs:
-        return pairs
-    raise ValueError(
-        f"A backtest needs two different sites as source and target; column {site!r} has {list(groups)[:20]}."
-    )
-
-# %% ../../nbs/evaluation/backtest.ipynb #03d15751
-def _check_numbers(groups: dict[Any, Arms], pairs: list[_Pair], outcome: Hashable) -> None:
-    for label in dict.fromkeys(label for sources, target in pairs for label in (*sources, target)):
-        for arm, rows in groups[label]._asdict().items():
-            for name in dict.fromkeys([outcome, *rows.select_dtypes("floating")]):
-                as_numbers(rows[name], f"the {arm} arm of site {label!r}")
-
-# %% ../../nbs/evaluation/backtest.ipynb #7f0c7871
-def _route(pair: _Pair) -> str:
-    sources, target = pair
-    return f"From {repr(sources[0]) if len(sources) == 1 else f'{len(sources)} sources'} to {target!r}"
+# %% ../../nbs/evaluation/backtest.ipynb #189c8087
+def _sizes(case: _Case) -> Record:
+    effective = {} if case.weights is None else {"oracle_effective_rows": effective_size(case.weights)}
+    return {"oracle_rows": len(case.oracle), **effective}
 
 
-def _cases(
-    groups: dict[Any, Arms], pairs: list[_Pair], roles: dict[str, Any], understood: Understood, horizon: float | None
-) -> tuple[dict[_Pair, _Case], dict[_Pair, Record]]:
-    """The usable pairs, and for every pair its error and its warnings."""
-    cases, notes = {}, {}
-    for source, target in pairs:
-        with warnings.catch_warnings(record=True) as caught:
-            warnings.simplefilter("always", UserWarning)
-            try:
-                cases[source, target], error = (
-                    _case({label: groups[label] for label in source}, groups[target], roles, understood, horizon),
-                    "",
-                )
-            except ValueError as failure:
-                error = f"{_route((source, target))}: {failure}"
-        notes[source, target] = {"error": error, "warnings": _sentences(caught)}
-    if not cases:
-        raise ValueError(f"No pair of sites can be backtested. {notes[pairs[0]]['error']}")
-    if noted := [(_route(pair), note["warnings"]) for pair, note in notes.items() if note["warnings"]]:
-        warn("{}: {} ".format(*noted[0]) + f"See the `warnings` column for all {len(noted)} such pairs.")
-    return cases, notes
-
-# %% ../../nbs/evaluation/backtest.ipynb #c0d29ebd
-def _receipt(groups: Split, asked: Collection[Any], cases: dict[_Pair, _Case], understood: Understood) -> Receipt:
-    used: dict[Any, tuple[pd.DataFrame, pd.DataFrame]] = {}
-    for (_, target), case in cases.items():
-        used |= {label: (part.source_control, part.source_treated) for label, part in case.sites.sources.items()}
-        used[target] = case.sites.target_control, case.oracle
-    lines = []
-    for label in (label for label in groups if label in used):
-        for arm, given, rows in zip(groups.arms, groups[label], used[label], strict=True):
-            events = None
-            if understood.coding:
-                codes, values = factorize(rows[case.sites.event])
-                events = int(np.array([key in understood.coding.keys for key in values])[codes].sum())
-            elif understood.counted is not None:
-                events = int((rows[case.sites.outcome] == understood.counted).sum())
-            lines.append(Line(label_text(label), arm, len(rows), events=events))
-            lines += [Line(label_text(label), arm, len(given) - len(rows), NO_OUTCOME)] * (len(given) > len(rows))
-    whys = {True: "a site in no pair that could be scored", False: "a site that was not asked for"}
-    unused = unused_arms(groups, {label: [whys[label in asked]] * 2 for label in groups if label not in used})
-    return Receipt((*lines, *groups.left_out, *unused), understood.notes)
-
-# %% ../../nbs/evaluation/backtest.ipynb #c6ef59b0
-def _oracle_facts(outcomes: pd.Series, random_state: int | None) -> Record:
-    noise = oracle_noise(outcomes, random_state=random_state)[list(_OF_THE_OUTCOME)].add_prefix("noise_")
-    return {"oracle_rows": len(outcomes), "oracle_sd": outcomes.astype(float).std(ddof=0), **noise.to_dict()}
+def _oracle_facts(case: _Case, random_state: int | None) -> Record:
+    y = case.oracle[case.sites.outcome].to_numpy(float)
+    noise = _noise(y, case.weights, case.clusters, random_state)[list(_OF_THE_OUTCOME)].add_prefix("noise_")
+    spread = represented(pd.DataFrame({"y": y}), "y", case.weights)["y"].std(ddof=0)
+    return _sizes(case) | {"oracle_sd": spread, **noise.to_dict()}
 
 
 def _curve_facts(case: _Case, random_state: int | None) -> Record:
     sites, coding = case.sites, case.oracle.attrs
-    (real,) = read_curves({"target_treated": case.oracle}, sites.outcome, sites.event, coding["event_value"])
-    noise = {f"noise_{name}": value for name, value in curve_noise(real, case.horizon or 0, random_state).items()}
-    return {"horizon": case.horizon, "oracle_rows": len(real.times), "oracle_events": real.events.sum(), **noise}
+    (real,) = read_curves({"the hidden arm": case.oracle}, sites.outcome, sites.event, coding["event_value"])
+    found = curve_noise(replace(real, weights=case.weights), case.horizon or 0, random_state, case.clusters)
+    noise = {f"noise_{name}": value for name, value in found.items()}
+    return {"horizon": case.horizon, **_sizes(case), "oracle_events": real.events.sum(), **noise}
 
 
-def _default_methods(pooled: bool, timed: bool = False) -> dict[str, Any]:
+def _default_methods(pooled: bool, roles: dict[str, Any], summarised: bool) -> dict[str, Any]:
+    """OTSynth, and those of its usual rivals that accept the design."""
     from otsynth_nb.method.estimator import OTSynth  # a backtest of baselines can do without this import
 
     rivals = ChangesInChanges, MeanShift, MetaAnalysis if pooled else TWFE, SourceTreated, NoEffect
     survival = HazardRatio, ChangesInChanges, SourceTreated, NoEffect
-    return {method.__name__: method() for method in (OTSynth, *(survival if timed else rivals))}
+    lost = summarised and any(roles[role] for role in ("covariates", "direct_anchors", "quantile_anchors"))
+    return {
+        method.__name__: method()
+        for method in (OTSynth, *(rivals if roles["event"] is None else survival))
+        if (method._adjusts or not roles["confounders"]) and not (lost and method._needs_covariates)
+    }
 
 # %% ../../nbs/evaluation/backtest.ipynb #a531a0c5
 def _row(source: Any, target: Any, method: Hashable, note: Record, record: Record) -> Record:
@@ -185,7 +111,7 @@ def _table(rows: list[Record]) -> pd.DataFrame:
     last = [*table.filter(regex="^(noise|oracle)_").columns.drop(leading[1]), "error", "warnings"]
     return table[list(dict.fromkeys([*first, *table.columns.drop(last), *last]))]
 
-# %% ../../nbs/evaluation/backtest.ipynb #ce52b732
+# %% ../../nbs/evaluation/backtest.ipynb #0182bcf3
 def backtest(
     table: pd.DataFrame,
     *,
@@ -198,11 +124,16 @@ def backtest(
     direct_anchors: _Names = None,
     covariates: _Names = None,
     bounds: Mapping[Hashable, tuple[float | None, float | None]] | None = None,
+    cluster: Hashable | None = None,
     same_units: bool | None = None,
     missing: Missing = None,
     where: Where = None,
     event: Hashable | None = None,
     event_value: Any = None,
+    weights: Hashable | None = None,
+    confounders: _Names = None,
+    predict: str = "treated",
+    summaries: pd.DataFrame | None = None,
     horizon: float | None = None,
     pooled: bool = False,
     methods: Mapping[Any, Any] | None = None,
@@ -214,8 +145,9 @@ def backtest(
 ) -> pd.DataFrame:
     """Hide each target's treated arm in turn, and score every method from every source.
 
-    Columns, `missing` and `where` are as in `Sites.from_table`. `methods` is a dict by name (default: OTSynth and five
-    rules); those without a seed get `random_state`. `sources` and `targets` list the sites to use (default: all).
+    Columns and the design's options are as in `Sites.from_table`. `methods` is a dict by name (default: OTSynth and
+    up to five rules that accept the design); those without a seed get `random_state`. `sources` and `targets` list
+    the sites to use (default: all).
     With `pooled`, each target is predicted from all its sources together, `source` is "pooled", `n_sources` counts
     those that were used, and meta-analysis takes the place of TWFE among the default methods.
 
@@ -226,32 +158,45 @@ def backtest(
 
     With `event`, the metrics compare survival curves, `curve_gap` first, and the hazard ratio is among the default
     methods. Each pair is scored up to the last time that all its samples support; a later `horizon` is its error.
+
+    With `predict="control"`, the controls are hidden instead. The hidden arm is scored with its `weights`, and is
+    worth `oracle_effective_rows`. With `confounders` it was not randomised either, so it is also weighted to the
+    patients of the target's other arm. With `cluster`, the `noise_` columns resample whole clusters. The sites in
+    `summaries` are further sources, and never targets.
     """
-    check_event(event, event_value)
+    given = {"quantile_anchors": quantile_anchors, "direct_anchors": direct_anchors, "covariates": covariates}
+    roles = checked_roles(
+        outcome,
+        **given,
+        confounders=confounders,
+        bounds=bounds,
+        same_units=same_units,
+        predict=predict,
+        cluster=cluster,
+        weights=weights,
+        event=event,
+        event_value=event_value,
+    )
     check_horizon(horizon)
     if horizon is not None and event is None:
         raise ValueError("horizon needs event, the column that says whether each time ended in the event.")
-    check_same_units(same_units)
     if not isinstance(pooled, bool | np.bool_):
         raise ValueError(f"pooled must be True or False, not {pooled!r}.")
-    methods = _default_methods(pooled, event is not None) if methods is None else methods
+    methods = _default_methods(pooled, roles, summaries is not None) if methods is None else methods
     _check_methods(methods)
-    direct, quantile, others = map(as_names, (direct_anchors, quantile_anchors, covariates))
-    check_roles(outcome, direct_anchors=direct, quantile_anchors=quantile, event=as_names(event))
-    check_roles(outcome, covariates=others, event=as_names(event))
-    design = {"site": site, "arm": arm, "control": control, "treated": treated, "missing": missing}
-    named = as_names(sources) + as_names(targets)
-    columns = [*direct, *quantile, *others, *as_names(event), outcome]
-    groups = split_table(table, **design, columns=columns, named_sites=named, where=where, event=event)
-    pairs = _pairs(groups, site, sources, targets, pooled)
-    _check_numbers(groups, pairs, outcome)
-    roles = {"outcome": outcome, "direct_anchors": direct, "quantile_anchors": quantile, "bounds": bounds}
-    roles |= {"same_units": same_units, "event": event, "event_value": event_value}
-    labels = dict.fromkeys(label for own, target in pairs for label in (*own, target))
+    design = {"site": site, "arm": arm, "control": control, "treated": treated}
+    shared = read_summaries(summaries, **design, timed=event is not None)
+    columns, named = named_columns(roles), as_names(sources) + as_names(targets)
+    groups = split_table(
+        table, **design, columns=columns, named_sites=named, cluster=cluster, missing=missing, where=where, event=event
+    )
+    pairs = list_pairs(groups, shared, site, sources, targets, pooled)
+    labels = dict.fromkeys(label for own, target in pairs for label in (*own, target) if label not in shared)
+    check_numbers(groups, labels, outcome)
     warn_of_lost_arms(groups, groups if sources is None else labels)
     warn_of_twins(groups, labels)
     arms, understood = understand_split(groups, dict.fromkeys(labels, 2), roles)
-    cases, notes = _cases(arms, pairs, roles, understood, horizon)
+    cases, notes = build_cases(pairs, arms, shared, roles, understood, horizon)
     records: dict[Any, Record] = {}
     tasks = [
         _Task([(pair, name)], method, [case], random_state)
@@ -259,8 +204,8 @@ def backtest(
         for name, method in methods.items()
     ]
     _run(tasks, records.__setitem__, len(tasks), n_jobs, progress)
-    oracles = {target: case.oracle[outcome] for (_, target), case in cases.items() if event is None}
-    facts = {target: _oracle_facts(outcomes, random_state) for target, outcomes in oracles.items()}
+    oracles = {target: case for (_, target), case in cases.items() if event is None}
+    facts = {target: _oracle_facts(case, random_state) for target, case in oracles.items()}
     curves = {pair: _curve_facts(case, random_state) for pair, case in cases.items() if event is not None}
     scores = _table(
         [
@@ -277,5 +222,5 @@ def backtest(
             len(scores.columns) - 2, "n_sources", [used.get(target, 0) for _, target in pairs for _ in methods]
         )
     _report_failures(scores)
-    scores.attrs["receipt"] = _receipt(groups, labels, cases, understood)
+    scores.attrs["receipt"] = backtest_receipt(groups, labels, cases, understood)
     return scores

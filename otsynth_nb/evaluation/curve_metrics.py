@@ -3,9 +3,10 @@
 # %% auto #0
 __all__ = []
 
-# %% ../../nbs/evaluation/curve_metrics.ipynb #d3b69ffa
+# %% ../../nbs/evaluation/curve_metrics.ipynb #0d79b308
 import warnings
 from collections.abc import Hashable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -13,6 +14,8 @@ import pandas as pd
 
 from ..data.follow_up import FollowUp
 from ..data.horizon import check_horizon
+from ..data.samples import Array, Rows
+from .oracle_weights import resampled
 from ..screening.columns import as_numbers, select_columns
 from ..screening.events import event_keys, read_times
 
@@ -32,7 +35,7 @@ def curve_scores(synthetic: FollowUp, oracle: FollowUp, horizon: float) -> dict[
     found = widths @ np.abs(gaps[:-1]) / horizon, abs(widths @ gaps[:-1]), abs(gaps[-1]), np.abs(gaps).max()
     return dict(zip(CURVE_METRICS, map(float, found), strict=True))
 
-# %% ../../nbs/evaluation/curve_metrics.ipynb #3115bf55
+# %% ../../nbs/evaluation/curve_metrics.ipynb #a2d2e6a1
 def read_curves(
     tables: dict[str, pd.DataFrame], outcome: Hashable, event: Hashable, event_value: Any
 ) -> list[FollowUp]:
@@ -58,19 +61,26 @@ def score_tables(
     value: Any,
     horizon: float | None,
     held: bool,
+    weights: Array | None = None,
 ) -> dict[str, float]:
-    """The metrics of two tables, and their horizon. If `held`, a synthetic curve that ends too early stays level."""
+    """The metrics of two tables, and their horizon. If `held`, a synthetic curve that ends too early stays level.
+
+    `weights` are the oracle's.
+    """
     curves = read_curves({"the synthetic sample": synthetic, "the oracle sample": oracle}, outcome, event, value)
+    curves[1] = replace(curves[1], weights=weights)
     check_horizon(horizon, min(each.limit for each in curves[held:]), "in both samples")
     horizon = last_common_time(*curves) if horizon is None else float(horizon)
     return curve_scores(curves[0], curves[1], horizon) | {"horizon": horizon}
 
-# %% ../../nbs/evaluation/curve_metrics.ipynb #32fb7903
+# %% ../../nbs/evaluation/curve_metrics.ipynb #0baf4a5b
 _RESAMPLES = 100  # these give the mean gap to about 5%
 
 
-def curve_noise(oracle: FollowUp, horizon: float, random_state: int | None) -> dict[str, float]:
+def curve_noise(
+    oracle: FollowUp, horizon: float, random_state: int | None, clusters: Rows | None = None
+) -> dict[str, float]:
     """Each metric's mean over the resamples."""
     rng, n = np.random.default_rng(random_state), len(oracle.times)
-    scores = [curve_scores(oracle.take(rng.integers(n, size=n)), oracle, horizon) for _ in range(_RESAMPLES)]
+    scores = [curve_scores(oracle.take(resampled(n, clusters, rng)), oracle, horizon) for _ in range(_RESAMPLES)]
     return pd.DataFrame(scores).mean().to_dict()

@@ -74,30 +74,33 @@ def energy_distance(a: Array, b: Array) -> float:
         energy = constant * np.mean([_line_energy(*pair) for pair in _projections(a, b)])
     return max(float(energy), 0.0)
 
-# %% ../../nbs/evaluation/distances.ipynb #5238c51f
+# %% ../../nbs/evaluation/distances.ipynb #99fa5e87
 _CELLS_PER_WIDTH = 8
 _MARGIN_WIDTHS = 5
 
 
-def _bandwidth(values: Array) -> float:
+def _bandwidth(values: Array, rows: float | None = None) -> float:
     spread = float(values.std()) if np.ptp(values) else 1.0
     quartile_spread = float(np.ptp(np.quantile(values, [0.25, 0.75]))) / 1.349
-    return 0.9 * min(spread, quartile_spread or spread) * len(values) ** -0.2
+    return 0.9 * min(spread, quartile_spread or spread) * (rows or len(values)) ** -0.2
 
 
-def _smoothed(a: Array, reference: Array) -> list[Array]:
+def _smoothed(a: Array, reference: Array, rows: float | None) -> list[Array]:
     """The probability that each smoothed sample gives to each cell of one grid."""
     values, position = np.unique(np.concatenate([a, reference]), return_inverse=True)
-    gaps = np.minimum(np.diff(values, prepend=-np.inf) / _bandwidth(reference), 2 * _MARGIN_WIDTHS)
+    gaps = np.minimum(np.diff(values, prepend=-np.inf) / _bandwidth(reference, rows), 2 * _MARGIN_WIDTHS)
     cells = np.rint(_CELLS_PER_WIDTH * gaps.cumsum()).astype(np.intp)[position]
     length = cells.max() + _MARGIN_WIDTHS * _CELLS_PER_WIDTH
     shares = (np.bincount(part, minlength=length) / len(part) for part in np.split(cells, [len(a)]))
     return [gaussian_filter1d(share, _CELLS_PER_WIDTH, mode="constant") for share in shares]
 
-# %% ../../nbs/evaluation/distances.ipynb #b2cf41c0
-def density_distances(a: Array, reference: Array) -> dict[str, float]:
-    """`hellinger`, `js` and `kl` (of the reference from `a`) between two vectors."""
-    q, p = _smoothed(a, reference)
+# %% ../../nbs/evaluation/distances.ipynb #d1ea2912
+def density_distances(a: Array, reference: Array, rows: float | None = None) -> dict[str, float]:
+    """`hellinger`, `js` and `kl` (of the reference from `a`) between two vectors.
+
+    `rows` is the reference's effective size, if its rows were repeated.
+    """
+    q, p = _smoothed(a, reference, rows)
     middle = (p + q) / 2
     return {
         "hellinger": min(float(np.linalg.norm(np.sqrt(p) - np.sqrt(q))) / 2**0.5, 1.0),

@@ -3,7 +3,7 @@
 # %% auto #0
 __all__ = ['MAIN_METRICS', 'evaluate']
 
-# %% ../../nbs/evaluation/metrics.ipynb #91cbb5f0
+# %% ../../nbs/evaluation/metrics.ipynb #7854789a
 from collections.abc import Hashable, Iterable, Sequence
 from typing import Any
 
@@ -11,12 +11,15 @@ import numpy as np
 import pandas as pd
 from scipy.stats import rankdata
 
+from ..data.row_weights import effective_size
 from ..data.samples import Array
 from .common_scale import Pair, comparable_columns, comparable_covariates
 from .curve_metrics import score_tables
 from .distances import density_distances, energy_distance, sliced_wasserstein, wasserstein
+from .oracle_weights import read_weights, represented
 from ..screening.columns import as_pandas
 from ..screening.events import check_event
+from ..screening.labelled_outcomes import as_flag, outcome_labels
 
 MAIN_METRICS = ("mean_error", "sd_error", "tail_error", "w1", "energy", "features_w1", "features_energy", "corr_error")
 _OF_THE_OUTCOME = MAIN_METRICS[:5]
@@ -34,8 +37,8 @@ def _kolmogorov_smirnov(synthetic: Array, oracle: Array) -> float:
     first, second = (np.sort(y).searchsorted(points, side="right") / len(y) for y in (synthetic, oracle))
     return float(np.abs(first - second).max())
 
-# %% ../../nbs/evaluation/metrics.ipynb #3a980f9c
-def _outcome_scores(synthetic: Array, oracle: Array) -> dict[str, float]:
+# %% ../../nbs/evaluation/metrics.ipynb #ec5273b7
+def _outcome_scores(synthetic: Array, oracle: Array, rows: float | None = None) -> dict[str, float]:
     percents = 1, 5, 25, 50, 75, 95, 99
     gaps = np.abs(np.percentile(synthetic, percents) - np.percentile(oracle, percents))
     return {
@@ -46,7 +49,7 @@ def _outcome_scores(synthetic: Array, oracle: Array) -> dict[str, float]:
         "energy": energy_distance(synthetic, oracle),
         **{f"q{percent:02}_error": gap for percent, gap in zip(percents, gaps, strict=True)},
         "ks": _kolmogorov_smirnov(synthetic, oracle),
-        **density_distances(synthetic, oracle),
+        **density_distances(synthetic, oracle, rows),
     }
 
 # %% ../../nbs/evaluation/metrics.ipynb #01c07c85
@@ -130,7 +133,21 @@ def _anchors(
         )
     return names
 
-# %% ../../nbs/evaluation/metrics.ipynb #ca155346
+# %% ../../nbs/evaluation/metrics.ipynb #553a1d26
+def _as_flags(synthetic: pd.DataFrame, oracle: pd.DataFrame, outcome: Hashable, event_value: Any) -> list[pd.DataFrame]:
+    tables = {"the synthetic sample": synthetic, "the oracle sample": oracle}
+    if not all(isinstance(table, pd.DataFrame) and list(table).count(outcome) == 1 for table in tables.values()):
+        return [synthetic, oracle]  # refused later, by name
+    if labels := synthetic.attrs.get("labels"):
+        return [
+            synthetic,
+            oracle if "labels" in oracle.attrs else as_flag(oracle, outcome, labels, "the oracle sample"),
+        ]
+    uncoded = {where: table for where, table in tables.items() if not table[outcome].dropna().isin([0, 1]).all()}
+    labels = outcome_labels([table[outcome] for table in (uncoded or tables).values()], event_value)[0]
+    return list((tables | {where: as_flag(table, outcome, labels, where) for where, table in uncoded.items()}).values())
+
+# %% ../../nbs/evaluation/metrics.ipynb #c0bd4d31
 def _survival_scores(
     synthetic: pd.DataFrame,
     oracle: pd.DataFrame,
@@ -138,14 +155,15 @@ def _survival_scores(
     event: Hashable,
     value: Any,
     horizon: float | None,
+    weights: Array | None,
     held: bool = False,
 ) -> pd.Series:
-    scores = score_tables(synthetic, oracle, outcome, event, value, horizon, held)
-    if covariates := comparable_covariates(synthetic, oracle, [outcome, event]):
+    scores = score_tables(synthetic, oracle, outcome, event, value, horizon, held, weights)
+    if covariates := comparable_covariates(synthetic, represented(oracle, outcome, weights), [outcome, event]):
         scores["features_w1"] = float(np.mean([_column_w1(pair) for pair in covariates.values()]))
     return pd.Series(scores, dtype=float).rename_axis("metric")
 
-# %% ../../nbs/evaluation/metrics.ipynb #56503e1b
+# %% ../../nbs/evaluation/metrics.ipynb #1d4f9a51
 def evaluate(
     synthetic: pd.DataFrame,
     oracle: pd.DataFrame,
@@ -156,11 +174,14 @@ def evaluate(
     event: Hashable | None = None,
     event_value: Any = None,
     horizon: float | None = None,
+    weights: Any = None,
 ) -> pd.Series:
     """Score `synthetic` against the real treated sample `oracle`: a Series by metric, main metrics first.
 
     Smaller is better, and distances are in the oracle's standard deviations. The columns of `synthetic` are scored. The
     anchors only sort covariates into blocks; by default they are those of the `Sites` that the sample came from.
+    `weights` are the oracle's sampling weights: one of its columns, or a number for each of its rows, in order.
+    An outcome with two labels is scored as 1 and 0, and `event_value` names the 1, as in `Sites`.
 
     With an `event` column, by default that of those `Sites` too, the two survival curves are compared up to `horizon`:
     the metrics are `curve_gap`, `rmst_error`, `survival_error` and `largest_gap`, then `features_w1`.
@@ -171,12 +192,16 @@ def evaluate(
     if "event" in known and event in (None, known["event"]):
         event, event_value = known["event"], known["event_value"] if event_value is None else event_value
     if event is not None:
-        return _survival_scores(synthetic, oracle, outcome, event, event_value, horizon)
+        oracle, weights = read_weights(oracle, outcome, weights)
+        return _survival_scores(synthetic, oracle, outcome, event, event_value, horizon, weights)
     if horizon is not None:
         raise ValueError("horizon needs event, the column that says whether each time ended in the event.")
-    y, covariates = comparable_columns(synthetic, oracle, outcome)
+    synthetic, oracle = _as_flags(synthetic, oracle, outcome, event_value)
+    oracle, weights = read_weights(oracle, outcome, weights)
+    y, covariates = comparable_columns(synthetic, represented(oracle, outcome, weights), outcome)
     blocks = dict.fromkeys(_anchors("quantile_anchors", quantile_anchors, synthetic, oracle), "q")
     blocks |= dict.fromkeys(_anchors("direct_anchors", direct_anchors, synthetic, oracle), "d")
-    scores = _outcome_scores(*y) | (_covariate_scores(y, covariates, blocks) if covariates else {})
+    rows = None if weights is None else effective_size(weights)
+    scores = _outcome_scores(*y, rows) | (_covariate_scores(y, covariates, blocks) if covariates else {})
     main = {name: scores[name] for name in MAIN_METRICS if name in scores}
     return pd.Series(main | scores, dtype=float).rename_axis("metric")

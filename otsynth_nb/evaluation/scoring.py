@@ -3,7 +3,7 @@
 # %% auto #0
 __all__ = ['TRUE_MAP']
 
-# %% ../../nbs/evaluation/scoring.ipynb #edaeefc2
+# %% ../../nbs/evaluation/scoring.ipynb #5f4b1168
 import time
 import warnings
 from collections.abc import Callable, Iterable, Mapping, Sequence
@@ -15,6 +15,7 @@ from sklearn.base import clone
 from tqdm import tqdm
 
 from ..data.progress import shows_progress
+from ..data.samples import Array, Rows
 from ..data.sites import Sites
 from ..data.workers import one_thread, results
 from .metrics import _survival_scores, evaluate
@@ -22,7 +23,7 @@ from .store import Record
 
 TRUE_MAP = "true map"
 
-# %% ../../nbs/evaluation/scoring.ipynb #47707639
+# %% ../../nbs/evaluation/scoring.ipynb #91403ac6
 class _Case(NamedTuple):
     """What a method may see, what it is scored against, and in a simulation the map between the sites."""
 
@@ -30,6 +31,8 @@ class _Case(NamedTuple):
     oracle: pd.DataFrame
     true_map: Callable[[pd.DataFrame], pd.DataFrame] | None = None
     horizon: float | None = None  # to which survival curves are compared
+    weights: Array | None = None  # of the oracle's rows
+    clusters: Rows | None = None
 
 
 def _is_true_map(method: Any) -> bool:
@@ -55,7 +58,7 @@ def _fresh(method: Any, seed: int | None) -> Any:
         model.set_params(progress=False)
     return model
 
-# %% ../../nbs/evaluation/scoring.ipynb #ebebc3d8
+# %% ../../nbs/evaluation/scoring.ipynb #45840313
 def _synthetic(method: Any, case: _Case, seed: int | None, fitted: list[Any]) -> pd.DataFrame:
     """The synthetic sample for `case`. `fitted` holds the shared model, once there is one."""
     if _is_true_map(method):
@@ -77,13 +80,13 @@ def _scores(synthetic: pd.DataFrame, case: _Case) -> Record:
     if synthetic[sites.outcome].isna().any():
         raise ValueError(f"The synthetic sample has missing values of {sites.outcome!r}.")
     if coding := sites.target_codec.event:
-        roles = sites.outcome, coding.name, coding.value, case.horizon
+        roles = sites.outcome, coding.name, coding.value, case.horizon, case.weights
         return _survival_scores(synthetic, case.oracle, *roles, held=True).to_dict()
     anchors: dict[str, Any] = {
         kind: [name for name in getattr(sites, kind) if name in synthetic]
         for kind in ("quantile_anchors", "direct_anchors")
     }
-    return evaluate(synthetic, case.oracle, sites.outcome, **anchors).to_dict()
+    return evaluate(synthetic, case.oracle, sites.outcome, weights=case.weights, **anchors).to_dict()
 
 # %% ../../nbs/evaluation/scoring.ipynb #2d3cd0df
 def _sentences(caught: list[warnings.WarningMessage]) -> str:
