@@ -3,7 +3,7 @@
 # %% auto #0
 __all__ = ['oracle_noise', 'backtest']
 
-# %% ../../nbs/evaluation/backtest.ipynb #9f8ba44a
+# %% ../../nbs/evaluation/backtest.ipynb #580c4b3a
 from collections.abc import Hashable, Iterable, Mapping
 from dataclasses import replace
 from typing import Any
@@ -25,7 +25,7 @@ from .common_scale import comparable_columns
 from .curve_metrics import CURVE_METRICS, curve_noise, read_curves
 from .metrics import _OF_THE_OUTCOME, MAIN_METRICS, _outcome_scores
 from .oracle_weights import represented, resampled
-from .pairs import backtest_receipt, build_cases, list_pairs
+from .pairs import backtest_receipt, build_cases, check_numbers, list_pairs
 from .scoring import _Case, _check_methods, _report_failures, _run, _Task
 from .store import Record
 from ..screening.columns import as_names

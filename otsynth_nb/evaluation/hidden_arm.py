@@ -3,12 +3,11 @@
 # %% auto #0
 __all__ = []
 
-# %% ../../nbs/evaluation/hidden_arm.ipynb #6c23904c
+# %% ../../nbs/evaluation/hidden_arm.ipynb #70bb86a6
 import warnings
 from dataclasses import replace
 from typing import Any, NamedTuple
 
-import numpy as np
 import pandas as pd
 
 from ..data.assembly import cluster_ids
