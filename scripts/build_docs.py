@@ -66,7 +66,8 @@ SOURCE = {
     ),
     "evaluation": (
         "Evaluation",
-        "distances common_scale curve_metrics metrics scoring sources keys store runner probes result_table backtest",
+        "distances common_scale oracle_weights curve_metrics metrics scoring sources keys store runner probes "
+        "result_table hidden_arm pairs backtest",
     ),
     "inference": (
         "Inference",
