@@ -20,7 +20,7 @@ def _moved(times: Array, target: FollowUp, ratio: float) -> Array:
     found = np.r_[steps.times, 2 * steps.times[-1]][np.searchsorted(-steps.survival, -levels)]
     return by_rank([times], np.maximum(found, times.min()))
 
-# %% ../../nbs/baselines/hazard_ratio.ipynb #75b8d968
+# %% ../../nbs/baselines/hazard_ratio.ipynb #b2577fe4
 class HazardRatio(Pooling):
     """Apply the sources' pooled hazard ratio to the survival curve of the target's controls.
 
@@ -48,8 +48,7 @@ class HazardRatio(Pooling):
         return None
 
     def _synthesize(self, samples: Samples) -> Array:
-        samples = unweighted(samples)
-        controls = samples.target_control
+        controls = unweighted(samples).target_control
         return np.c_[controls[:, :-1], _moved(controls[:, -1], _follow_up(samples)[2], self.hazard_ratio_)]
 
     def _synthesize_sources(self, sources: Sources) -> Array:

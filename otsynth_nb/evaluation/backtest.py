@@ -3,7 +3,7 @@
 # %% auto #0
 __all__ = ['oracle_noise', 'backtest']
 
-# %% ../../nbs/evaluation/backtest.ipynb #580c4b3a
+# %% ../../nbs/evaluation/backtest.ipynb #1ef90f28
 from collections.abc import Hashable, Iterable, Mapping
 from dataclasses import replace
 from typing import Any
@@ -21,7 +21,7 @@ from ..data.source_choice import warn_of_lost_arms, warn_of_twins
 from ..data.splitting import split_table
 from ..data.summary_table import read_summaries
 from ..data.understanding import understand_split
-from .common_scale import comparable_columns
+from .common_scale import _with_outcome
 from .curve_metrics import CURVE_METRICS, curve_noise, read_curves
 from .metrics import _OF_THE_OUTCOME, MAIN_METRICS, _outcome_scores
 from .oracle_weights import represented, resampled
@@ -33,7 +33,7 @@ from ..screening.odd_values import Missing
 
 _Names = Iterable[Hashable] | str | None
 
-# %% ../../nbs/evaluation/backtest.ipynb #10f2862a
+# %% ../../nbs/evaluation/backtest.ipynb #976d7272
 _MOST_RESAMPLES, _FEWEST_RESAMPLES = 200, 25
 _MOST_DRAWS = 2_000_000
 
@@ -55,8 +55,7 @@ def _noise(y: Array, weights: Array | None, clusters: Rows | None, random_state:
 
 def oracle_noise(outcomes: Iterable[float], *, random_state: int | None = 0) -> pd.Series:
     """Each outcome metric's mean over bootstrap resamples of the oracle's `outcomes`."""
-    frame = pd.DataFrame({"y": list(outcomes)})
-    return _noise(comparable_columns(frame, frame, "y")[0].oracle, None, None, random_state)
+    return _noise(_with_outcome(pd.DataFrame({"y": list(outcomes)}), "y", "oracle")[1], None, None, random_state)
 
 # %% ../../nbs/evaluation/backtest.ipynb #189c8087
 def _sizes(case: _Case) -> Record:
