@@ -16,7 +16,7 @@ from ..data.sampling_weights import scaled_weights, with_weight
 from .common_scale import _with_outcome
 from ..screening.columns import as_frame, select_columns
 
-# %% ../../nbs/evaluation/oracle_weights.ipynb #67c468d7
+# %% ../../nbs/evaluation/oracle_weights.ipynb #0830e82d
 _FINE_ROWS = 2000  # with more, the energy distance between sets of rows would take most of a backtest's time
 _WHERE = "the oracle sample"
 
@@ -25,9 +25,8 @@ def read_weights(oracle: pd.DataFrame, outcome: Hashable, weights: Any) -> tuple
     """The rows that count, and their weights unless all are equal. `weights` is a column, or a number for each row."""
     if weights is None:
         return oracle, None
-    oracle, name = as_frame(oracle, _WHERE).reset_index(drop=True), "weights"
-    if isinstance(weights, Hashable):
-        name, weights = weights, select_columns(oracle, [weights], _WHERE)[weights]
+    oracle, named = as_frame(oracle, _WHERE).reset_index(drop=True), isinstance(weights, Hashable)
+    name, weights = (weights, select_columns(oracle, [weights], _WHERE)[weights]) if named else ("weights", weights)
     if np.shape(weights) != (len(oracle),):
         raise ValueError(
             f"weights must name a column of {_WHERE}, or be one number for each of its {len(oracle)} rows."
