@@ -3,7 +3,7 @@
 # %% auto #0
 __all__ = ['MIN_ROWS', 'MAX_ROWS', 'MAX_COLUMNS', 'MAX_CELLS', 'Sites']
 
-# %% ../../nbs/data/sites.ipynb #d86e1a9f
+# %% ../../nbs/data/sites.ipynb #62d26ec4
 import warnings
 from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
 from copy import copy
@@ -19,6 +19,7 @@ from .combining import named_parts, whole_target
 from .encoding import Codec, drop_missing_outcome
 from .inspection import SAMPLES, check_values, matched_arms, patient_rows, with_gaps, without_empty
 from .receipt import Line, Receipt, unread_rows
+from .remarks import remarks, stored_names
 from .roles import arm_order, checked_roles, named_columns, sample_names
 from .row_choice import Where
 from .samples import Rows, Samples
@@ -87,7 +88,7 @@ def _usable_rows(
         )
     return frame, rows - len(measured), len(measured) - len(frame)
 
-# %% ../../nbs/data/sites.ipynb #e0df5aae
+# %% ../../nbs/data/sites.ipynb #fed7c6ae
 class Sites:
     """The source's two arms and the target's controls, checked and encoded.
 
@@ -154,7 +155,7 @@ class Sites:
             arms = frames[:2][arm_order(predict)]
             found, understood = understand({"the source": arms, "the target": frames[2:]}, **roles)
             self._build([*found["the source"], *found["the target"]], understood, codes, roles)
-        self._labels = self._left_out(unread_rows(frames))._labels
+        self._labels = self._left_out(unread_rows(frames))._labels | stored_names(frames[2], outcome)
         self._warnings = tuple(dict.fromkeys([*reading_warnings(frames), *said, *self._warnings]))
 
     def _build(
@@ -344,7 +345,9 @@ class Sites:
         unused = unused_arms(groups, hidden | {label: (why, why) for label, why in reasons.items()})
         # for_each_source has said again what each of several sources said
         said = [*reading_warnings(groups[target]), *said, *sites._warnings * (not sites._several)]
-        sites = sites._labelled(target=target, control=control, treated=treated)
+        rows = [groups.places[label] for label in sites.sources if label in labels]
+        noticed = remarks(groups.whole, rows, outcome, [site, arm, *columns], cluster)
+        sites = sites._labelled(target=target, control=control, treated=treated, **noticed)
         return sites._left_out([*groups.left_out, *unused])._warned(said)
 
     @classmethod

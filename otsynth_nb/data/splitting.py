@@ -122,7 +122,7 @@ def _warn_of_slips(
     )
     warn_of_near_misses(name, list(labels), count(codes >= 0).tolist(), chosen, partial)
 
-# %% ../../nbs/data/splitting.ipynb #e4826f6d
+# %% ../../nbs/data/splitting.ipynb #aba21d69
 OTHER_ARM = "another arm"
 
 
@@ -132,6 +132,8 @@ class Split(ByLabel):
     arms: tuple[str, str]  # the control and the treated arm, as the table calls them
     left_out: list[Line]
     twins: list[tuple[Any, Any]]  # sites that have patients in common
+    whole: pd.DataFrame  # with the columns that were not named
+    places: dict[Any, list[Any]]  # the rows of each site's two arms in that
 
     @cached_property
     def _others(self) -> dict[str, list[str]]:
@@ -178,7 +180,7 @@ def _named_columns(
     codes = codes_by_column(missing, [*table, *(name for name in whole if label_key(name) not in spelled)], "the table")
     return without_codes(table, codes), codes
 
-# %% ../../nbs/data/splitting.ipynb #2be70eae
+# %% ../../nbs/data/splitting.ipynb #2f8a0ad5
 def split_table(
     table: pd.DataFrame,
     *,
@@ -226,7 +228,9 @@ def split_table(
     rows = table.drop(columns=[site, arm])
     rows.attrs = rows.attrs | {SPLIT: {name: codes[name] for name in rows if name in codes}}
     places = pd.Series(site_codes).groupby(np.where(in_arm < 0, -1, 2 * site_codes + in_arm)).indices
-    groups = Split({label: Arms(*(rows.iloc[places.get(2 * i + j, [])] for j in (0, 1))) for label, i in sites.items()})
+    pairs = {label: [places.get(2 * i + j, []) for j in (0, 1)] for label, i in sites.items()}
+    groups = Split({label: Arms(*(rows.iloc[at] for at in own)) for label, own in pairs.items()})
+    groups.whole, groups.places = whole, pairs
     groups.stored, groups.among, groups.arms = sites.stored, sites.among, (label_text(pair[0]), label_text(pair[1]))
     dropped |= {reason: kept[found] for reason, found in _set_aside(site_codes, arm_codes, in_arm).items()}
     lines = (counted(design[0].iloc[at], design[1].iloc[at], reason) for reason, at in dropped.items() if len(at))
