@@ -3,14 +3,16 @@
 # %% auto #0
 __all__ = ['finite_numbers', 'quantile_name', 'Grouping', 'group_by', 'Contrast']
 
-# %% ../../nbs/inference/contrasts.ipynb #6872e90d
+# %% ../../nbs/inference/contrasts.ipynb #4c11c41f
 from collections.abc import Hashable, Iterable
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import pairwise
 
 import numpy as np
 
 from ..data.encoding import Categorical, Column
+from ..data.row_weights import repeated_rows
 from ..data.samples import Array, Rows
 from ..data.sites import Sites
 from ..screening.columns import listing
@@ -59,7 +61,7 @@ def _interval_labels(name: Hashable, edges: Array, fewest_digits: int) -> list[s
         f"{name} > {ends[-1]}",
     ]
 
-# %% ../../nbs/inference/contrasts.ipynb #45828063
+# %% ../../nbs/inference/contrasts.ipynb #232a60da
 def group_by(sites: Sites, by: Hashable, cuts: float | Iterable[float] | None) -> Grouping:
     """The subgroups of the anchor `by`."""
     anchors = sites.direct_anchors + sites.quantile_anchors
@@ -72,18 +74,19 @@ def group_by(sites: Sites, by: Hashable, cuts: float | Iterable[float] | None) -
             raise ValueError(f"The anchor {by!r} is categorical, so each level is a subgroup; leave out cuts.")
         edges: Array = np.arange(0.5, len(column.levels) - 1, dtype=float)
         return Grouping(column, positions, edges, [f"{by} = {level}" for level in column.levels])
-    values = sites.target_control[by].to_numpy(float)
+    values, weights = sites._frames[2][by].to_numpy(float), sites._arrays.samples[0].weights
     # A direct anchor may take a value at the source that the target lacks; those rows must not join another group.
-    levels = np.union1d(values, sites.source_treated[by].to_numpy(float) if by in sites.direct_anchors else [])
+    levels = np.union1d(values, sites._frames[1][by].dropna().to_numpy(float) if by in sites.direct_anchors else [])
     if cuts is None and len(levels) <= _MOST_LEVELS:
         edges = np.asarray((levels[:-1] + levels[1:]) / 2, dtype=float)
         return Grouping(column, positions, edges, [f"{by} = {level:.10g}" for level in levels])
+    values = values if weights is None else values[repeated_rows(weights[2], np.lexsort([weights[2], values]))]
     edges = finite_numbers(np.quantile(values, [1 / 3, 2 / 3]) if cuts is None else cuts, "cuts")
     if not len(edges):
         raise ValueError(f"cuts is empty; give at least one value of {by!r}, or leave cuts out.")
     return Grouping(column, positions, edges, _interval_labels(by, edges, 4 if cuts is None else 10))
 
-# %% ../../nbs/inference/contrasts.ipynb #4119ed8c
+# %% ../../nbs/inference/contrasts.ipynb #39938d72
 @dataclass(frozen=True, eq=False)
 class Contrast:
     """The effects that were asked for, as a function of synthetic rows and target controls."""
@@ -94,16 +97,19 @@ class Contrast:
     grouping: Grouping | None = None
     horizon: float | None = None  # if the outcome is a time to an event
     whole: bool = False  # whether the horizon is merely the longest time seen, so that it must cut no mean off
+    cutoffs: tuple[tuple[str, float], ...] = ()  # further shares, each with its name
+    spans: tuple[float, ...] = ()  # times before the horizon at which the survival curves are wanted too
 
     @property
     def names(self) -> list[str]:
         """One label for each effect."""
         return ["mean" if self.horizon is None else "rmst", *map(quantile_name, self.quantiles), *self._shares]
 
-    @property
+    @cached_property
     def _shares(self) -> dict[str, float]:
         """The effects that are shares, each with the value above which it counts outcomes."""
-        ends = {"share_above": self.threshold, "survival": self.horizon}
+        curve = {f"survival {place}": time for place, time in enumerate(self.spans)} | {"survival": self.horizon}
+        ends = {"share_above": self.threshold, **dict(self.cutoffs), **curve}
         return {name: end for name, end in ends.items() if end is not None}
 
     @property
@@ -126,5 +132,5 @@ class Contrast:
 
     def _summary(self, ordered: Array) -> Array:
         quantiles = np.interp(self.quantiles * (len(ordered) - 1), np.arange(len(ordered)), ordered)
-        shares = [np.heaviside(ordered - end, 0).mean() for end in self._shares.values()]
+        shares = np.heaviside(ordered - np.array(list(self._shares.values()))[:, None], 0).mean(axis=1)
         return np.concatenate([[self._restricted(ordered).mean()], quantiles, shares])
