@@ -104,7 +104,7 @@ def _labels(part: Sites, by: Hashable, grouping: Grouping) -> list[np.ndarray]:
             values[arm] = carry(values[arm], (order + 0.5) / len(order))
     return [np.array(grouping.labels)[np.searchsorted(grouping.edges, each)] for each in values]
 
-# %% ../../nbs/inference/selections.ipynb #cc618acd
+# %% ../../nbs/inference/selections.ipynb #e7f2b8cf
 _FEWEST_IN_ARM = 6  # a half-sample then has three rows, the least that shows a spread and a slope
 
 
@@ -125,10 +125,10 @@ def subgroups(
     sites: Sites, by: Hashable, cuts: float | Iterable[float] | None, units: Selection
 ) -> dict[str, Selection]:
     """The rows of each subgroup of the anchor `by`, by label. A subgroup that is too small has none."""
-    common, labels = group_by(sites, by, cuts), {}
-    for name, part in sites.sources.items():
-        if part.samples.stand_in:
-            continue
+    if not (parts := {name: part for name, part in sites.sources.items() if not part.samples.stand_in}):
+        raise ValueError("by needs a source with rows, and these gave only summaries; leave it out.")
+    common, labels = group_by(sites if len(parts) == len(sites.sources) else Sites._joined(parts), by, cuts), {}
+    for name, part in parts.items():
         own = group_by(part, by, cuts)
         labels[name] = _labels(
             part, by, own if isinstance(own.column, Categorical) else replace(common, positions=own.positions)
