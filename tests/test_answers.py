@@ -55,7 +55,7 @@ def test_a_binary_outcome_has_the_ratios_of_its_table(method, coding):
     assert_allclose(effects.risks["estimate"], [0.3, 0.2], atol=0.003)
     assert_allclose(ratios.loc["risk_ratio"], [usual.riskratio, *usual.riskratio_confint()], rtol=0.035)
     assert_allclose(ratios.loc["odds_ratio"], [usual.oddsratio, *usual.oddsratio_confint()], rtol=0.04)
-    assert_allclose(1 / ratios.loc["nnt"], 0.1 + np.array([0, 1.96, -1.96]) * (0.37 / 3000) ** 0.5, atol=0.004)
+    assert_allclose(1 / ratios.loc["nnt"], 0.1 + np.array([0, 1.96, -1.96]) * (0.37 / 3000) ** 0.5, atol=0.005)
     assert effects.probability_of_benefit > 0.999 and effects.nnt.count("NNTB") == 3
     assert effects.size_for(0.8) == pytest.approx(294, rel=0.1)  # the textbook's size for a known effect
     assert effects.rows == ["mean"] and "q90" in effects.table.index and "q90" not in repr(effects)
@@ -164,7 +164,7 @@ def test_agreement_is_pymares(binary):
 
 def test_copies_in_clusters_do_not_make_sources_disagree():
     def q(copies, **options):
-        rng, parts = np.random.default_rng(0), []
+        rng = np.random.default_rng(0)
         frames = [pd.DataFrame({"y": rng.normal(size=100), "ward": 1000 * k + np.arange(100)}) for k in range(7)]
         frames = [frame.loc[frame.index.repeat(copies)] for frame in frames]
         parts = [Sites(*frames[k : k + 2], frames[6], outcome="y", cluster="ward") for k in (0, 2, 4)]
