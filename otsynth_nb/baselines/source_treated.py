@@ -3,17 +3,17 @@
 # %% auto #0
 __all__ = ['SourceTreated']
 
-# %% ../../nbs/baselines/source_treated.ipynb #af9dd168
+# %% ../../nbs/baselines/source_treated.ipynb #98c801a5
+from .by_outcome import ByOutcome
 from .shared_columns import Layout
 from ..data.follow_up import FollowUp
 from ..data.row_weights import unweighted
 from ..data.samples import Array, Samples
 from ..data.sources import Sources
 from ..data.synthesizer import MapSynthesizer
-from ..pooling.members import Pooling
 
-# %% ../../nbs/baselines/source_treated.ipynb #61fcf0c4
-class SourceTreated(Pooling, MapSynthesizer):
+# %% ../../nbs/baselines/source_treated.ipynb #7b7afe55
+class SourceTreated(ByOutcome, MapSynthesizer):
     """Return the source's treated rows unchanged: the map between the sites is taken to be the identity."""
 
     def _fit(self, samples: Samples) -> None:

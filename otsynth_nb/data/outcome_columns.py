@@ -117,11 +117,11 @@ def _panels(arms: Sequence[Array], names: pd.Index, base: Any, fewest: int) -> l
     shown = ", ".join(f"{names[j]!r} ({gaps[j]:,})" for j in np.flatnonzero(gaps)[:_MOST_SAID])
     return notes[:_MOST_SAID] + [f"Rows that lack some outcomes stay in for the others: {shown}."] * bool(shown)
 
-# %% ../../nbs/data/outcome_columns.ipynb #8b2dc8ac
+# %% ../../nbs/data/outcome_columns.ipynb #27c505a9
 def read_panel(
     base: Any, outcomes: pd.DataFrame, keys: Array, options: Mapping[str, Any], fewest: int
 ) -> tuple[Panel, list[str]]:
-    """The outcomes of the rows that `base` kept, and notes for the receipt. `options` has `bounds` and `event_value`."""
+    """The outcomes of the rows that `base` kept, and notes for the receipt. `options` has their `bounds`, `missing` and `event_value`."""
     samples = [*(rows for each in base._arrays.samples for rows in each._three[:2]), base._arrays.target_control]
     known, first = np.unique(keys, return_index=True)
     used = outcomes.iloc[first[known.searchsorted(np.concatenate([rows[:, -1] for rows in samples]))]]
@@ -133,7 +133,8 @@ def read_panel(
         for (name, given), numbers, pair in zip(frames[-1].items(), arms[-1].T, labels, strict=True):
             column = _outcome(pd.Series(numbers, name=name) if pair else given.dropna(), "the target")
             bounds = {name: options["bounds"][name]} if name in options["bounds"] else {}
-            codec = Codec((column,), (name,), labels=pair)
+            codes = ((name, options["missing"][name]),) if name in options["missing"] else ()
+            codec = Codec((column,), (name,), missing=codes, labels=pair)
             codecs.append(with_bounds(codec, bounds) if bounds else codec)
         panel = Panel(base, tuple(codecs), tuple(zip(arms[:-1:2], arms[1::2], strict=True)), arms[-1])
         return panel, [*_screened(panel, frames, recoded), *notes]

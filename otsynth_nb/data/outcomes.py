@@ -6,7 +6,6 @@ __all__ = []
 # %% ../../nbs/data/outcomes.ipynb #2a06bbc9
 from collections import Counter
 from collections.abc import Callable, Hashable, Mapping, Sequence
-from copy import copy
 from dataclasses import replace
 from typing import Any
 
@@ -62,7 +61,7 @@ def _refuse_for_several(options: Mapping[str, Any]) -> None:
             f"Analyse one outcome at a time, or leave {option} out."
         )
 
-# %% ../../nbs/data/outcomes.ipynb #fc3061ae
+# %% ../../nbs/data/outcomes.ipynb #6fed0465
 def _parted(given: Any, names: Sequence[Hashable]) -> tuple[dict[Hashable, Any], Any]:
     """The entries of a dict by column that are for the outcomes, and the others."""
     if not isinstance(given, Mapping):
@@ -85,11 +84,12 @@ def _several(
     if not isinstance(missing, Mapping):
         missing = as_names(missing)
         codes = codes_by_column(missing, names, "the outcomes")
-    outcomes = without_codes(outcomes, {name: as_names(own) for name, own in codes.items()})
+    codes = {name: tuple(as_names(own)) for name, own in codes.items()}
+    outcomes = without_codes(outcomes, codes)
     keys, rest = row_keys(outcomes), {"bounds": other_bounds, "missing": missing, "event_value": None}
     base = build(keys, options | rest | {"outcome": EVERY_OUTCOME})
     with recording() as said:
-        panel, notes = read_panel(base, outcomes, keys, {"bounds": bounds, "event_value": options["event_value"]}, fewest)
+        panel, notes = read_panel(base, outcomes, keys, options | {"bounds": bounds, "missing": codes}, fewest)
     base = _noted(base, notes)._warned([*base._warnings, *said])
     return all_outcomes(replace(panel, base=base, visits=tuple(visits[name] for name in names) if visits else ()))
 
@@ -99,14 +99,15 @@ def _noted(sites: Any, notes: Sequence[str]) -> Any:
     return sites._labelled(receipt=record and record._replace(notes=(*record.notes, *notes)))
 
 
-def _keyed(table: pd.DataFrame, keys: Array, beside: Hashable) -> pd.DataFrame:
+def _keyed(table: pd.DataFrame, keys: Array, beside: Hashable, dropped: Sequence[Hashable]) -> pd.DataFrame:
     if EVERY_OUTCOME in table:
         raise ValueError(f"With several outcomes, no column can be called {EVERY_OUTCOME!r}; rename it.")
-    keyed = table.copy()
-    keyed.insert(list(table).index(beside), EVERY_OUTCOME, keys)
+    kept = ~table.columns.isin(dropped)
+    keyed = table.loc[:, kept].copy()
+    keyed.insert(int(kept[: list(table).index(beside)].sum()), EVERY_OUTCOME, keys)
     return keyed
 
-# %% ../../nbs/data/outcomes.ipynb #2bd750b0
+# %% ../../nbs/data/outcomes.ipynb #1d121023
 def from_frames(kind: Any, arguments: Mapping[str, Any], fewest: int) -> Any:
     """From the arguments of `Sites`, which is `kind`. An AnnData gives only the columns that are named."""
     options = {key: value for key, value in arguments.items() if key not in ("self", *SAMPLES)}
@@ -125,14 +126,16 @@ def from_frames(kind: Any, arguments: Mapping[str, Any], fewest: int) -> Any:
 
     def build(keys: Array, options: dict[str, Any]) -> Any:
         parts = zip(frames, np.split(keys, np.cumsum([len(frame) for frame in frames[:2]])), strict=True)
-        return kind(*(_keyed(frame, own, names[0]).drop(columns=names) for frame, own in parts), **options)
+        return kind(*(_keyed(frame, own, names[0], names) for frame, own in parts), **options)
 
     return _several(build, outcomes, options, fewest)
 
-# %% ../../nbs/data/outcomes.ipynb #9c2d38fa
+# %% ../../nbs/data/outcomes.ipynb #5d68cafd
 def _from_long(table: Any, names: list[Hashable], others: list[Hashable], options: dict[str, Any]) -> Wide:
     """The wide table, with only the outcomes among its `visits`. `options` is changed to suit it."""
-    design = {role: options[role] for role in ("site", "arm")} | {role: options.pop(role) for role in ("patient", "visit")}
+    design = {role: options[role] for role in ("site", "arm")} | {
+        role: options.pop(role) for role in ("patient", "visit")
+    }
     if design["patient"] is None or design["visit"] is None:
         raise ValueError("A long table needs both patient and visit, the columns that say whose row it is and when.")
     _refuse_for_several(options)
@@ -143,7 +146,9 @@ def _from_long(table: Any, names: list[Hashable], others: list[Hashable], option
         wide = widened(table, names, others, design, options["where"], options["missing"])
     wide.table.attrs = wide.table.attrs | {"warnings": (*wide.table.attrs.get("warnings", ()), *said)}
     if not (visits := {name: origin for name, origin in wide.visits.items() if name not in others}):
-        raise ValueError(f"The outcome {listing(names)} has no value at any visit that is not an anchor or a covariate.")
+        raise ValueError(
+            f"The outcome {listing(names)} has no value at any visit that is not an anchor or a covariate."
+        )
     own, bounds = _parted(options["bounds"], names)
     bounds = {name: own[origin] for name, (origin, _) in visits.items() if origin in own} | bounds if own else bounds
     options |= {"outcome": list(visits), "bounds": bounds, "where": None, "missing": None}
@@ -161,13 +166,14 @@ def from_table(kind: Any, arguments: Mapping[str, Any], fewest: int) -> Any:
     if len(names) == 1:
         return _noted(kind.from_table(table, **options | {"outcome": names[0]}), notes)
     _refuse_for_several(options)
+    table = patients_only(as_frame(table, "the table"), "the table")
     outcomes = select_columns(table, [*others, *names], "the table")[names]
-    table = as_frame(table, "the table")
-    first = table.columns[find_column(table.columns, names[0], "the table")]
+    headers = [table.columns[find_column(table.columns, name, "the table")] for name in names]
+    unused = [name for name in headers if not isinstance(options["where"], Mapping) or name not in options["where"]]
     if marks := [name for name in names if name in (options["site"], options["arm"])]:
         raise ValueError(f"Column {marks[0]!r} marks the site or the arm, so it can have no other role.")
 
     def build(keys: Array, options: dict[str, Any]) -> Any:
-        return _noted(kind.from_table(_keyed(table, keys, first), **options), notes)
+        return _noted(kind.from_table(_keyed(table, keys, headers[0], unused), **options), notes)
 
     return _several(build, outcomes, options, fewest, visits)

@@ -42,15 +42,20 @@ def all_outcomes(panel: Panel) -> Any:
     for name in "samples", "source_codec", "clusters":
         vars(sites).pop(name, None)
     sites._panel, sites.outcome = panel, list(panel.names)
-    sites._several = {name: all_outcomes(_of_source(panel, i, part)) for i, (name, part) in enumerate(base._several.items())}
+    sites._several = {
+        name: all_outcomes(_of_source(panel, i, part)) for i, (name, part) in enumerate(base._several.items())
+    }
     outcomes = [*(np.vstack(arm) for arm in zip(*panel.sources, strict=True)), panel.target]
-    sites._name([_table(frame, own, panel.names) for frame, own in zip(base._frames, outcomes, strict=True)], base.predict)
+    sites._name(
+        [_table(frame, own, panel.names) for frame, own in zip(base._frames, outcomes, strict=True)], base.predict
+    )
     sites.target_codec = with_columns(base.target_codec, panel.codecs)
     return sites
 
-# %% ../../nbs/data/panel_views.ipynb #b92c9547
+# %% ../../nbs/data/panel_views.ipynb #aab9870d
 def _alone(codec: Codec, outcome: Codec, controls: Array) -> Codec:
-    return replace(with_columns(codec, (outcome,)), labels=outcome.labels, n_controls=len(controls))
+    codes = tuple(pair for pair in codec.missing if pair[0] != EVERY_OUTCOME) + outcome.missing
+    return replace(with_columns(codec, (outcome,)), missing=codes, labels=outcome.labels, n_controls=len(controls))
 
 
 def _at_source(outcome: Codec, controls: Array) -> Codec:
@@ -85,7 +90,9 @@ def one_outcome(panel: Panel, name: Hashable) -> Any:
         record, whole = record_of(sites), record_of(base)
         record = record and whole and record._replace(left_out=whole.left_out, notes=whole.notes)
         lacking = [
-            Line(label_text(label), record.arms[arm_order(base.predict)][arm], len(part._frames[arm]) + lost, NO_OUTCOME)
+            Line(
+                label_text(label), record.arms[arm_order(base.predict)][arm], len(part._frames[arm]) + lost, NO_OUTCOME
+            )
             for label, part in given.items()
             if record and label not in parts
             for arm, lost in enumerate(part._labels["receipt"][3][:2])
@@ -109,8 +116,12 @@ def _as_panel(sites: Any) -> Panel:
 
 def _without(base: Any, names: pd.Index) -> Any:
     """The same source, against a target that lacks these columns, and whose keys are its rows' numbers."""
-    if clash := [name for name in (*base.direct_anchors, *base.quantile_anchors, *base.source_covariates) if name in names]:
-        raise ValueError(f"{listing(clash)} is an outcome of one source and a covariate or anchor of another; give it one role.")
+    if clash := [
+        name for name in (*base.direct_anchors, *base.quantile_anchors, *base.source_covariates) if name in names
+    ]:
+        raise ValueError(
+            f"{listing(clash)} is an outcome of one source and a covariate or anchor of another; give it one role."
+        )
     target = base._unfilled(2).drop(columns=names, errors="ignore")
     target[EVERY_OUTCOME] = np.linspace(1, 2, len(target))
     bounds = {c.name: c.bounds for c in base.target_codec.columns[:-1] if isinstance(c, Numeric) and c.name in target}

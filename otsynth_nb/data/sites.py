@@ -3,7 +3,7 @@
 # %% auto #0
 __all__ = ['MIN_ROWS', 'MAX_ROWS', 'MAX_COLUMNS', 'MAX_CELLS', 'Sites']
 
-# %% ../../nbs/data/sites.ipynb #62d26ec4
+# %% ../../nbs/data/sites.ipynb #8e4a7098
 import warnings
 from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
 from copy import copy
@@ -18,6 +18,9 @@ from .codec_learning import learn_codecs, with_bounds, with_levels_of
 from .combining import named_parts, whole_target
 from .encoding import Codec, drop_missing_outcome
 from .inspection import SAMPLES, check_values, matched_arms, patient_rows, with_gaps, without_empty
+from .outcomes import from_frames, from_table, needs_preparing
+from .panel import Panel
+from .panel_views import combined, one_outcome
 from .receipt import Line, Receipt, unread_rows
 from .remarks import remarks, stored_names
 from .roles import arm_order, checked_roles, named_columns, sample_names
@@ -36,6 +39,7 @@ from otsynth_nb.screening.columns import (
     DataWarning,
     as_frame,
     as_names,
+    find_column,
     label_key,
     listing,
     recording,
@@ -88,7 +92,7 @@ def _usable_rows(
         )
     return frame, rows - len(measured), len(measured) - len(frame)
 
-# %% ../../nbs/data/sites.ipynb #fed7c6ae
+# %% ../../nbs/data/sites.ipynb #7049f52e
 class Sites:
     """The source's two arms and the target's controls, checked and encoded.
 
@@ -106,12 +110,15 @@ class Sites:
     `weights` names a column of sampling weights. `confounders` says that the source's arms were not randomised, and
     that these columns explain who was treated. With `predict="control"` the target has treated patients only: pass
     them as the third sample, and find them in `target_treated`. `receipt` shows what was understood and left out.
-    For several sources, use `from_table` or `combine`.
+    `outcome` may be a list. A row then stays in if it has any of them. For several sources, use `from_table` or
+    `combine`.
     """
 
     _labels: dict[str, Any]
     _frames: tuple[pd.DataFrame, ...]  # in the order of `samples`: the arm that the target has comes first
     _warnings: tuple[str, ...] = ()
+    _panel: Panel | None = None  # if there are several outcomes
+    outcome: Any
 
     def __init__(
         self,
@@ -119,7 +126,7 @@ class Sites:
         source_treated: pd.DataFrame,
         target_control: pd.DataFrame,
         *,
-        outcome: Hashable,
+        outcome: Hashable | Iterable[Hashable],
         quantile_anchors: _Names = None,
         direct_anchors: _Names = None,
         bounds: _Bounds = None,
@@ -132,6 +139,9 @@ class Sites:
         confounders: _Names = None,
         predict: str = "treated",
     ) -> None:
+        if needs_preparing(outcome, source_control, source_treated, target_control):
+            vars(self).update(vars(from_frames(Sites, locals(), MIN_ROWS)))
+            return
         options = {"quantile_anchors": quantile_anchors, "direct_anchors": direct_anchors, "confounders": confounders}
         roles = checked_roles(
             outcome,
@@ -282,7 +292,7 @@ class Sites:
         arm: Hashable,
         control: Any,
         treated: Any,
-        outcome: Hashable,
+        outcome: Hashable | Iterable[Hashable],
         quantile_anchors: _Names = None,
         direct_anchors: _Names = None,
         covariates: _Names = None,
@@ -297,6 +307,8 @@ class Sites:
         confounders: _Names = None,
         predict: str = "treated",
         summaries: pd.DataFrame | None = None,
+        patient: Hashable | None = None,
+        visit: Hashable | None = None,
     ) -> Self:
         """Cut the samples from one table. Only the named columns are used, never the arm to `predict` at the target.
 
@@ -304,7 +316,12 @@ class Sites:
         source that is too small is left out with a warning. `where` keeps only the rows that have the given value in
         each of its columns, or one of a list, as in `{"PARAMCD": "OS", "ITTFL": "Y"}`. `summaries` adds sources
         without rows: `site`, `arm` and `n`, with `mean` and `sd`, or `events`, or the columns of `site_summary`.
+
+        With `patient` and `visit` the table has a row for each visit, and the outcomes are `weight_7`, `weight_28` and
+        so on. One of them may be named as an anchor or a covariate instead. The table may be an AnnData.
         """
+        if needs_preparing(outcome, table) or patient is not None or visit is not None:
+            return from_table(cls, locals(), MIN_ROWS)
         options = {"quantile_anchors": quantile_anchors, "direct_anchors": direct_anchors, "covariates": covariates}
         roles = checked_roles(
             outcome,
@@ -388,6 +405,8 @@ class Sites:
         """
         sources = list(sources) if isinstance(sources, Iterator) else sources
         parts = named_parts(sources, Sites)
+        if any(part._panel for part in parts.values()):
+            return combined(cls, parts, list(sources.values() if isinstance(sources, Mapping) else sources))
         target, bounds = whole_target(parts)
         given = list(sources.values() if isinstance(sources, Mapping) else sources)
         sites = cls._joined(
@@ -454,10 +473,22 @@ class Sites:
         Print it, or use `receipt.table`, whose `rows` add up to the input's. It is None for a model that was saved
         without one.
         """
-        return receipt_of(self)
+        return receipt_of(self._panel.base if self._panel else self)
+
+    @property
+    def outcomes(self) -> list[Hashable]:
+        """The names of the outcomes, as a list even if there is one."""
+        return list(self.outcome) if self._panel else [self.outcome]
+
+    def for_outcome(self, name: Hashable) -> Self:
+        """The `Sites` of one of the outcomes, with the rows and the sources that have it."""
+        find_column(pd.Index(self.outcomes, tupleize_cols=False), name, "the outcomes")
+        return one_outcome(self._panel, name) if self._panel else self
 
     @property
     def _arrays(self) -> Sources:
+        if self._panel:
+            raise ValueError(f"This needs one outcome. Choose among {listing(self.outcome)} with for_outcome(name).")
         parts = self.sources
         samples, codecs = zip(*((part.samples, part.target_codec) for part in parts.values()), strict=True)
         return Sources(tuple(parts), samples, codecs)
@@ -465,7 +496,8 @@ class Sites:
     if not TYPE_CHECKING:  # type checkers would take this to mean that any attribute exists
 
         def __getattr__(self, name: str) -> Any:
-            hint = f"; with several sources, use sites.sources[name].{name}"
+            one = "outcomes, use sites.for_outcome(name)" if self._panel else "sources, use sites.sources[name]"
+            hint = f"; with several {one}.{name}"
             own = name in ("samples", "source_codec", "clusters")
             raise AttributeError(f"'Sites' object has no attribute {name!r}{hint * own}")
 
@@ -479,5 +511,12 @@ class Sites:
         lines += [f"weights: {self.weights!r}"] * (self.weights is not None)
         several = [f"{len(self._several)} sources: {listing(self._several)}"] * bool(self._several)
         event = f", with event {self.event!r}" * (self.event is not None)
-        head = "\n  ".join([f"Sites: {sizes} rows", *several, f"outcome: {self.outcome!r}{event}", *lines])
+        head = "\n  ".join(
+            [
+                f"Sites: {sizes} rows",
+                *several,
+                f"outcome: {listing(self.outcome) if self._panel else repr(self.outcome)}{event}",
+                *lines,
+            ]
+        )
         return head if (receipt := self.receipt) is None else f"{head}\n{receipt.text(_MOST_SITES_SHOWN)}"

@@ -3,7 +3,8 @@
 # %% auto #0
 __all__ = ['Synthesizer', 'MapSynthesizer']
 
-# %% ../../nbs/data/synthesizer.ipynb #649f7fb4
+# %% ../../nbs/data/synthesizer.ipynb #46dd6719
+from collections.abc import Hashable
 from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
@@ -15,6 +16,7 @@ from sklearn.exceptions import NotFittedError
 from .completion import positive
 from .encoding import Codec, Numeric
 from .follow_up import FollowUp
+from .panel import Panel
 from .row_weights import unweighted
 from .samples import Array, Samples
 from .sites import Sites
@@ -60,7 +62,7 @@ class Training(NamedTuple):
     converged: bool
     history: pd.DataFrame  # one row for each gradient step of the network that is used
 
-# %% ../../nbs/data/synthesizer.ipynb #3eb7b56a
+# %% ../../nbs/data/synthesizer.ipynb #d96fc4ad
 class Synthesizer(BaseEstimator):
     """A method that builds a target treated sample. Subclasses write `_fit` and `_synthesize`."""
 
@@ -72,7 +74,8 @@ class Synthesizer(BaseEstimator):
         """Learn from the observed samples."""
         if not isinstance(sites, Sites):
             raise ValueError(f"fit needs a Sites object, not {type(sites).__name__}; build one with Sites(...).")
-        if any(samples.censored for samples in sites._arrays.samples) and (who := self._refuses_censoring()):
+        arrays = sites._panel.arrays if sites._panel else sites._arrays
+        if any(samples.censored for samples in arrays.samples) and (who := self._refuses_censoring()):
             raise ValueError(
                 f"{who} cannot handle censored times, and {sites.event!r} marks some. "
                 "Use OTSynth() with its defaults, HazardRatio, ChangesInChanges, SourceTreated or NoEffect."
@@ -82,15 +85,25 @@ class Synthesizer(BaseEstimator):
                 f"{type(self).__name__} cannot adjust for confounders. Use OTSynth(), or name them as covariates and "
                 "read the result as descriptive."
             )
-        summarised = [name for name, part in sites.sources.items() if part.samples.stand_in]
-        if summarised and self._needs_covariates and sites._arrays.target_control.shape[1] > 1:
+        summarised = [name for name, samples in zip(arrays.names, arrays.samples, strict=True) if samples.stand_in]
+        if summarised and self._needs_covariates and arrays.target_control.shape[1] > 1:
             raise ValueError(
                 f"{type(self).__name__} needs covariates, which the summaries of {listing(summarised)} lack. "
                 "Use OTSynth() or MetaAnalysis(), or leave the summaries or the covariates out."
             )
-        self._fit_sources(sites._arrays)
+        if sites._panel:
+            self._forget()
+            self._fit_panel(sites._panel)
+        else:
+            self._fit_sources(arrays)
         self._attach(sites)
         return self
+
+    def for_outcome(self, name: Hashable) -> Self:
+        """The fitted model of one of the outcomes, for anything that takes only one."""
+        self._require_fit()
+        sites = self.sites_.for_outcome(name)
+        return clone(self).fit(sites) if self.sites_._panel else self
 
     def synthesize(self, *, arm: str | None = None) -> pd.DataFrame:
         """The synthetic treated sample, with the target's columns and units, and its event column if it has one.
@@ -103,13 +116,32 @@ class Synthesizer(BaseEstimator):
         self._require_fit()
         if arm not in (None, "treated", "control"):
             raise ValueError(f"arm must be 'treated' or 'control', not {arm!r}.")
+        if panel := self.sites_._panel:
+            return self._decode(self._panel_rows(panel, int(arm in (None, self.sites_.predict))))
         rows, observed = (self._observed if arm in (None, self.sites_.predict) else self._controls)(self.sites_._arrays)
         return self._decode(rows, events=None if observed is None else observed.events)
 
     def out_of_range(self) -> pd.DataFrame:
         """For each numeric column, how many synthetic values lie `below` and `above` the target's controls."""
         self._require_fit()
-        return _range_table(self.target_codec_, self._observed(self.sites_._arrays)[0])
+        panel = self.sites_._panel
+        rows = self._panel_rows(panel, 1) if panel else self._observed(self.sites_._arrays)[0]
+        return _range_table(self.target_codec_, rows)
+
+    def _forget(self) -> None:
+        """Drop an earlier fit, which may have had other numbers of sources and outcomes."""
+        for name in [name for name in vars(self) if name.endswith("_")]:
+            delattr(self, name)
+
+    def _fit_panel(self, panel: Panel) -> None:
+        raise ValueError(
+            f"{type(self).__name__} takes one outcome. Fit it to sites.for_outcome(name) for each of "
+            f"{listing(panel.names, 3)}, or use OTSynth(), MeanShift, SourceTreated or NoEffect."
+        )
+
+    def _panel_rows(self, panel: Panel, arm: int) -> Array:
+        """With several outcomes: the arm that the target has (0), or the predicted one (1)."""
+        raise NotImplementedError
 
     def _observed(self, sources: Sources) -> tuple[Array, FollowUp | None]:
         """The synthetic rows as follow-up would show them, and their times and flags if the outcome has any."""
@@ -140,7 +172,7 @@ class Synthesizer(BaseEstimator):
     def _attach(self, sites: Sites) -> None:
         self.sites_, self.target_codec_, self.source_names_ = sites, sites.target_codec, tuple(sites.sources)
         self.predict_ = sites.predict
-        if len(sites.sources) == 1:
+        if len(sites.sources) == 1 and not sites._panel:
             self.source_codec_ = sites.source_codec
         if sites.event is not None:
             self.horizon_ = sites._arrays.limit
@@ -160,12 +192,15 @@ class Synthesizer(BaseEstimator):
         return dict.fromkeys(vars(self).get("source_names_", ["source"]), self)
 
     def _member(self, source: Any) -> Self:
+        return self._members()[self._source_name(source)]
+
+    def _source_name(self, source: Any) -> Any:
         members = self._members()
         if source is None and len(members) == 1:
-            return next(iter(members.values()))
-        for name, member in members.items():
+            return next(iter(members))
+        for name in members:
             if source is not None and label_key(name) == label_key(source):
-                return member
+                return name
         asked = "This model has several sources" if source is None else f"This model has no source {source!r}"
         raise ValueError(f"{asked}; pass source= with one of {listing(members, 20)}.")
 
@@ -218,7 +253,7 @@ class Synthesizer(BaseEstimator):
         """Rows in the target's layout. Needs only `_fit`, so resampling can skip the tables."""
         raise NotImplementedError
 
-# %% ../../nbs/data/synthesizer.ipynb #59292bf0
+# %% ../../nbs/data/synthesizer.ipynb #d1c41b8a
 class MapSynthesizer(Synthesizer):
     """A method that learns a map from the two control samples. Subclasses write `_fit` and `_transform`."""
 
@@ -230,6 +265,10 @@ class MapSynthesizer(Synthesizer):
         """
         self._require_fit()
         model = self._member(source)
+        if "source_codec_" not in vars(model):
+            raise ValueError(
+                f"{type(self).__name__} transforms one outcome at a time; use for_outcome(name).transform."
+            )
         rows = as_frame(rows, "the table to transform")
         array = model.source_codec_.encode(rows)
         images = model._transform(array) if len(array) else np.empty((0, len(model.target_codec_.names)))

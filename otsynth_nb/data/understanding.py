@@ -3,7 +3,7 @@
 # %% auto #0
 __all__ = []
 
-# %% ../../nbs/data/understanding.ipynb #42b523a0
+# %% ../../nbs/data/understanding.ipynb #5b80c706
 from collections import Counter
 from collections.abc import Hashable, Mapping, Sequence
 from typing import Any, NamedTuple
@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from .roles import arm_order
+from .roles import EVERY_OUTCOME, arm_order
 from .splitting import Arms, Split
 from ..screening.blank_flags import blank_flags, names_a_flag, with_blanks_filled
 from ..screening.codings import Coding, Value, binary_sentence, event_coding, is_cnsr, shown
@@ -99,7 +99,7 @@ def _timed(sites: BySite, times: _Outcomes, outcome: Hashable, event: Hashable, 
         warn_of_reversals(event, controls, follow_up)
     return coding
 
-# %% ../../nbs/data/understanding.ipynb #369d059e
+# %% ../../nbs/data/understanding.ipynb #d3c8511b
 _FIRST_ROWS = 50  # enough to rule out most other outcomes
 
 
@@ -115,7 +115,7 @@ def _two_values(arms: Sequence[Array]) -> Counter | None:
 def _binary(sites: BySite, outcomes: _Outcomes, name: Hashable, same_units: bool | None) -> tuple[float | None, str]:
     """The value that is the event, and a sentence that says so, if the outcome is binary."""
     tallies = {site: tally for site, arms in outcomes.items() if (tally := _two_values(arms))}
-    if 2 * len(tallies) <= len(sites):
+    if 2 * len(tallies) <= len(sites) or name == EVERY_OUTCOME:
         return None, ""
     values = sorted({value for tally in tallies.values() for value in tally})
     if len(values) > 2 and (otherwise := _otherwise(name, tallies, dict(zip(values, values, strict=True)))):

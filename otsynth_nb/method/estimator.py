@@ -3,9 +3,11 @@
 # %% auto #0
 __all__ = ['OTSynth']
 
-# %% ../../nbs/method/estimator.ipynb #6f24d5fa
+# %% ../../nbs/method/estimator.ipynb #91d22295
 import os
+import warnings
 from collections.abc import Hashable, Iterator, Mapping, Sequence
+from contextlib import nullcontext
 from dataclasses import fields, replace
 from functools import partial
 from typing import TYPE_CHECKING, Any, Self, TypeGuard
@@ -16,17 +18,20 @@ from sklearn.exceptions import NotFittedError
 
 from ..data.curves import by_rank
 from ..data.follow_up import FollowUp
+from ..data.panel import Panel
+from ..data.row_weights import unweighted
 from ..data.samples import Array, Samples
 from ..data.sites import Sites
 from ..data.sources import Sources
 from ..data.synthesizer import MapSynthesizer, Training
-from ..data.workers import check_jobs
+from ..data.workers import check_jobs, one_thread
 from ..maps.fit import Fit, OnDemand
 from ..maps.fitted_map import CalibratedMap
 from ..maps.published.settings import PaperSettings
 from ..maps.selection import fit_default
 from ..maps.synthesis import GeneralSynthesis
 from ..maps.treated_arm import TreatedColumn, for_controls, for_treated, synthetic_rows
+from .joint import Borrowed, describe, each_outcome, fit_joint, joint_images, joint_rows
 from otsynth_nb.method.settings_checks import (
     anchor_weight_array,
     check_anchor_names,
@@ -39,7 +44,7 @@ from .steps import Study
 from .storage import load_state, save_state
 from ..pooling.members import Pooling, fit_members
 from ..pooling.posterior import Posterior, each_alone
-from ..screening.columns import listing, warn
+from ..screening.columns import DataWarning, listing, warn
 from ..summaries.units import describe_units, same_units
 from ..weighting.case_mix import weigh
 
@@ -75,11 +80,12 @@ def _fitted(model: "OTSynth") -> dict[str, Any]:
         fitted["members_"] = {name: {k: v for k, v in each.items() if k not in _REDONE} for name, each in own.items()}
     return fitted
 
-# %% ../../nbs/method/estimator.ipynb #f0ccf772
+# %% ../../nbs/method/estimator.ipynb #d86ece31
 class OTSynth(Pooling, MapSynthesizer):
     """Carry a treated sample to another site, through a map learned from the two sites' controls.
 
-    With several sources, each gets its own map and the results are pooled.
+    With several sources, each gets its own map and the results are pooled. With several outcomes, they borrow from
+    each other, and each of the target's controls becomes one synthetic row.
 
     Parameters
     ----------
@@ -95,7 +101,7 @@ class OTSynth(Pooling, MapSynthesizer):
     progress : bool
         Whether a long fit shows a progress bar.
     n_jobs : int, optional
-        Workers that share the sources, as in joblib. The result does not depend on them, or on joblib's back end.
+        Workers that share the sources or the outcomes, as in joblib. The result does not depend on them, or on joblib's back end.
     random_state : int, numpy.random.Generator or None
         The same seed gives the same fit.
     factorized, width, pretrain_steps, rounds, round_steps, learning_rate, round_learning_rate
@@ -109,6 +115,8 @@ class OTSynth(Pooling, MapSynthesizer):
         With several sources, the fitted model of each, by name. `map_` and `coupling_` are then found there.
     posterior_ : object
         The default recipe's posterior of the target's two arms. `estimate_effects` and `synthesize` read it.
+    transport_ : float
+        With several outcomes, the share in which transport weighted the sources' rows to the target's mix.
     same_units_ : bool
         Whether the default recipe took every source's outcome to be in the target's units, as told or as inferred.
     horizon_ : float
@@ -169,9 +177,54 @@ class OTSynth(Pooling, MapSynthesizer):
         """Learn from the observed samples. A setting that made no difference to the result is named in a warning."""
         super().fit(sites)
         settings = {name: getattr(self, name) for name in OTSynth._get_param_names()}  # a subclass may list fewer
-        for message in idle_settings(settings, self.loss_history_, sites._arrays.samples):
+        arrays = sites._panel.arrays if sites._panel else sites._arrays
+        for message in idle_settings(settings, self.loss_history_, arrays.samples):
             warn(message)
         return self
+
+    def for_outcome(self, name: Hashable) -> Self:
+        """The fitted model of one of the outcomes, with what it borrowed from the others."""
+        with warnings.catch_warnings(action="ignore", category=DataWarning):  # each was given by `fit`
+            model = super().for_outcome(name)
+        if panel := self.sites_._panel:
+            place = panel.place(name)
+            borrowed = Borrowed.of(panel, place, self.mix_, self.joint_.maps[place])
+            model.borrowed_ = borrowed._replace(belief=self.joint_.beliefs[place])
+            model.posterior_ = posterior = self.joint_.posteriors[place]
+            if "map_" in vars(model):
+                samples, outcomes = weigh(model.sites_.samples), partial(posterior.outcomes, 1)
+                model.map_ = for_treated(model._maps()[0], samples, outcomes, posterior.link.support)
+        return model
+
+    def transform(self, rows: pd.DataFrame, source: Any = None) -> pd.DataFrame:
+        """The images of source rows at the target site, under the same index. Other columns are ignored.
+
+        With several sources, `source` names the one that the rows are from. Its own map is used, without pooling.
+        Censored times are mapped like others and keep their flags; an image beyond `horizon_` is censored there.
+        With several outcomes only they are returned, each mapped from that source's treated arm to the target's.
+        """
+        if "joint_" not in vars(self):
+            return super().transform(rows, source)
+        return joint_images(self.joint_, self.source_names_.index(self._source_name(source)), rows)
+
+    def _fit_panel(self, panel: Panel) -> None:
+        _check_for_several(self, panel)
+        histories = [pd.DataFrame({"stage": pd.Series(dtype=object)})]
+
+        def learn_map(samples: Samples) -> Any:
+            copy = self._copy_for(samples.anchor_names)
+            fit = _run_recipe(copy, samples, anchor_weight_array(copy.anchor_weights, samples))
+            histories.append(fit.history[["stage"]])
+            return fit.map
+
+        with one_thread() if self.n_jobs in (None, 1) else nullcontext():
+            self.joint_, self.mix_ = fit_joint(panel, learn_map, partial(each_outcome, self.n_jobs, self.progress))
+        self.loss_history_, self.converged_ = pd.concat(histories, ignore_index=True), True
+        self.choice_, self.same_units_ = describe(self.joint_, self.mix_), not self.joint_.converted.any()
+        self.transport_ = self.mix_.share
+
+    def _panel_rows(self, panel: Panel, arm: int) -> Array:
+        return joint_rows(self.joint_, self.mix_, panel, arm)
 
     def _fit(self, samples: Samples) -> None:
         check_synthesis_weights(self.kappa, self.gamma)
@@ -180,7 +233,7 @@ class OTSynth(Pooling, MapSynthesizer):
         fit = _run_recipe(self, samples, weights)
         self.map_, self.choice_ = fit.map, fit.choice
         if isinstance(fit.map, CalibratedMap):
-            posterior, chance = Study.of([samples], [fit.map]).posterior(), same_units(samples)
+            posterior, chance = Study.of([samples], [fit.map]).posterior(), same_units(weigh(samples))
             self.map_ = for_treated(fit.map, weigh(samples), partial(posterior.outcomes, 1), posterior.link.support)
             self.same_units_ = chance > 0.5
             self.choice_ += " " + describe_units(samples.same_units, chance)
@@ -219,9 +272,11 @@ class OTSynth(Pooling, MapSynthesizer):
         return [member.map_ for member in self._members().values()]
 
     def _has_posterior(self) -> bool:
-        return all(map(_predicts, self._maps()))
+        return "joint_" in vars(self) or all(map(_predicts, self._maps()))
 
     def _study(self, sources: Sequence[Samples]) -> Study:
+        if "borrowed_" in vars(self):
+            return Borrowed(*self.borrowed_).study(sources)
         return Study.of(sources, self._maps())
 
     def _posterior(self, sources: Sequence[Samples]) -> Posterior:
@@ -253,7 +308,7 @@ class OTSynth(Pooling, MapSynthesizer):
     def _controls(self, sources: Sources) -> tuple[Array, FollowUp | None]:
         if not self._has_posterior():
             return super()._controls(sources)
-        rows = sources.target_control
+        rows = unweighted(sources.samples[0]).target_control
         outcomes = by_rank([rows[:, -1]], self._posterior(sources.samples).outcomes(0, len(rows)))
         observed = self._follow_up(outcomes, sources) if sources.samples[0].follow_up else None
         return np.c_[rows[:, :-1], observed.times if observed else outcomes], observed
@@ -289,7 +344,7 @@ class OTSynth(Pooling, MapSynthesizer):
     def save(self, path: str | os.PathLike[str], *, include_data: bool = False) -> None:
         """Write the fitted model to one file. The three samples go in only with `include_data=True`."""
         self._require_fit()
-        if "sites_" in vars(self):
+        if "sites_" in vars(self) and not self.sites_._panel:
             self.sources_  # noqa: B018 (it is computed on first use, and needs the samples)
         save_state(path, self.get_params(), _fitted(self), include_data)
 
@@ -319,10 +374,33 @@ class OTSynth(Pooling, MapSynthesizer):
             hint = f"; with several sources, use model.members_[source].{name}" * own
             raise AttributeError(f"{type(self).__name__!r} object has no attribute {name!r}{hint}")
 
-# %% ../../nbs/method/estimator.ipynb #adf27a1d
-def _run_recipe(model: OTSynth, samples: Samples, anchor_weights: Array | None) -> Fit:
+# %% ../../nbs/method/estimator.ipynb #2244b91f
+def _paper_settings(model: OTSynth) -> dict[str, Any]:
+    """Those that were given. They are refused unless the recipe is the published one."""
     names = [field.name for field in fields(PaperSettings)]
     given = {name: getattr(model, name) for name in names if getattr(model, name) is not None}
+    if model.recipe not in ("auto", "paper"):
+        raise ValueError(f"Unknown recipe {model.recipe!r}; choose 'auto' or 'paper'.")
+    if given and model.recipe == "auto":
+        raise ValueError(
+            f"Only the published recipe uses {', '.join(given)}; leave that out, or call OTSynth.paper(...)."
+        )
+    return given
+
+
+def _check_for_several(model: OTSynth, panel: Panel) -> None:
+    _paper_settings(model)
+    check_synthesis_weights(model.kappa, model.gamma)
+    check_device(model.device)
+    check_jobs(model.n_jobs)
+    check_anchor_names(model.anchor_weights, [name for each in panel.arrays.samples for name in each.anchor_names])
+    seeded_generator(model.random_state)
+    if who := model._refuses_censoring():
+        raise ValueError(f"{who} takes one outcome. Use OTSynth() with its defaults, or sites.for_outcome(name).")
+
+
+def _run_recipe(model: OTSynth, samples: Samples, anchor_weights: Array | None) -> Fit:
+    given = _paper_settings(model)
     shared: dict[str, Any] = {
         "rng": seeded_generator(model.random_state),
         "device": model.device,
@@ -332,10 +410,4 @@ def _run_recipe(model: OTSynth, samples: Samples, anchor_weights: Array | None) 
         from otsynth_nb.maps.published.training import fit_paper  # imports torch
 
         return fit_paper(samples, PaperSettings(**given), anchor_weights=anchor_weights, **shared)
-    if model.recipe != "auto":
-        raise ValueError(f"Unknown recipe {model.recipe!r}; choose 'auto' or 'paper'.")
-    if given:
-        raise ValueError(
-            f"Only the published recipe uses {', '.join(given)}; leave that out, or call OTSynth.paper(...)."
-        )
-    return fit_default(weigh(samples), anchor_weights=anchor_weights, **shared)
+    return fit_default(weigh(samples), sampling=samples.weights, anchor_weights=anchor_weights, **shared)

@@ -3,7 +3,7 @@
 # %% auto #0
 __all__ = []
 
-# %% ../../nbs/method/steps.ipynb #6b8caef7
+# %% ../../nbs/method/steps.ipynb #d269b4ad
 from collections.abc import Sequence
 from dataclasses import replace
 from itertools import zip_longest
@@ -17,7 +17,7 @@ from ..data.samples import Array, Rows, Samples
 from ..data.support import Support, within_limits
 from ..maps.calibration import MonotoneMap, quantile_map
 from ..maps.fitted_map import CalibratedMap
-from ..pooling.posterior import Posterior, pool
+from ..pooling.posterior import STANDARD, Posterior, pool
 from ..pooling.priors import PRIORS, Priors
 from ..summaries.arms import arms_of
 from ..summaries.possible import on_grid, outcome_support
@@ -25,11 +25,13 @@ from ..summaries.study import Summaries, summarize
 from ..summaries.units import recorded_share, same_units
 from ..weighting.case_mix import weigh
 
-# %% ../../nbs/method/steps.ipynb #00327db8
+# %% ../../nbs/method/steps.ipynb #78fab8f0
 def _mapped(samples: Samples, fitted: CalibratedMap | None, rows: Array) -> Array:
     """T, for these rows of the source. Without a fitted map it is the controls' quantile map."""
     if fitted is None:
-        carry: MonotoneMap = quantile_map(samples.source_control[:, -1], samples.target_control[:, -1])
+        carry: MonotoneMap = quantile_map(
+            samples.source_control[:, -1], samples.target_control[:, -1], *samples._weights[::2]
+        )
         return carry(rows[:, -1], even_noise(len(rows)))
     raw, noise = fitted.raw.outcomes(rows), np.empty(len(rows))
     noise[np.argsort(raw, kind="stable")] = even_noise(len(rows))  # spreads each tie evenly
@@ -52,34 +54,44 @@ def _on_target_scale(samples: Samples, fitted: CalibratedMap | None, recorded: f
     follow_up = samples.follow_up and tuple(FollowUp(arm.outcomes, arm.seen) for arm in arms)
     return replace(samples._holding(arrays), follow_up=follow_up)
 
-# %% ../../nbs/method/steps.ipynb #63ed3c41
+# %% ../../nbs/method/steps.ipynb #58c2dbbc
+def _reweighted(samples: Samples, factors: Sequence[Array] | None) -> Samples:
+    if factors is None:
+        return samples
+    weights = [own * factor for own, factor in zip(samples._weights, [*factors, 1], strict=True)]
+    others = samples.other_weights and tuple(map(np.multiply, samples.other_weights, factors))
+    return replace(samples, weights=tuple(each / each.mean() for each in weights), other_weights=others)
+
+
 class Study(NamedTuple):
     """Every source's weighted rows, with their outcomes on the target's scale."""
 
     sources: tuple[Samples, ...]
     recorded: Array  # q
     support: Support
+    belief: Array = STANDARD  # what other outcomes say of this one's unknowns
 
     @classmethod
-    def of(cls, sources: Sequence[Samples], maps: Sequence[CalibratedMap] = ()) -> "Study":
-        """Step 1, and the maps where they are needed."""
+    def of(
+        cls, sources: Sequence[Samples], maps: Sequence[CalibratedMap] = (), factors: Sequence[Sequence[Array]] = ()
+    ) -> "Study":
+        """Step 1, with any further `factors` on the weights of each source's arms, and the maps where needed."""
+        sources = [_reweighted(weigh(own), factor) for own, factor in zip_longest(sources, factors)]
         plain = [fitted.raw.matrix[-1, -1] for fitted in maps] or 1.0
         recorded = np.array([recorded_share(same_units(samples)) for samples in sources]) * plain
         support, each = outcome_support(sources, recorded), zip_longest(sources, maps)
-        moved = [
-            _on_target_scale(weigh(own), fitted, q, support) for (own, fitted), q in zip(each, recorded, strict=True)
-        ]
+        moved = [_on_target_scale(own, fitted, q, support) for (own, fitted), q in zip(each, recorded, strict=True)]
         return cls(tuple(moved), recorded, support)
 
     def take(self, rows: dict[int, tuple[Rows, Rows, Rows]]) -> "Study":
         """The given rows of the sources at these places."""
         sources = tuple(self.sources[place].take(*own) for place, own in rows.items())
-        return Study(sources, self.recorded[list(rows)], self.support)
+        return self._replace(sources=sources, recorded=self.recorded[list(rows)])
 
     def summaries(self) -> Summaries:
         """Step 2."""
-        return summarize(*self)
+        return summarize(self.sources, self.recorded, self.support)
 
     def posterior(self, priors: Priors = PRIORS) -> Posterior:
         """Steps 2 and 3."""
-        return pool(self.summaries(), priors)
+        return pool(self.summaries(), priors, self.belief)

@@ -3,7 +3,7 @@
 # %% auto #0
 __all__ = ['save_state', 'load_state']
 
-# %% ../../nbs/method/storage.ipynb #48a55427
+# %% ../../nbs/method/storage.ipynb #56558b64
 import hashlib
 import json
 import os
@@ -20,6 +20,8 @@ from scipy.sparse import coo_array
 
 from ..data.encoding import Codec, _from_plain, _to_plain
 from ..data.follow_up import FollowUp
+from ..data.panel import Panel
+from ..data.panel_views import all_outcomes
 from ..data.samples import Samples, Scaler
 from ..data.sites import Sites
 from ..data.support import Support
@@ -32,23 +34,25 @@ from ..maps.published.perceptron import Perceptron
 from ..maps.simple_maps import Scorer
 from ..maps.synthesis import GeneralSynthesis
 from ..maps.treated_arm import TreatedColumn
-from .shapes import check_shapes
+from .joint import Joint
+from .shapes import check_joint_shapes, check_shapes
 from ..pooling.posterior import Posterior
 from ..summaries.link import Link
+from ..weighting.mix_choice import Mix
 
-# %% ../../nbs/method/storage.ipynb #43dee763
+# %% ../../nbs/method/storage.ipynb #80c8fd43
 _FORMAT, _VERSION = "otsynth-model", 3
 _CHECKSUMS = "checksums.json"
 _RECORDS = {
     record.__name__: record
     for record in (
-        *(FollowUp, Samples, Scaler, Link, Posterior),
+        *(FollowUp, Samples, Scaler, Link, Posterior, Joint, Mix, Panel),
         *(CalibratedMap, Column, MonotoneMap, Network, RawMap, Scorer, Support, TreatedColumn),
         *(AnchorMap, GatedMap, GatedNetwork, GatedResidual, GeneralSynthesis, MonotoneNetworks, Perceptron),
     )
 }
 
-# %% ../../nbs/method/storage.ipynb #50f8b218
+# %% ../../nbs/method/storage.ipynb #ac3f7992
 def _pack(value: Any, arrays: list[np.ndarray]) -> list[Any]:
     """The node for `value`. Numeric arrays are appended to `arrays`, and the node gives their place."""
     if isinstance(value, np.ndarray) and value.dtype.kind in "biuf":
@@ -60,6 +64,8 @@ def _pack(value: Any, arrays: list[np.ndarray]) -> list[Any]:
         return ["dict", _pack(tuple(value.items()), arrays)]
     if isinstance(value, Codec):
         return ["Codec", value.to_dict()]
+    if isinstance(value, Sites) and value._panel:
+        return ["outcomes", _pack(value._panel, arrays)]
     if isinstance(value, Sites) and len(value.sources) > 1:
         return ["several", _pack((value.sources, value._labels, value._warnings), arrays)]
     if isinstance(value, Sites):
@@ -78,7 +84,7 @@ def _pack(value: Any, arrays: list[np.ndarray]) -> list[Any]:
         ]
     return ["plain", None if isinstance(value, np.random.Generator) else _to_plain(value)]
 
-# %% ../../nbs/method/storage.ipynb #dd649015
+# %% ../../nbs/method/storage.ipynb #131bf5b6
 def _read_array(archive: zipfile.ZipFile, place: int) -> np.ndarray:
     with archive.open(f"{place}.npy") as member:
         return np.lib.format.read_array(member, allow_pickle=False)
@@ -106,6 +112,8 @@ def _unpack(node: list[Any], archive: zipfile.ZipFile) -> Any:
             return Codec.from_dict(content)
         case "Sites":
             return Sites._restore(*_unpack(content, archive))
+        case "outcomes":
+            return all_outcomes(_unpack(content, archive))
         case "several":
             sources, labels, said = _unpack(content, archive)
             return Sites._joined(sources)._labelled(**labels)._warned(said)
@@ -116,7 +124,7 @@ def _unpack(node: list[Any], archive: zipfile.ZipFile) -> Any:
             return _table(*_unpack(content, archive))
     return _RECORDS[kind](**{name: _unpack(item, archive) for name, item in content.items()})
 
-# %% ../../nbs/method/storage.ipynb #f8cc3c70
+# %% ../../nbs/method/storage.ipynb #21a634c6
 def _checksums(archive: zipfile.ZipFile) -> dict[str, str]:
     found = {}
     for name in (name for name in archive.namelist() if name != _CHECKSUMS):
@@ -126,6 +134,8 @@ def _checksums(archive: zipfile.ZipFile) -> dict[str, str]:
 
 
 def _one_source_models(fitted: dict[str, Any]) -> list[dict[str, Any]]:
+    if "joint_" in fitted:
+        return []
     return list(fitted["members_"].values()) if "members_" in fitted else [fitted]
 
 
@@ -139,7 +149,7 @@ def save_state(
     if not include_data:
         if any(isinstance(own["map_"], GeneralSynthesis) for own in _one_source_models(fitted)):
             raise ValueError("With gamma < 1 the map holds the control rows. Pass include_data=True to save it anyway.")
-        fitted = {name: value for name, value in fitted.items() if name != "sites_"}
+        fitted = {name: value for name, value in fitted.items() if name not in ("sites_", "mix_", "borrowed_")}
     elif "sites_" not in fitted:
         raise ValueError("This model was loaded without its samples, so include_data=True has none to save.")
     arrays: list[np.ndarray] = []
@@ -164,7 +174,7 @@ def save_state(
             draft.chmod(path.stat().st_mode)  # a file that was private stays so
         draft.replace(path)
 
-# %% ../../nbs/method/storage.ipynb #34c4ccd7
+# %% ../../nbs/method/storage.ipynb #b5f18716
 class _NewerFormat(ValueError):
     pass
 
@@ -186,7 +196,10 @@ def _read_state(
     whole = all({"map_", "source_codec_", "target_codec_"} <= own.keys() for own in _one_source_models(fitted))
     if settings.keys() - known_settings.keys() or not whole:
         raise ValueError("it lacks parts of a model, or has unknown ones")
-    check_shapes(_one_source_models(fitted), fitted.get("sites_"), fitted.get("posterior_"))
+    if "joint_" in fitted:
+        check_joint_shapes(fitted)
+    else:
+        check_shapes(_one_source_models(fitted), fitted.get("sites_"), fitted.get("posterior_"))
     return settings, {name: value for name, value in fitted.items() if name.endswith("_") and name[0] != "_"}
 
 

@@ -3,7 +3,7 @@
 # %% auto #0
 __all__ = []
 
-# %% ../../nbs/pooling/posterior.ipynb #a6d6705a
+# %% ../../nbs/pooling/posterior.ipynb #30f9de9e
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -14,7 +14,7 @@ from scipy.special import ndtr
 from ..data.curves import MOST_SLICES, midpoints, sliced
 from ..data.samples import Array
 from .integration import even_normals, importance_sample
-from .priors import N_UNKNOWNS, PRIORS, Priors, Unknowns, unknowns_at
+from .priors import N_UNKNOWNS, PRIORS, VARIATION, Priors, Unknowns, unknowns_at
 from .sites import CONTROL, DEPARTURE, TREATED, Conditional, conditional
 from ..summaries.likelihood import N_TERMS, ArmSummary
 from ..summaries.link import Link
@@ -90,7 +90,7 @@ class Posterior:
         curve = self.link.quantiles(self.link.curves(self.estimate[arm], arm), levels)
         return self.link.rounded(sliced(curve, count))
 
-# %% ../../nbs/pooling/posterior.ipynb #cebf8b32
+# %% ../../nbs/pooling/posterior.ipynb #7ecf0ece
 # Normal scores of the unknowns: large differences between sites, and the rest at their medians
 _FIRST_FIT = np.array([[1.0, 1, 1, 0, 0, 0, 0, 0, 0]])
 
@@ -102,19 +102,31 @@ def size_and_narrowing(summaries: Summaries, priors: Priors) -> tuple[float, flo
     return float(abs(treated[0] - control[0])), float(slopes[1] / slopes[0])
 
 
-def pool(summaries: Summaries, priors: Priors = PRIORS) -> Posterior:
-    """Step 3."""
+STANDARD = np.repeat([[0.0], [1.0]], N_UNKNOWNS, axis=1)  # the means and spreads of the unknowns' normal scores
+
+
+def pool_with_draws(summaries: Summaries, priors: Priors, belief: Array) -> tuple[Posterior, Array]:
+    """The posterior, and the unknowns' normal scores in each of its components. `belief` is like `STANDARD`."""
     (size, narrowing), rounds = size_and_narrowing(summaries, priors), []
+    centre, spread = (
+        belief if priors.heterogeneity is None else np.where(np.arange(N_UNKNOWNS) == VARIATION, STANDARD, belief)
+    )
 
     def log_likelihood(normals: Array) -> Array:
-        rounds.append(conditional(summaries, narrowing, unknowns_at(normals, size, priors), priors))
+        rounds.append(conditional(summaries, narrowing, unknowns_at(centre + spread * normals, size, priors), priors))
         return rounds[-1].log_likelihood
 
-    _, weights = importance_sample(log_likelihood, N_UNKNOWNS)
+    normals, weights = importance_sample(log_likelihood, N_UNKNOWNS)
     found = Conditional(*map(np.concatenate, zip(*rounds, strict=True)))
     modification = float(np.mean([source.modification for source in summaries.sources]))
     unseen = priors.unseen_case_mix[0] * np.tanh((modification / priors.unseen_case_mix[1]) ** 2)
-    return Posterior(summaries.link, weights, found.means, found.covariances, found.own, float(unseen))
+    posterior = Posterior(summaries.link, weights, found.means, found.covariances, found.own, float(unseen))
+    return posterior, centre + spread * normals
+
+
+def pool(summaries: Summaries, priors: Priors = PRIORS, belief: Array = STANDARD) -> Posterior:
+    """Step 3. With several outcomes, `belief` is what the others say of this one's unknowns."""
+    return pool_with_draws(summaries, priors, belief)[0]
 
 # %% ../../nbs/pooling/posterior.ipynb #8f2ac3b6
 _VAGUE = {"offset": 3, "distortion": 0.15, "effect": 30, "shape": 0.15, "apart": 1, "carry": 1}

@@ -14,10 +14,11 @@ from ..data.latent import components
 from ..data.row_weights import repeated_rows
 from ..data.samples import Array, Rows
 
-# %% ../../nbs/weighting/mix.ipynb #d7171625
+# %% ../../nbs/weighting/mix.ipynb #531177dc
 _AXES = 5  # enough for a handful of cell types; with more, distances are mostly noise
-_BLUR, _FIRMNESS = 0.2, 0.2  # epsilon and rho between the sites: about half of a source's rows then stay effective
+_BLUR, _FIRMNESS = 0.2, 0.2  # epsilon and rho between the sites
 _ARM_BLUR = 0.1
+_EVEN = 0.1  # the least weight, so that a source which is nothing like the target still shows its distribution
 _MOST_ROWS, _STEPS = 1000, 50
 _MOST_SDS = 4.0  # so that a few wild values cannot make a component
 
@@ -64,8 +65,8 @@ class Plan(NamedTuple):
         sums = self._sums(rows, np.c_[self.senders, np.ones(len(self.senders))])
         return sums[:, :-1] / sums[:, -1:]
 
-# %% ../../nbs/weighting/mix.ipynb #27803b7e
-def _moments(rows: Array, masses: Array) -> tuple[Array, Array]:
+# %% ../../nbs/weighting/mix.ipynb #0879320c
+def moments(rows: Array, masses: Array) -> tuple[Array, Array]:
     """Each column's mean and spread. A constant one gets an infinite spread, so that it counts for nothing."""
     mean = np.average(rows, axis=0, weights=masses)
     spread = np.sqrt(np.average((rows - mean) ** 2, axis=0, weights=masses))
@@ -82,50 +83,17 @@ def transport_weights(samples: Sequence[Array], masses: Sequence[Array]) -> list
     """For the source's two arms, with a mean of 1."""
     means = [np.average(rows, axis=0, weights=own) for rows, own in zip(samples[:2], masses, strict=False)]
     centred = [rows - means[place % 2] for place, rows in enumerate(samples)]
-    spread = _moments(np.vstack(centred[:2]), np.concatenate(masses[:2]))[1]
+    spread = moments(np.vstack(centred[:2]), np.concatenate(masses[:2]))[1]
     scores = [(rows / spread).clip(-_MOST_SDS, _MOST_SDS) for rows in centred]
     axes = components(np.vstack(scores[:2]), _AXES)
     control, treated, target = (rows @ axes for rows in scores)
     control, treated, target = (
-        rows / (np.linalg.norm(own.std(axis=0)) or 1) for rows, own in ((control, control), (treated, treated), (target, control))
+        rows / (np.linalg.norm(own.std(axis=0)) or 1)
+        for rows, own in ((control, control), (treated, treated), (target, control))
     )
     untreated = Plan.between(control, treated, masses[:2], _ARM_BLUR, 1).origins(treated)
-    (centre, narrow), (_, wide) = _moments(untreated, masses[1]), _moments(control, masses[0])
+    (centre, narrow), (_, wide) = moments(untreated, masses[1]), moments(control, masses[0])
     untreated = (untreated - centre) / narrow * np.where(wide < np.inf, wide, 0)
     weights = _between_sites(target, control, untreated, (masses[2], masses[0]))
-    return [each / np.average(each, weights=own) for each, own in zip(weights, masses, strict=False)]
-
-# %% ../../nbs/weighting/mix.ipynb #f862cc34
-def evidence(arms: Sequence[Array], masses: Sequence[Array], weights: Sequence[Array]) -> float:
-    """In standard errors."""
-    pulls = []
-    for sign, rows, own, weight in zip((-1, 1), arms, masses, weights, strict=False):
-        mean, spread = _moments(rows, own)
-        pulls.append(sign * (own * (weight - 1) / own.sum())[:, None] * (rows - mean) / spread)
-    orders = [np.random.default_rng(0).permutation(len(each)) for each in pulls]
-    halves = [[each[order[half::2]] for each, order in zip(pulls, orders, strict=True)] for half in (0, 1)]
-    found = []
-    for seen, held in halves, halves[::-1]:
-        terms = [each @ (seen[0].sum(axis=0) + seen[1].sum(axis=0)) for each in held]
-        found.append(sum(map(np.sum, terms)) / (np.sqrt(sum(len(each) * each.var() for each in terms)) or 1))
-    return float(np.mean(found))
-
-# %% ../../nbs/weighting/mix.ipynb #95765c96
-_BAR, _RAMP = 1.0, 1.0
-
-
-class Mix(NamedTuple):
-    """For one source."""
-
-    control: Array  # a factor on each row's weight
-    treated: Array
-    evidence: float
-    share: float  # of transport's weights; the rest are even
-
-
-def find_mix(samples: Sequence[Array], masses: Sequence[Array]) -> Mix:
-    """The three samples have no gaps, and their columns are in the same units. `masses` are their weights so far."""
-    weights = transport_weights(samples, masses)
-    found = evidence(samples, masses, weights)
-    share = float(np.clip((found - _BAR) / _RAMP, 0, 1))
-    return Mix(1 + share * (weights[0] - 1), 1 + share * (weights[1] - 1), found, share)
+    scaled = (each / np.average(each, weights=own) for each, own in zip(weights, masses, strict=False))
+    return [_EVEN + (1 - _EVEN) * each for each in scaled]
