@@ -8,7 +8,7 @@ from setuptools import find_packages, setup
 parser = ConfigParser()
 parser.read("settings.ini", encoding="utf-8")
 settings = parser["DEFAULT"]
-dask = settings["dask_requirements"].split()
+extras = {name: settings[f"{name}_requirements"].split() for name in ("dask", "anndata")}
 
 setup(
     name=settings["lib_name"],
@@ -23,6 +23,6 @@ setup(
     package_data={"otsynth_nb": ["py.typed"]},
     python_requires=f">={settings['min_python']}",
     install_requires=settings["requirements"].split(),
-    extras_require={"dask": dask, "dev": settings["dev_requirements"].split() + dask},
+    extras_require=extras | {"dev": settings["dev_requirements"].split() + extras["dask"] + extras["anndata"]},
     entry_points={"console_scripts": settings["console_scripts"].split()},
 )

@@ -3,13 +3,12 @@
 # %% auto #0
 __all__ = []
 
-# %% ../../nbs/data/latent.ipynb #f1fcac7f
+# %% ../../nbs/data/latent.ipynb #8815fb33
 from collections.abc import Sequence
 
 import numpy as np
 from scipy.special import ndtr, ndtri
 
-from .curves import midpoints
 from .samples import Array
 
 # %% ../../nbs/data/latent.ipynb #0d376c26

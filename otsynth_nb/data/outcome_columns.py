@@ -87,7 +87,7 @@ def _screened(panel: Panel, frames: Sequence[pd.DataFrame], notes: dict[Hashable
             warn_of_restated([rows[:2], rows[2:]], list(columns), name, False)
     return list(filter(None, notes.values()))[:_MOST_SAID]
 
-# %% ../../nbs/data/outcome_columns.ipynb #c0cb9516
+# %% ../../nbs/data/outcome_columns.ipynb #253d11fe
 def _counts(rows: Array) -> np.ndarray:
     return (~np.isnan(rows)).sum(axis=0)
 
@@ -97,7 +97,7 @@ def _panels(arms: Sequence[Array], names: pd.Index, base: Any, fewest: int) -> l
     if len(lacking := names[_counts(arms[-1]) < fewest]):
         raise ValueError(
             f"{sample_names(base.predict)[2]} has fewer than {fewest} values of the outcome {listing(lacking)}, and an "
-            "outcome that the target lacks cannot be predicted. Leave it out of outcome, or leave its visit out with `where`."
+            "outcome that the target lacks cannot be predicted. Leave it out, or its visit with `where`."
         )
     counts = np.array([_counts(rows) for rows in arms[:-1]]).reshape(-1, 2, len(names))
     short, notes = counts.min(axis=1) < fewest, []
@@ -117,11 +117,11 @@ def _panels(arms: Sequence[Array], names: pd.Index, base: Any, fewest: int) -> l
     shown = ", ".join(f"{names[j]!r} ({gaps[j]:,})" for j in np.flatnonzero(gaps)[:_MOST_SAID])
     return notes[:_MOST_SAID] + [f"Rows that lack some outcomes stay in for the others: {shown}."] * bool(shown)
 
-# %% ../../nbs/data/outcome_columns.ipynb #27c505a9
+# %% ../../nbs/data/outcome_columns.ipynb #0bcbb438
 def read_panel(
     base: Any, outcomes: pd.DataFrame, keys: Array, options: Mapping[str, Any], fewest: int
 ) -> tuple[Panel, list[str]]:
-    """The outcomes of the rows that `base` kept, and notes for the receipt. `options` has their `bounds`, `missing` and `event_value`."""
+    """The outcomes of the rows that `base` kept, and notes for the receipt. `options` are those for the outcomes."""
     samples = [*(rows for each in base._arrays.samples for rows in each._three[:2]), base._arrays.target_control]
     known, first = np.unique(keys, return_index=True)
     used = outcomes.iloc[first[known.searchsorted(np.concatenate([rows[:, -1] for rows in samples]))]]

@@ -92,7 +92,7 @@ def _usable_rows(
         )
     return frame, rows - len(measured), len(measured) - len(frame)
 
-# %% ../../nbs/data/sites.ipynb #7049f52e
+# %% ../../nbs/data/sites.ipynb #5d85131e
 class Sites:
     """The source's two arms and the target's controls, checked and encoded.
 
@@ -126,7 +126,7 @@ class Sites:
         source_treated: pd.DataFrame,
         target_control: pd.DataFrame,
         *,
-        outcome: Hashable | Iterable[Hashable],
+        outcome: Any,
         quantile_anchors: _Names = None,
         direct_anchors: _Names = None,
         bounds: _Bounds = None,
@@ -292,7 +292,7 @@ class Sites:
         arm: Hashable,
         control: Any,
         treated: Any,
-        outcome: Hashable | Iterable[Hashable],
+        outcome: Any,
         quantile_anchors: _Names = None,
         direct_anchors: _Names = None,
         covariates: _Names = None,

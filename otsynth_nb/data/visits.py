@@ -67,7 +67,7 @@ def _by_visit(values: pd.Series, patients: Rows, visits: Rows, ids: pd.Series) -
     everyone = range(patients.max() + 1)
     return {visit: values.iloc[own].set_axis(patients[own]).reindex(everyone) for visit, own in parts.items()}
 
-# %% ../../nbs/data/visits.ipynb #d9d7072c
+# %% ../../nbs/data/visits.ipynb #8bef0ed0
 _MOST_VISITS = 200  # more is a column of dates or of exact days
 
 
@@ -87,7 +87,7 @@ def widened(
     where: Where = None,
     missing: Missing = None,
 ) -> Wide:
-    """`design` has the `site`, `arm`, `patient` and `visit` columns, and the `labels` of sites and arms that are named."""
+    """`design` has the `site`, `arm`, `patient` and `visit` columns, and the named `labels` of the first two."""
     site, arm, patient, visit = (design[role] for role in ("site", "arm", "patient", "visit"))
     whole = patients_only(as_frame(table, "the table"), "the table")
     new = tuple(f"{name}_" for name in outcomes)
@@ -101,7 +101,7 @@ def widened(
     check_adam(whole, kept[measured], [site, arm, visit, *(where or ())], outcomes[-1], False, "the table")
     patients, (places, visits) = _patients(rows[patient], rows[site]), ordered_visits(rows[visit])
     if not 0 < len(visits) <= _MOST_VISITS:
-        raise ValueError(f"Column {visit!r} has {len(visits):,} visits; give 1 to {_MOST_VISITS}, as they were planned.")
+        raise ValueError(f"Column {visit!r} has {len(visits):,} visits; give 1 to {_MOST_VISITS}, as planned.")
     if count := (measured & (places < 0)).sum():
         warn(f"Left out {count:,} of {len(rows):,} rows with a missing visit ({visit!r}).")
     columns = {name: _one_each(rows[name], patients, rows[patient]) for name in (site, arm, *others)}
@@ -109,9 +109,9 @@ def widened(
     for name in outcomes:
         for place, values in _by_visit(rows[name], patients, places, rows[patient]).items():
             if (header := f"{name}_{label_text(visits[place])}") in columns:
-                raise ValueError(f"The table already has a column {header!r}, the name of a visit's outcome; rename it.")
+                raise ValueError(f"Column {header!r} has the name of a visit's outcome; rename it.")
             columns[header], found[header] = values, (name, visits[place])
     wide = pd.DataFrame(columns)
     wide.attrs = rows.attrs
     chosen = f", of which `where` kept {len(rows):,}" * (len(rows) < len(whole))
-    return Wide(wide, found, f"The table has {len(whole):,} rows{chosen}. Here a row is one of its {len(wide):,} patients.")
+    return Wide(wide, found, f"The table has {len(whole):,} rows{chosen}. Counted here: its {len(wide):,} patients.")

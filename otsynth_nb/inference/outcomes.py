@@ -65,7 +65,7 @@ def band(pointwise: Interval, draws: Array, scores: Array, level: float) -> Inte
     lower, upper = (middle + (end - middle) * wanted / seen for end in (low, high))
     return Interval(pointwise.estimate, np.minimum(lower, pointwise.lower), np.maximum(upper, pointwise.upper))
 
-# %% ../../nbs/inference/outcomes.ipynb #31513e3a
+# %% ../../nbs/inference/outcomes.ipynb #6ee60637
 @dataclass(frozen=True, eq=False, repr=False)
 class OutcomeEffects(Result):
     """The mean effect on each of several outcomes at the target, treated less control, in that outcome's units.
@@ -110,7 +110,7 @@ class OutcomeEffects(Result):
             title += f": the {_MOST_SHOWN} largest of {len(rows):,}"
             rows = rows.iloc[np.argsort(-rows["standardised"].abs().to_numpy(), kind="stable")[:_MOST_SHOWN]]
         ends = rows[["estimate", "lower", "upper", "band_lower", "band_upper"]]
-        texts = [list(map(Rounding.of(row[1:3], (row[2] - row[1]) / 2), row)) for row in ends.to_numpy()]
+        texts = [[Rounding.of(row[1:3], (row[2] - row[1]) / 2)(value) for value in row] for row in ends.to_numpy()]
         chances = rows["probability_positive"].map(chance_text)
         yield title, [pd.DataFrame(texts, rows.index, ends.columns).assign(probability_positive=chances)]
 

@@ -80,7 +80,7 @@ def _fitted(model: "OTSynth") -> dict[str, Any]:
         fitted["members_"] = {name: {k: v for k, v in each.items() if k not in _REDONE} for name, each in own.items()}
     return fitted
 
-# %% ../../nbs/method/estimator.ipynb #d86ece31
+# %% ../../nbs/method/estimator.ipynb #644da9d0
 class OTSynth(Pooling, MapSynthesizer):
     """Carry a treated sample to another site, through a map learned from the two sites' controls.
 
@@ -101,7 +101,8 @@ class OTSynth(Pooling, MapSynthesizer):
     progress : bool
         Whether a long fit shows a progress bar.
     n_jobs : int, optional
-        Workers that share the sources or the outcomes, as in joblib. The result does not depend on them, or on joblib's back end.
+        Workers that share the sources or the outcomes, as in joblib. The result depends on neither them nor
+        joblib's back end.
     random_state : int, numpy.random.Generator or None
         The same seed gives the same fit.
     factorized, width, pretrain_steps, rounds, round_steps, learning_rate, round_learning_rate

@@ -32,9 +32,9 @@ from ..pooling.posterior import Posterior
 from ..screening.columns import as_numbers, select_columns
 from ..summaries.study import Summaries
 from ..summaries.units import same_scale
+from ..weighting.case_mix import weigh
 from ..weighting.mix import moments
 from ..weighting.mix_choice import Mix, Site, choose_mix
-from ..weighting.step import weigh
 
 # %% ../../nbs/method/joint.ipynb #15e5b153
 def _site(panel: Panel, place: int, target: Array) -> Site:
@@ -98,7 +98,7 @@ def _summarized(sources: Sequence[Samples], borrowed: Borrowed) -> tuple[Summari
     study = borrowed.study(sources)
     return study.summaries(), study.recorded
 
-# %% ../../nbs/method/joint.ipynb #7746f1f1
+# %% ../../nbs/method/joint.ipynb #6322b84b
 _KNOTS = 50  # of each source's treated arm, for `transform`
 _MOST_MAPPED = 12  # outcomes: a map with covariates can take seconds to learn
 
@@ -148,8 +148,9 @@ def fit_joint(
 
 def describe(joint: Joint, mix: Mix) -> str:
     """What the fit chose, in words."""
+    used = f"weighted the sources' rows to the target's mix{f' ({mix.share:.0%})' * (mix.share < 1)}"
     transport = (
-        f"Transport weighted the sources' rows to the target's mix{f' ({mix.share:.0%})' * (mix.share < 1)}, because held-out data favour it by {mix.evidence:.1f} standard errors."
+        f"Transport {used}, because held-out data favour it by {mix.evidence:.1f} standard errors."
         if mix.share
         else "Transport did not weight the sources' rows, because held-out data do not favour it."
     )

@@ -54,11 +54,11 @@ def _on_target_scale(samples: Samples, fitted: CalibratedMap | None, recorded: f
     follow_up = samples.follow_up and tuple(FollowUp(arm.outcomes, arm.seen) for arm in arms)
     return replace(samples._holding(arrays), follow_up=follow_up)
 
-# %% ../../nbs/method/steps.ipynb #58c2dbbc
+# %% ../../nbs/method/steps.ipynb #23fcdd8d
 def _reweighted(samples: Samples, factors: Sequence[Array] | None) -> Samples:
     if factors is None:
         return samples
-    weights = [own * factor for own, factor in zip(samples._weights, [*factors, 1], strict=True)]
+    weights = [own * factor for own, factor in zip(samples._weights, [*factors, np.ones(1)], strict=True)]
     others = samples.other_weights and tuple(map(np.multiply, samples.other_weights, factors))
     return replace(samples, weights=tuple(each / each.mean() for each in weights), other_weights=others)
 

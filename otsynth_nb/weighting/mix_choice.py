@@ -14,9 +14,9 @@ from ..data.curves import even_noise
 from ..data.samples import Array, Rows
 from .mix import moments, transport_weights
 
-# %% ../../nbs/weighting/mix_choice.ipynb #fc5da154
+# %% ../../nbs/weighting/mix_choice.ipynb #ade1e006
 class Site(NamedTuple):
-    """A source's two arms, or the target's controls. Outcomes are in the target's units, and whole columns may be NaN."""
+    """A source's two arms, or the target's controls. Outcomes are in the target's units, or wholly NaN."""
 
     arms: Sequence[Array]
     masses: Sequence[Array]

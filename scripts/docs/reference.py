@@ -14,6 +14,7 @@ OTHER_NAMES = {
         "Results and warnings",
         {
             "inference.effects": "Effects",
+            "inference.outcomes": "OutcomeEffects",
             "inference.sensitivity": "Sensitivity",
             "diagnostics.diagnose": "Diagnostics",
             "screening.columns": "DataWarning",
