@@ -86,7 +86,7 @@ def group_by(sites: Sites, by: Hashable, cuts: float | Iterable[float] | None) -
         raise ValueError(f"cuts is empty; give at least one value of {by!r}, or leave cuts out.")
     return Grouping(column, positions, edges, _interval_labels(by, edges, 4 if cuts is None else 10))
 
-# %% ../../nbs/inference/contrasts.ipynb #39938d72
+# %% ../../nbs/inference/contrasts.ipynb #722b41d4
 @dataclass(frozen=True, eq=False)
 class Contrast:
     """The effects that were asked for, as a function of synthetic rows and target controls."""
@@ -132,5 +132,6 @@ class Contrast:
 
     def _summary(self, ordered: Array) -> Array:
         quantiles = np.interp(self.quantiles * (len(ordered) - 1), np.arange(len(ordered)), ordered)
-        shares = np.heaviside(ordered - np.array(list(self._shares.values()))[:, None], 0).mean(axis=1)
+        above = len(ordered) - ordered.searchsorted(list(self._shares.values()), "right")
+        shares = np.where(np.isnan(ordered[0]), np.nan, above / len(ordered))
         return np.concatenate([[self._restricted(ordered).mean()], quantiles, shares])

@@ -14,7 +14,7 @@ from ..data.support import Support
 from ..summaries.possible import outcome_support
 from ..summaries.units import recorded_share, same_units
 
-# %% ../../nbs/inference/scale.ipynb #6f8f8bda
+# %% ../../nbs/inference/scale.ipynb #5fa0b141
 Kind = Literal["continuous", "binary", "time"]
 
 
@@ -33,7 +33,8 @@ class Scale(NamedTuple):
         if support is None:
             recorded = np.array([recorded_share(same_units(samples)) for samples in sources.samples])
             support = outcome_support(sources.samples, recorded)
-        if len(support.values) == 2:
+        varied = np.ptp(np.concatenate([rows[:, -1] for samples in sources.samples for rows in samples._three])) > 0
+        if len(support.values) == 2 and (varied or support.values.tolist() == [0, 1]):
             return cls("binary", *support.values.tolist())
         return cls("continuous", *support.limits.tolist())
 
