@@ -10,15 +10,19 @@ import numpy as np
 
 from .samples import Array
 
-# %% ../../nbs/data/slopes.ipynb #46ed8952
+# %% ../../nbs/data/slopes.ipynb #14a0d224
 _SLAB = 0.3  # SD of a standardised slope that is not zero: a middling correlation
 _SWEEPS = 4  # each costs a pass over the columns, and later ones hardly move the fitted values
 
 
-def sparse_slopes(inputs: Array, outcome: Array) -> tuple[Array, Array]:
-    """The posterior mean of each slope, and the probability that it is not zero. Both arguments are centred."""
-    n, width = inputs.shape
-    gram, moment, total = inputs.T @ inputs, inputs.T @ outcome, float(outcome @ outcome)
+def sparse_slopes(inputs: Array, outcome: Array, size: float | None = None) -> tuple[Array, Array]:
+    """The posterior mean of each slope, and the probability that it is not zero. Both arrays are centred.
+
+    Weighted rows are multiplied by the roots of their weights, and `size` is how many rows they are worth.
+    """
+    n, width = size or len(inputs), inputs.shape[1]
+    share = n / len(inputs)
+    gram, moment, total = share * (inputs.T @ inputs), share * (inputs.T @ outcome), share * float(outcome @ outcome)
     slopes, chances = np.zeros(width), [0.0] * width
     strongest = np.argsort(-np.abs(moment), kind="stable").tolist()
     columns = [(j, gram[j], float(gram[j, j]), float(moment[j])) for j in strongest]

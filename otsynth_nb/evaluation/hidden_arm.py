@@ -24,7 +24,7 @@ from .curve_metrics import last_common_time
 from .scoring import _Case
 from ..screening.columns import DataWarning, listing, warn
 from ..screening.events import read_times
-from ..weighting.case_mix import weigh
+from ..weighting.step import weigh
 
 # %% ../../nbs/evaluation/hidden_arm.ipynb #b9b0acdb
 def _balancing(target: Arms, roles: dict[str, Any], understood: Understood) -> Array | None:

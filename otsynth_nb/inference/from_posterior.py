@@ -22,7 +22,7 @@ from ..method.steps import Study
 from ..pooling.posterior import N_DRAWS, Posterior
 from ..pooling.priors import PRIORS, Priors
 from ..summaries.link import Link
-from ..weighting.case_mix import weigh
+from ..weighting.step import weigh
 
 # %% ../../nbs/inference/from_posterior.ipynb #7d74dc8f
 def functionals(link: Link, contrast: Contrast, curves: Array) -> Array:

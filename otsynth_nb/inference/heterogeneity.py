@@ -18,7 +18,7 @@ from ..data.samples import Array, Rows, Samples, Scaler
 from ..data.sources import Sources
 from .resampling import half_samples
 from .selections import Selection
-from ..weighting.case_mix import weigh
+from ..weighting.step import weigh
 
 # %% ../../nbs/inference/heterogeneity.ipynb #2818ee03
 _DRAWS = 100  # half-samples for each source, which give its standard errors to 7%

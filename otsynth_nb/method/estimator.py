@@ -41,7 +41,7 @@ from ..pooling.members import Pooling, fit_members
 from ..pooling.posterior import Posterior, each_alone
 from ..screening.columns import listing, warn
 from ..summaries.units import describe_units, same_units
-from ..weighting.case_mix import weigh
+from ..weighting.step import weigh
 
 # %% ../../nbs/method/estimator.ipynb #81a7472e
 def _predicts(fitted: object) -> TypeGuard[CalibratedMap]:

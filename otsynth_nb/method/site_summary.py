@@ -21,7 +21,7 @@ from ..data.understanding import Understood, understand_split
 from ..screening.columns import as_numbers
 from ..screening.odd_values import Missing
 from ..summaries.arms import Arm, arms_of, design_effects, effective, normal_scores
-from ..weighting.case_mix import weigh
+from ..weighting.step import weigh
 
 # %% ../../nbs/method/site_summary.ipynb #8dda59eb
 _LEAST_IN_SLICE = 5  # the usual least size of a group in official statistics

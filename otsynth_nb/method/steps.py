@@ -23,7 +23,7 @@ from ..summaries.arms import arms_of
 from ..summaries.possible import on_grid, outcome_support
 from ..summaries.study import Summaries, summarize
 from ..summaries.units import recorded_share, same_units
-from ..weighting.case_mix import weigh
+from ..weighting.step import weigh
 
 # %% ../../nbs/method/steps.ipynb #00327db8
 def _mapped(samples: Samples, fitted: CalibratedMap | None, rows: Array) -> Array:

@@ -3,17 +3,18 @@
 # %% auto #0
 __all__ = []
 
-# %% ../../nbs/summaries/adjustment.ipynb #24465568
+# %% ../../nbs/summaries/adjustment.ipynb #6b799d67
 from typing import NamedTuple
 
 import numpy as np
 from scipy.special import expit
 
+from ..data.row_weights import effective_size
 from ..data.samples import Array, Samples, Scaler
 from ..data.scales import same_scale
 from ..data.slopes import sparse_slopes
 
-# %% ../../nbs/summaries/adjustment.ipynb #2000d5f4
+# %% ../../nbs/summaries/adjustment.ipynb #d01ba0fb
 _MOST_SDS = 4.0  # covariates are cut off here, so that one wild value cannot set a slope
 
 
@@ -25,7 +26,9 @@ def _covariates(samples: Samples) -> tuple[list[Array], Array]:
     for here, there in (*enumerate(range(samples.n_anchors)), *samples.namesakes):
         target[:, here] = samples.target_control[:, there]
         alike[here] = 1 if here < samples.n_direct else same_scale(control[:, here], target[:, here])
-    return [scaler.standardise(rows).clip(-_MOST_SDS, _MOST_SDS) for rows in (control, treated, target)], alike
+    used = np.ones(control.shape[1])  # but not a confounder with gaps, which were drawn with the outcome in view
+    used[[j for j in samples.confounders if any(cells[:, j].any() for cells in (samples.gaps or ())[:2])]] = 0
+    return [used * scaler.standardise(rows).clip(-_MOST_SDS, _MOST_SDS) for rows in (control, treated, target)], alike
 
 # %% ../../nbs/summaries/adjustment.ipynb #a5fdb6a5
 _RANDOMISED = 19.0  # prior odds: the package is meant for trials
@@ -36,7 +39,7 @@ def _by_chance(gap: float, noise: float) -> float:
     selected = noise + _SELECTION**2
     return float(expit(np.log(_RANDOMISED) + (np.log(selected / noise) - gap**2 * (1 / noise - 1 / selected)) / 2))
 
-# %% ../../nbs/summaries/adjustment.ipynb #331e306d
+# %% ../../nbs/summaries/adjustment.ipynb #81e77fb3
 _MOST_EXPLAINED = 0.95  # some noise must remain, or one source would take all the weight
 
 
@@ -51,25 +54,29 @@ class Adjustment(NamedTuple):
     )
 
 
-def _slopes(inputs: Array, outcome: Array, signs: Array) -> Array:
+def _slopes(inputs: Array, outcome: Array, signs: Array, size: float) -> Array:
     """Those of the controls, and those of the treated arm."""
-    common = sparse_slopes(inputs, outcome)[0]
-    return common + np.outer([-1, 1], sparse_slopes(inputs * signs[:, None], outcome - inputs @ common)[0])
+    common = sparse_slopes(inputs, outcome, size)[0]
+    return common + np.outer([-1, 1], sparse_slopes(inputs * signs[:, None], outcome - inputs @ common, size)[0])
 
 
 def adjust(samples: Samples, scores: list[Array]) -> Adjustment:
     """`scores` holds the normal scores of the source's two arms."""
-    outcome = np.concatenate([each - each.mean() for each in scores])
-    if samples.source_control.shape[1] == 1 or (information := outcome.var()) < 1e-12:
+    weights, sizes = samples._weights[:2], np.array([effective_size(each) for each in samples._weights[:2]])
+    roots = np.sqrt(np.concatenate([own * size / len(own) for own, size in zip(weights, sizes, strict=True)]))
+    roots /= np.sqrt(np.mean(roots**2))
+    outcome = roots * np.concatenate(
+        [each - np.average(each, weights=own) for each, own in zip(scores, weights, strict=True)]
+    )
+    if samples.source_control.shape[1] == 1 or (information := np.mean(outcome**2)) < 1e-12:
         return Adjustment()
     covariates, alike = _covariates(samples)
-    inputs = np.vstack([rows - rows.mean(axis=0) for rows in covariates[:2]])
+    means = np.array([w @ rows / w.sum() for rows, w in zip(covariates, samples._weights, strict=True)])
+    inputs = roots[:, None] * np.vstack([covariates[arm] - means[arm] for arm in (0, 1)])
     signs = np.repeat([-1.0, 1.0], [len(each) for each in scores])
-    slopes, shared = _slopes(inputs, outcome, signs), _slopes(inputs * alike, outcome, signs)
+    slopes, shared = (_slopes(each, outcome, signs, sizes.sum()) for each in (inputs, inputs * alike))
     fitted = inputs @ slopes.mean(axis=0)
 
-    means = np.array([w @ rows / w.sum() for rows, w in zip(covariates, samples._weights, strict=True)])
-    sizes = np.array([w.sum() ** 2 / (w @ w) for w in samples._weights[:2]])
     site = sizes @ means[:2] / sizes.sum()
     chance = _by_chance((means[1] - means[0]) @ slopes.mean(axis=0) / (fitted.std() or 1), (1 / sizes).sum())
     return Adjustment(

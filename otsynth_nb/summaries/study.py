@@ -42,7 +42,16 @@ def join_arms(arms: Sequence[ArmSummary], correlation: float, found: Adjustment,
     coefficients[LEVELS] += found.imbalance
     return SourceSummary(coefficients, covariance, found.case_mix, recorded, found.modification)
 
-# %% ../../nbs/summaries/study.ipynb #29e16154
+# %% ../../nbs/summaries/study.ipynb #b7ea3fbf
+def between_imputations(samples: Samples, scores: Sequence[Array]) -> Array:
+    """`scores` holds the normal scores of the source's two arms."""
+    if not samples.other_weights or (count := len(samples.other_weights[0])) == 1:
+        return np.zeros((2, 2))
+    arms = zip(samples.other_weights, scores, samples._weights, strict=False)
+    levels = [others @ own / others.sum(axis=1) / (np.average(own**2, weights=w) or 1) for others, own, w in arms]
+    return (1 + 1 / count) * np.cov(levels)
+
+# %% ../../nbs/summaries/study.ipynb #c4292591
 class Summaries(NamedTuple):
     """All that step 3 knows of the data."""
 
@@ -54,7 +63,7 @@ class Summaries(NamedTuple):
 def summarize(sources: Sequence[Samples], recorded: Array, support: Support) -> Summaries:
     """The sources' rows must be weighted, and their outcomes on the target's scale."""
     arms: list[Arm] = []
-    correlations, adjustments = [], []
+    correlations, adjustments, doubts = [], [], []
     for samples in sources:
         own = arms_of(samples)[:2]
         scores = [normal_scores(arm) for arm in own]
@@ -62,6 +71,7 @@ def summarize(sources: Sequence[Samples], recorded: Array, support: Support) -> 
         found = adjust(samples, scores)
         arms += map(effective, own, effects)
         correlations.append(correlation)
+        doubts.append(between_imputations(samples, scores))
         adjustments.append(found._replace(explained=found.explained / effects.mean()))  # not the clusters' part
     target = arms_of(next((each for each in sources if each.clusters), sources[0]))[2]
     arms.append(effective(target, design_effects([target], [normal_scores(target)])[0][0]))
@@ -78,4 +88,6 @@ def summarize(sources: Sequence[Samples], recorded: Array, support: Support) -> 
         curves[i] = by_moments(curves[i], arms[i], link, i % 2)
     pairs = zip(curves[::2], curves[1::2], strict=True)
     joined = tuple(map(join_arms, pairs, correlations, adjustments, recorded))
+    for summary, doubt in zip(joined, doubts, strict=True):
+        summary.covariance[LEVELS, LEVELS] += doubt
     return Summaries(link, joined, last)

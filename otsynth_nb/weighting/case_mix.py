@@ -3,23 +3,26 @@
 # %% auto #0
 __all__ = []
 
-# %% ../../nbs/weighting/case_mix.ipynb #9d2d1181
-from dataclasses import replace
+# %% ../../nbs/weighting/case_mix.ipynb #e32dcdb2
+from collections.abc import Sequence
 
 import numpy as np
 from scipy.stats import chi2, rankdata
 from sklearn.linear_model import LogisticRegression
 
+from ..data.row_weights import effective_size
 from ..data.samples import Array, Samples, Scaler
 from ..data.slopes import sparse_slopes
 
-# %% ../../nbs/weighting/case_mix.ipynb #4abfcb1b
+# %% ../../nbs/weighting/case_mix.ipynb #4c8d98bd
 _FALSE_ALARMS = 0.01  # so that with one population at both sites, nearly every analysis keeps its rows as they are
 
 
 def _strengths(source: Array, target: Array, samples: Samples) -> Array:
     """From 0 to 1 for each standardised direct anchor."""
-    squares = (source.mean(axis=0) - target.mean(axis=0)) ** 2 / (1 / len(source) + 1 / len(target))
+    here, _, there = samples._weights
+    gaps = np.average(source, axis=0, weights=here) - np.average(target, axis=0, weights=there)
+    squares = gaps**2 / (1 / effective_size(here) + 1 / effective_size(there))
     chance = chi2.isf(_FALSE_ALARMS / samples.n_direct, 1)
     differs, idle = 1 - (chance / np.maximum(squares, chance)) ** 2, np.ones(samples.n_direct)
     for arm in (samples.source_control, samples.source_treated) if differs.any() else ():
@@ -27,18 +30,25 @@ def _strengths(source: Array, target: Array, samples: Samples) -> Array:
         idle *= 1 - sparse_slopes(Scaler.fit(anchors).standardise(anchors), ranks - ranks.mean())[1]
     return differs * (1 - idle)
 
-# %% ../../nbs/weighting/case_mix.ipynb #0193a089
+# %% ../../nbs/weighting/case_mix.ipynb #91877a4b
 _LEAST_SHARE = 0.1  # of an arm's rows: just enough to go from a mix of 10% to one of 90%
 _LEAST_ROWS = 8  # a curve from fewer rows than this has no shape to speak of
 
 
-def _enough(weights: Array) -> bool:
-    wanted = max(_LEAST_SHARE * len(weights), min(_LEAST_ROWS, len(weights) / 2))
-    return bool(weights.sum() ** 2 >= wanted * (weights**2).sum())
+def tempered(log_factors: Sequence[Array], weights: Sequence[Array]) -> list[Array]:
+    """Each arm's factors, to the highest common power that leaves enough of its weighted rows."""
+    wanted = [max(_LEAST_SHARE * size, min(_LEAST_ROWS, size / 2)) for size in map(effective_size, weights)]
+    for power in np.linspace(1, 0, 51):
+        factors = [np.exp(power * (logs - logs.max())) for logs in log_factors]
+        if all(
+            effective_size(own * given) >= least for own, given, least in zip(factors, weights, wanted, strict=True)
+        ):
+            break
+    return factors
 
 
 def case_weights(samples: Samples) -> list[Array]:
-    """A weight for each row of the three samples, with a mean of 1 in each. The target's are all 1."""
+    """A factor for each row of the three samples, with a mean of 1 in each. The target's are all 1."""
     groups = [
         rows[:, : samples.n_direct] for rows in (samples.source_control, samples.source_treated, samples.target_control)
     ]
@@ -49,15 +59,7 @@ def case_weights(samples: Samples) -> list[Array]:
     control, treated, target = map(scaler.standardise, groups)
     if (strengths := _strengths(control, target, samples)).any():
         at_target = np.repeat([False, True], [len(control), len(target)])
-        slopes = strengths * LogisticRegression().fit(np.vstack([control, target]), at_target).coef_[0]
-        for power in np.linspace(1, 0, 51):
-            weights[:2] = [np.exp(power * (rows @ slopes - (rows @ slopes).max())) for rows in (control, treated)]
-            if all(map(_enough, weights)):
-                break
+        given = np.r_[samples._weights[0], samples._weights[2]]
+        slopes = strengths * LogisticRegression().fit(np.vstack([control, target]), at_target, given).coef_[0]
+        weights[:2] = tempered([control @ slopes, treated @ slopes], samples._weights[:2])
     return [each / each.mean() for each in weights]
-
-
-def weigh(samples: Samples) -> Samples:
-    """Step 1: the samples, with every row's weight."""
-    weights = [given * mix for given, mix in zip(samples._weights, case_weights(samples), strict=True)]
-    return replace(samples, weights=tuple(each / each.mean() for each in weights))
