@@ -3,7 +3,7 @@
 # %% auto #0
 __all__ = []
 
-# %% ../../nbs/weighting/confounding.ipynb #115ff734
+# %% ../../nbs/weighting/confounding.ipynb #8e54596c
 from collections.abc import Sequence
 
 import numpy as np
@@ -13,6 +13,7 @@ from scipy.special import expit, logsumexp, ndtri, softmax
 from ..data.row_weights import effective_size
 from ..data.samples import Array, Rows, Samples
 from ..data.scales import same_scale
+from .case_mix import tempered
 from .learners import expected, features, folds_of, log_odds
 
 # %% ../../nbs/weighting/confounding.ipynb #15047537
@@ -40,8 +41,38 @@ def check_overlap(columns: Array, arms: Sequence[Array]) -> None:
             f"lie {gap:.1f} standard deviations apart. Leave out a confounder that only records the treatment, or this source."
         )
 
-# %% ../../nbs/weighting/confounding.ipynb #d136db38
-_LEAST_SHARE, _LEAST_ROWS = 0.1, 20  # of what an arm is worth in the overlap, or all of it if that is fewer rows
+# %% ../../nbs/weighting/confounding.ipynb #6e85ddbf
+def calibrated(weights: Array, gaps: Array, variance: float) -> Array:
+    """The logarithms of the factors that bring the weighted means of `gaps` near zero."""
+    logs, gaps = np.log(np.maximum(weights, np.finfo(float).tiny)), gaps / np.sqrt(variance)
+
+    def objective(slopes: Array) -> tuple[float, Array]:
+        tilted = logs + gaps @ slopes
+        return float(logsumexp(tilted) + slopes @ slopes / 2), softmax(tilted) @ gaps + slopes
+
+    return gaps @ minimize(objective, np.zeros(gaps.shape[1]), jac=True, method="L-BFGS-B").x
+
+# %% ../../nbs/weighting/confounding.ipynb #c761b8c0
+_QUARTILE = 0.5  # the weight of passing one, beside the normal score
+
+
+def _scores(outcomes: Array, weights: Array) -> Array:
+    """The normal score of each outcome, and whether it passes each quartile, each with a variance of 1."""
+    _, places = np.unique(outcomes, return_inverse=True)
+    masses = np.bincount(places, weights) / weights.sum()
+    levels = (masses.cumsum() - masses / 2)[places].clip(0.5 / len(outcomes), 1 - 0.5 / len(outcomes))
+    scores = np.c_[ndtri(levels), levels[:, None] > [0.25, 0.5, 0.75]]
+    scores -= np.average(scores, axis=0, weights=weights)
+    return scores / (np.sqrt(np.average(scores**2, axis=0, weights=weights)) + 1e-3)
+
+
+def _prognostic(inputs: tuple[Array, Array], scores: Array, arms: Sequence[Array], folds: Rows, missed: float) -> Array:
+    """g. `missed` is the size of the missed slopes together, in standard deviations of the outcome."""
+    predictions = [expected(inputs, scores, np.sqrt(own), folds) * [1, *[_QUARTILE] * 3] for own in arms]
+    return np.c_[*predictions, inputs[0] * missed / np.sqrt(inputs[0].shape[1])]
+
+# %% ../../nbs/weighting/confounding.ipynb #c9a5329f
+_MISSED_AT_TARGET = 0.05  # small, since what moves both arms alike leaves the effect as it is
 
 
 def shared_confounders(samples: Samples) -> list[tuple[int, int]]:
@@ -56,60 +87,26 @@ def shared_confounders(samples: Samples) -> list[tuple[int, int]]:
     return [(column, column) for column in samples.confounders if column < samples.n_direct] + alike
 
 
-def _towards_target(samples: Samples, rows: Array, arms: Sequence[Array], folds: Rows, scores: Array) -> Array:
-    """The second factor."""
+def _towards_target(samples: Samples, rows: Array, scores: Array, arms: Sequence[Array], folds: Rows) -> Array:
+    """r, for the source's rows."""
     if not (shared := shared_confounders(samples)):
         return np.ones(len(rows))
-    here, there = map(list, zip(*shared, strict=True))
-    inputs, count = features(np.vstack([rows[:, here], samples.target_control[:, there]])), len(samples.target_control)
-    folds = np.r_[folds, folds_of(samples._clusters[2], np.zeros(count))]
-    overlap = sum(own / own.sum() for own in arms)
-    if MODE[0] == "none":
-        return np.ones(len(rows))
-    if MODE[0] == "prog":
-        y = np.pad(scores[:, :2], [(0, count), (0, 0)])
-        g = np.hstack([expected(inputs, y, np.pad(own, (0, count)), folds)[:, :1] for own in arms])
-        g = np.c_[g, g**2 / 2]
-        goal = np.average(g[len(rows) :], axis=0, weights=samples._weights[2])
-        tilted = calibrated(overlap, g[: len(rows)] - goal, MODE[1] * (1 / count + 1 / effective_size(overlap)))
-        odds = np.log(tilted / overlap)
-    else:
-        odds = log_odds(inputs, np.repeat([0.0, 1.0], [len(rows), count]), np.r_[overlap, samples._weights[2]], folds)[
-            : len(rows)
-        ]
-    wanted = [max(_LEAST_SHARE * size, min(_LEAST_ROWS, size / 2)) for size in map(effective_size, arms)]
-    for power in np.linspace(1, 0, 21):
-        factor = np.exp(power * (odds - odds.max()))
-        if all(effective_size(own * factor) >= least for own, least in zip(arms, wanted, strict=True)):
-            break
-    return factor
+    (here, there), wanted = map(list, zip(*shared, strict=True)), samples._weights[2]
+    inputs, more = features(np.vstack([rows[:, here], samples.target_control[:, there]])), (0, len(wanted))
+    folds = np.r_[folds, folds_of(samples._clusters[2], 0 * wanted)]
+    g = _prognostic(
+        inputs, np.pad(scores, [more, (0, 0)]), [np.pad(own, more) for own in arms], folds, _MISSED_AT_TARGET
+    )
+    overlap, gaps = (
+        sum(own / own.sum() for own in arms),
+        g[: len(rows)] - np.average(g[len(rows) :], axis=0, weights=wanted),
+    )
+    logs = calibrated(overlap, gaps, 1 / effective_size(wanted) + 1 / effective_size(overlap))
+    return tempered([logs, logs], arms)[0]
 
-
-MODE = ["full", 1]
-
-# %% ../../nbs/weighting/confounding.ipynb #d5c5bc4e
-_MISSED_SLOPES = 0.2  # together, in standard deviations of the outcome
-
-
-def calibrated(weights: Array, gaps: Array, penalty: float) -> Array:
-    """The weights, tilted so that the columns of `gaps` have means near zero. They add up to 1."""
-    logs, gaps = np.log(np.maximum(weights, np.finfo(float).tiny)), gaps / np.sqrt(penalty)
-
-    def objective(slopes: Array) -> tuple[float, Array]:
-        tilted = logs + gaps @ slopes
-        return float(logsumexp(tilted) + slopes @ slopes / 2), softmax(tilted) @ gaps + slopes
-
-    return softmax(logs + gaps @ minimize(objective, np.zeros(gaps.shape[1]), jac=True, method="L-BFGS-B").x)
-
-
-def _scores(outcomes: Array, weights: Array) -> Array:
-    """The normal score of each outcome, and whether it passes each quartile, each with a variance of 1."""
-    _, places = np.unique(outcomes, return_inverse=True)
-    masses = np.bincount(places, weights) / weights.sum()
-    levels = (masses.cumsum() - masses / 2)[places].clip(0.5 / len(outcomes), 1 - 0.5 / len(outcomes))
-    scores = np.c_[ndtri(levels), levels[:, None] > [0.25, 0.5, 0.75]]
-    scores -= np.average(scores, axis=0, weights=weights)
-    return scores / (np.sqrt(np.average(scores**2, axis=0, weights=weights)) + 1e-3)
+# %% ../../nbs/weighting/confounding.ipynb #fd1192be
+_MISSED, _ALONG_ODDS = 0.2, 0.3
+_MOST_ODDS = 30  # so that no weight is zero
 
 
 def confounding_weights(samples: Samples) -> list[Array]:
@@ -117,18 +114,15 @@ def confounding_weights(samples: Samples) -> list[Array]:
     rows, sizes = np.vstack(samples._three[:2]), [len(each) for each in samples._three[:2]]
     treated, given = np.repeat([0.0, 1.0], sizes), np.concatenate(samples._weights[:2])
     inputs, folds = features(rows[:, samples.confounders]), folds_of(np.concatenate(samples._clusters[:2]), treated)
-    odds = log_odds(inputs, treated, given, folds)
-    share = np.log(sizes[1] / sizes[0])
-    arms = [given * (treated == arm) * expit((1 - 2 * arm) * (odds + share).clip(-30, 30)) for arm in (0, 1)]
+    odds, places = log_odds(inputs, treated, given, folds).clip(-_MOST_ODDS, _MOST_ODDS), [treated == 0, treated == 1]
+    chances = expit(np.outer([1, -1], odds + np.log(sizes[1] / sizes[0])))
+    arms = list(given * np.array(places) * chances)
     check_overlap(np.c_[odds, inputs[0]], arms)
-    scores = np.vstack([_scores(rows[treated == arm, -1], own[treated == arm]) for arm, own in enumerate(arms)])
-    factor = _towards_target(samples, rows, arms, folds, scores)
-    arms = [own * factor + 1e-300 * (own > 0) for own in arms]
-    predictions = [expected(inputs, scores, own, folds) * [1, 0.5, 0.5, 0.5] for own in arms]
-    balanced = np.c_[*predictions, inputs[0] * _MISSED_SLOPES / np.sqrt(inputs[0].shape[1])]
+    scores = np.vstack([_scores(rows[at, -1], own[at]) for at, own in zip(places, arms, strict=True)])
+    g = np.c_[_prognostic(inputs, scores, arms, folds, _MISSED), _ALONG_ODDS * odds]
+    arms = list(np.array(arms) * _towards_target(samples, rows, scores, arms, folds))
     worth = np.array(list(map(effective_size, arms)))
-    balanced -= worth @ [np.average(balanced, axis=0, weights=own) for own in arms] / worth.sum()
-    return [
-        size * calibrated(own[treated == arm], balanced[treated == arm], 1 / worth[arm])
-        for arm, (own, size) in enumerate(zip(arms, sizes, strict=True))
-    ]
+    g -= worth @ [np.average(g, axis=0, weights=own) for own in arms] / worth.sum()
+    logs = [calibrated(own[at], g[at], 1 / size) for at, own, size in zip(places, arms, worth, strict=True)]
+    weights = [own[at] * softmax(each) + 1e-300 for at, own, each in zip(places, arms, logs, strict=True)]
+    return [np.maximum(each / each.mean(), 1e-12) for each in weights]

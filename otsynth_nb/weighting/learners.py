@@ -14,7 +14,7 @@ from sklearn.metrics.pairwise import rbf_kernel
 
 from ..data.samples import Array, Rows, Scaler
 
-# %% ../../nbs/weighting/learners.ipynb #cf583f01
+# %% ../../nbs/weighting/learners.ipynb #8153a635
 _MOST_SDS = 4.0  # so that one wild value cannot set a slope
 _BENDS = 80
 _FOLDS, _MOST_ROWS = 5, 5000  # of a training set: more add time, and little else
@@ -23,7 +23,7 @@ _FOLDS, _MOST_ROWS = 5, 5000  # of a training set: more add time, and little els
 def _kernel(rows: Array, centres: Array) -> Array:
     width = rows.shape[1]
     each = sum(np.exp(-((u[:, None] - v) ** 2)) for u, v in zip(rows.T, centres.T, strict=True))
-    return each / width + rbf_kernel(rows, centres, 0.5 / width)
+    return each / width + rbf_kernel(rows, centres, 0.5 / width) + (rows @ centres.T / width) ** 2
 
 
 def features(columns: Array) -> tuple[Array, Array]:
