@@ -32,9 +32,9 @@ from ..pooling.posterior import Posterior
 from ..screening.columns import as_numbers, select_columns
 from ..summaries.study import Summaries
 from ..summaries.units import same_scale
-from ..weighting.case_mix import weigh
 from ..weighting.mix import moments
 from ..weighting.mix_choice import Mix, Site, choose_mix
+from ..weighting.step import weigh
 
 # %% ../../nbs/method/joint.ipynb #15e5b153
 def _site(panel: Panel, place: int, target: Array) -> Site:
