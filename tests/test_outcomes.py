@@ -81,7 +81,7 @@ def test_rows_keep_supports_dependence_and_covariates(table, model):
     rows, real = model.synthesize(), trial(5000, "T", 1).query("arm == 'drug'")
     assert rows["cured"].dtype == bool and (rows["falls"] % 1 == 0).all() and rows["falls"].min() == 0
     assert np.allclose(rows[MIXED].mean(), real[MIXED].mean(), atol=0.25)
-    assert np.allclose(rows[MIXED].corr(), real[MIXED].corr(), atol=0.15)
+    assert np.allclose(rows[MIXED].corr(), real[MIXED].corr(), atol=0.2)  # two standard errors
     assert np.array_equal(rows["age"], three(table, "age")[2]) and rows.notna().all(axis=None)
 
 

@@ -102,7 +102,7 @@ REFUSED = [
     (None, {"quantile_anchors": ["Y"]}, "named twice"),
     (None, {"direct_anchors": ["sbp"]}, "'sbp' is named 2 times"),
     (None, {"covariates": ["arm"]}, "'arm' marks the site or the arm"),
-    (None, {"outcome": ["y"]}, "one column"),
+    (None, {"outcome": [["y"]]}, "flat list"),
     (None, {"bounds": {"y": (0, 1)}}, "target_control runs from"),
     (None, {"bounds": {"y": 3}}, r"must be \(low, high\)"),
     (None, {"bounds": {"ward": (0, 1)}}, "takes no bounds"),

@@ -3,13 +3,14 @@
 # %% auto #0
 __all__ = []
 
-# %% ../../nbs/data/latent.ipynb #8815fb33
+# %% ../../nbs/data/latent.ipynb #9273331a
 from collections.abc import Sequence
 
 import numpy as np
+import pandas as pd
 from scipy.special import ndtr, ndtri
 
-from .samples import Array
+from .samples import Array, Rows
 
 # %% ../../nbs/data/latent.ipynb #0d376c26
 def components(rows: Array, count: int) -> Array:
@@ -25,37 +26,43 @@ def in_order_of(scores: Array, ordered: Array) -> Array:
     np.put_along_axis(arranged, scores.argsort(axis=0, kind="stable"), ordered, axis=0)
     return arranged
 
-# %% ../../nbs/data/latent.ipynb #ef5f62d0
+# %% ../../nbs/data/latent.ipynb #7edc6eb6
 _AXES = 10  # the dependence of a few hundred rows shows no more
-_SWEEPS = 6  # a correlation between two binary outcomes has then settled
+_SWEEPS, _BLOCKS = 10, 3  # a correlation with a binary outcome has then all but settled
 
 
-def _drawn(scores: Array, rng: np.random.Generator) -> Array:
-    axes = components(scores, min(_AXES, scores.shape[1] - 1, len(scores) // 4))
+def _limits(values: Array) -> Array:
+    """The least and the greatest quantile level that each value allows."""
+    table, count = pd.DataFrame(values), np.maximum((~np.isnan(values)).sum(axis=0), 1)
+    low, high = (table.rank(method=end).to_numpy() for end in ("min", "max"))
+    return np.array([np.nan_to_num((low - 0.51) / count, nan=1e-6), np.nan_to_num((high - 0.49) / count, nan=1 - 1e-6)])
+
+
+def _regression(scores: Array, axes: Array, columns: Rows) -> tuple[Array, Array]:
+    """The mean and the standard deviation of these columns, given the rest of each row."""
     along = scores @ axes
     variances = (along**2).mean(axis=0)
-    rest = max(((scores**2).mean(axis=0).sum() - variances.sum()) / (len(axes) - len(variances)), 1e-3)
-    strengths = 1 - rest / np.maximum(variances, rest)
-    residuals = (scores - (along * strengths) @ axes.T) / (1 - axes**2 @ strengths)
-    return scores - residuals + residuals.std(axis=0) * rng.standard_normal(scores.shape)
+    rest = max((np.vdot(scores, scores) / len(scores) - variances.sum()) / (len(axes) - len(variances)), 1e-3)
+    strengths, own = 1 - rest / np.maximum(variances, rest), scores[:, columns]
+    residuals = (own - (along * strengths) @ axes[columns].T) / (1 - axes[columns] ** 2 @ strengths)
+    return own - residuals, np.maximum(residuals.std(axis=0), 1e-3)
 
 
-def _ranked(values: Array, drawn: Array) -> Array:
-    """Normal scores in the order of the values, and then of the draws. A gap keeps its draw."""
-    counts, order = (~np.isnan(values)).sum(axis=0), np.lexsort((drawn.T, values.T)).T
-    levels = (np.arange(len(values))[:, None] + 0.5) / np.maximum(counts, 1)
-    scores = np.empty(values.shape)
-    np.put_along_axis(scores, order, ndtri(levels), axis=0)
-    return np.where(np.isnan(values), drawn, scores)
+def _between(ends: Array, rng: np.random.Generator) -> Array:
+    return ends[0] + (ends[1] - ends[0]) * rng.random(ends.shape[1:])
 
 
 def latent_scores(samples: Sequence[Array]) -> list[Array]:
     """For samples of the same columns, each ranked by itself, that share one dependence."""
-    rng, ends = np.random.default_rng(0), np.cumsum([len(values) for values in samples])[:-1]
-    scores = [_ranked(values, rng.standard_normal(values.shape)) for values in samples]
-    for _ in range(_SWEEPS * (samples[0].shape[1] > 1)):
-        scores = list(map(_ranked, samples, np.split(_drawn(np.vstack(scores), rng), ends)))
-    return scores
+    rng, levels = np.random.default_rng(0), np.hstack(list(map(_limits, samples)))
+    scores, tied = ndtri(_between(levels, rng)), (levels[1] - levels[0]).max(axis=0) > 0.5 / min(map(len, samples))
+    for _ in range(_SWEEPS if len(tied) > 1 and tied.any() else 0):
+        axes = components(scores, min(_AXES, len(tied) - 1, len(scores) // 4))
+        for block in filter(len, np.array_split(rng.permutation(np.flatnonzero(tied)), _BLOCKS)):
+            (mean, spread), ends = _regression(scores, axes, block), ndtri(levels[:, :, block])
+            drawn = mean + spread * ndtri(_between(ndtr((ends - mean) / spread), rng))
+            scores[:, block] = np.where(np.isfinite(drawn), drawn.clip(*ends), scores[:, block])
+    return np.split(scores, np.cumsum([len(values) for values in samples])[:-1])
 
 # %% ../../nbs/data/latent.ipynb #02ade6be
 def filled(values: Array) -> Array:
