@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 from scipy.stats import energy_distance, wasserstein_distance
 
-from otsynth_nb import backtest, evaluate
+from otsynth_nb import Sites, backtest, evaluate
 from otsynth_nb.baselines import MeanShift, NoEffect, SourceTreated
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
@@ -74,6 +74,20 @@ def test_rows_without_an_outcome_or_a_weight_are_counted_and_not_scored():
         assert evaluate(pd.DataFrame({"y": [1.0, 3]}), real, weights="w")["w1"] == 0
 
 
+@pytest.mark.parametrize(
+    ("labels", "event_value"), [(["No", "Yes"], None), (["b", "a"], "a"), ([2, 1], 1), ([1, 0], 0)]
+)
+def test_a_labelled_outcome_scores_as_its_flags(labels, event_value):
+    flags = trial(40).assign(y=lambda table: (table["y"] > 0.8) * 1)
+    words = flags.assign(y=np.array(labels)[flags["y"]])
+    found = backtest(words, **DESIGN, **NO_EFFECT, event_value=event_value, sources="A", targets="B")["w1"][0]
+    wanted = evaluate(arm(flags, "B", "usual")[["y"]], arm(flags, "B", "new"))["w1"]
+    synthetic = NoEffect().fit(Sites.from_table(words, **DESIGN, target="B", event_value=event_value)).synthesize()
+    assert found == pytest.approx(wanted) == evaluate(synthetic, arm(words, "B", "new"))["w1"]
+    tables = arm(words, "B", "usual")[["y"]], arm(words, "B", "new")
+    assert evaluate(*tables, event_value=event_value)["w1"] == pytest.approx(wanted)
+
+
 def test_the_hidden_arm_is_scored_with_its_weights():
     table = trial()
     table.loc[arm(table, "B", "new").index[:3], "w"] = 0
@@ -98,6 +112,14 @@ def test_clusters_raise_the_oracles_noise(timed):
         for rows, cluster in ((table, None), (copies, "ward"))
     )
     assert np.allclose(clustered, once, rtol=0.15)
+
+
+@pytest.mark.parametrize("predict", ["treated", "control"])
+def test_a_confounded_hidden_arm_is_weighted_to_the_other(predict):
+    table, options = trial(600, "AB", confounded=True, effect=0), {"sources": "A", "targets": "B", "predict": predict}
+    naive, balanced = (backtest(table, **DESIGN, **NO_EFFECT, **options, confounders=names) for names in (None, ["x"]))
+    assert balanced["mean_error"][0] < 0.2 < 0.45 < naive["mean_error"][0]
+    assert "weighted to its target's other arm" in str(balanced.attrs["receipt"])
 
 
 def test_a_confounder_that_the_target_lacks_is_named_for_every_pair():
