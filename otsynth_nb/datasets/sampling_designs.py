@@ -32,7 +32,7 @@ def _study(
     design = {"site": "site", "target": "T", "arm": "arm", "control": 0, "treated": 1, "outcome": "y"}
     return pd.concat(arms, ignore_index=True), design | options
 
-# %% ../../nbs/datasets/sampling_designs.ipynb #689c795e
+# %% ../../nbs/datasets/sampling_designs.ipynb #51902c2e
 HORIZON = 2.0
 _POPULATION = 20 * _ROWS  # enough to fill a sample at the lowest chance
 
@@ -53,11 +53,11 @@ def sampled_responders(seed: int) -> Design:
 
 
 def sampled_target(seed: int) -> Design:
-    """The target's survey seeks out severe cases."""
+    """The target's survey seeks out mild cases."""
 
     def arm(rng: np.random.Generator, level: float, treated: int, at_target: bool) -> pd.DataFrame:
         z = rng.normal(level + 0.8 * treated, 1, _POPULATION)
-        return _sampled(rng, np.where(at_target & (z > 0.5), 1.0, 1 / 6), y=np.exp(z / 2))
+        return _sampled(rng, np.where(at_target & (z < -0.5), 1.0, 1 / 6), y=np.exp(z / 2))
 
     mean = np.exp(1 / 8)
     return *_study(seed, arm, weights="w"), float(mean * np.expm1(0.4)), float(mean * np.sqrt(np.expm1(1 / 4)))
@@ -65,11 +65,11 @@ def sampled_target(seed: int) -> Design:
 
 def case_cohort(seed: int) -> Design:
     """Every patient with the event is recorded, and a quarter of the others."""
-    hazards = np.array([0.4, 0.16])
+    hazards = np.array([0.25, 0.1])
 
     def arm(rng: np.random.Generator, level: float, treated: int, _: bool) -> pd.DataFrame:
         times = rng.exponential(np.exp(level) / hazards[treated], _POPULATION)
-        left = np.minimum(rng.exponential(10, _POPULATION), HORIZON)
+        left = np.minimum(rng.exponential(10, _POPULATION), 3)
         return _sampled(rng, np.where(times <= left, 1.0, 0.25), y=np.minimum(times, left), event=times <= left)
 
     means = -np.expm1(-hazards * HORIZON) / hazards
