@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 from statsmodels.duration.hazard_regression import PHReg
 from statsmodels.duration.survfunc import SurvfuncRight
 
-from otsynth_nb import OTSynth, Sites, baselines
+from otsynth_nb import OTSynth, Sites, baselines, estimate_effects
 from otsynth_nb.data.completion import completed
 from otsynth_nb.data.follow_up import FollowUp
 from otsynth_nb.maps.block_coupling import block_coupling
@@ -192,3 +192,11 @@ def test_a_cluster_stays_in_one_fold(sizes):
     frames = [frame.drop(columns="w").assign(ward=wards) for frame in samples(len(wards))]
     fit = fit_default(Sites(*frames, outcome="y", cluster="ward").samples, rng=rng)
     assert ("linear" in fit.candidates.loc["outcome"].index) == (len(sizes) > 2), "a tiny fold can test nothing"
+
+
+@pytest.mark.parametrize("timed", [False, True])
+def test_no_effect_has_none_with_weights(timed):
+    frames = [frame.assign(w=frame["w"] * np.exp(frame["x"])) for frame in samples(40, timed)]
+    model = baselines.NoEffect().fit(Sites(*frames, outcome="y", weights="w", event="event" if timed else None))
+    assert estimate_effects(model, random_state=0).table["estimate"].iloc[0] == pytest.approx(0, abs=1e-12)
+    pd.testing.assert_frame_equal(model.synthesize(), model.synthesize(arm="control"))

@@ -10,7 +10,7 @@ from ..data.samples import Array, Samples
 from ..data.sources import Sources
 from ..pooling.members import Pooling
 
-# %% ../../nbs/baselines/no_effect.ipynb #b95a37b9
+# %% ../../nbs/baselines/no_effect.ipynb #2177cc0c
 class NoEffect(Pooling):
     """Return the target's controls unchanged."""
 
@@ -29,4 +29,4 @@ class NoEffect(Pooling):
         return None
 
     def _follow_up(self, times: Array, sources: Sources) -> FollowUp:
-        return own[2] if (own := unweighted(sources.samples[0]).follow_up) else super()._follow_up(times, sources)
+        return own[2] if (own := sources.samples[0].follow_up) else super()._follow_up(times, sources)

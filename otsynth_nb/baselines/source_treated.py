@@ -12,7 +12,7 @@ from ..data.sources import Sources
 from ..data.synthesizer import MapSynthesizer
 from ..pooling.members import Pooling
 
-# %% ../../nbs/baselines/source_treated.ipynb #61fcf0c4
+# %% ../../nbs/baselines/source_treated.ipynb #5ed64507
 class SourceTreated(Pooling, MapSynthesizer):
     """Return the source's treated rows unchanged: the map between the sites is taken to be the identity."""
 
@@ -23,7 +23,7 @@ class SourceTreated(Pooling, MapSynthesizer):
         return None
 
     def _follow_up(self, times: Array, sources: Sources) -> FollowUp:
-        arms = [samples.follow_up[1] for samples in map(unweighted, sources.samples) if samples.follow_up]
+        arms = [samples.follow_up[1] for samples in sources.samples if samples.follow_up]
         return arms[0] if len(arms) == 1 else super()._follow_up(times, sources).until(max(arm.limit for arm in arms))
 
     def _keeps_order(self) -> bool:

@@ -3,11 +3,12 @@
 # %% auto #0
 __all__ = []
 
-# %% ../../nbs/data/row_weights.ipynb #fa459657
+# %% ../../nbs/data/row_weights.ipynb #dec5f8c5
 from dataclasses import replace
 
 import numpy as np
 
+from .follow_up import FollowUp
 from .samples import Array, Rows, Samples
 
 # %% ../../nbs/data/row_weights.ipynb #b523faa0
@@ -18,16 +19,25 @@ def repeated_rows(weights: Array, order: Rows | None = None, count: int | None =
     ends = (np.cumsum(weights[order]) * (count / weights.sum())).round(7)  # a constant factor must not decide a pick
     return np.sort(order[np.searchsorted(ends, np.arange(count) + 0.5)])
 
-# %% ../../nbs/data/row_weights.ipynb #b5003f67
+# %% ../../nbs/data/row_weights.ipynb #2de34ed7
+def _timed_rows(own: FollowUp, weights: Array) -> Rows:
+    return repeated_rows(weights, np.lexsort((weights, own.times, own.events)))
+
+
 def representative_rows(samples: Samples, place: int, rows: Rows | None = None) -> Rows:
     """The rows of one of the three samples, or the given ones among them, repeated by their weights."""
     rows = np.arange(len(samples._three[place])) if rows is None else rows
     if samples.weights is None:
         return rows
-    own = samples.follow_up and samples.follow_up[place]
-    keys = (own.times, own.events) if own else (samples._three[place][:, -1],)
     weights = samples.weights[place][rows]
-    return rows[repeated_rows(weights, np.lexsort([weights, *(key[rows] for key in keys)]))]
+    if samples.follow_up:
+        return rows[_timed_rows(samples.follow_up[place].take(rows), weights)]
+    return rows[repeated_rows(weights, np.lexsort((weights, samples._three[place][rows, -1])))]
+
+
+def plain_follow_up(own: FollowUp) -> FollowUp:
+    """The times and flags of a sample's representative rows."""
+    return own if own.weights is None else replace(own.take(_timed_rows(own, own.weights)), weights=None)
 
 
 def unweighted(samples: Samples) -> Samples:

@@ -3,7 +3,7 @@
 # %% auto #0
 __all__ = ['Synthesizer', 'MapSynthesizer']
 
-# %% ../../nbs/data/synthesizer.ipynb #649f7fb4
+# %% ../../nbs/data/synthesizer.ipynb #cfbebef4
 from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
@@ -15,7 +15,7 @@ from sklearn.exceptions import NotFittedError
 from .completion import positive
 from .encoding import Codec, Numeric
 from .follow_up import FollowUp
-from .row_weights import unweighted
+from .row_weights import plain_follow_up, unweighted
 from .samples import Array, Samples
 from .sites import Sites
 from .sources import Sources
@@ -60,7 +60,7 @@ class Training(NamedTuple):
     converged: bool
     history: pd.DataFrame  # one row for each gradient step of the network that is used
 
-# %% ../../nbs/data/synthesizer.ipynb #3eb7b56a
+# %% ../../nbs/data/synthesizer.ipynb #48ad1d9e
 class Synthesizer(BaseEstimator):
     """A method that builds a target treated sample. Subclasses write `_fit` and `_synthesize`."""
 
@@ -116,7 +116,7 @@ class Synthesizer(BaseEstimator):
         rows = self._synthesize_sources(sources)
         if sources.samples[0].follow_up is None:
             return rows, None
-        observed = self._follow_up(rows[:, -1], sources)
+        observed = plain_follow_up(self._follow_up(rows[:, -1], sources))
         return np.c_[rows[:, :-1], observed.times], observed
 
     def _follow_up(self, times: Array, sources: Sources) -> FollowUp:
