@@ -32,7 +32,7 @@ def _study(
     design = {"site": "site", "target": "T", "arm": "arm", "control": 0, "treated": 1, "outcome": "y"}
     return pd.concat(arms, ignore_index=True), design | options
 
-# %% ../../nbs/datasets/sampling_designs.ipynb #51902c2e
+# %% ../../nbs/datasets/sampling_designs.ipynb #9b2eb6b9
 HORIZON = 2.0
 _POPULATION = 20 * _ROWS  # enough to fill a sample at the lowest chance
 
@@ -63,14 +63,15 @@ def sampled_target(seed: int) -> Design:
     return *_study(seed, arm, weights="w"), float(mean * np.expm1(0.4)), float(mean * np.sqrt(np.expm1(1 / 4)))
 
 
-def case_cohort(seed: int) -> Design:
-    """Every patient with the event is recorded, and a quarter of the others."""
+def sampled_events(seed: int) -> Design:
+    """The target and the treated arms record every patient with the event, and a quarter of the others."""
     hazards = np.array([0.25, 0.1])
 
-    def arm(rng: np.random.Generator, level: float, treated: int, _: bool) -> pd.DataFrame:
+    def arm(rng: np.random.Generator, level: float, treated: int, at_target: bool) -> pd.DataFrame:
         times = rng.exponential(np.exp(level) / hazards[treated], _POPULATION)
         left = np.minimum(rng.exponential(10, _POPULATION), 3)
-        return _sampled(rng, np.where(times <= left, 1.0, 0.25), y=np.minimum(times, left), event=times <= left)
+        chances = np.where((times <= left) & bool(treated or at_target), 1.0, 0.25)
+        return _sampled(rng, chances, y=np.minimum(times, left), event=times <= left)
 
     means = -np.expm1(-hazards * HORIZON) / hazards
     square = 2 * (means[0] - HORIZON * np.exp(-hazards[0] * HORIZON)) / hazards[0]
