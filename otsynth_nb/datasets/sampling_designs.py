@@ -32,8 +32,8 @@ def _study(
     design = {"site": "site", "target": "T", "arm": "arm", "control": 0, "treated": 1, "outcome": "y"}
     return pd.concat(arms, ignore_index=True), design | options
 
-# %% ../../nbs/datasets/sampling_designs.ipynb #9b2eb6b9
-HORIZON = 2.0
+# %% ../../nbs/datasets/sampling_designs.ipynb #a81bb318
+HORIZON = 1.0
 _POPULATION = 20 * _ROWS  # enough to fill a sample at the lowest chance
 
 
