@@ -72,7 +72,6 @@ def test_times_after_follow_up_ends_move_no_check():
     ("sizes", "ratios", "ends", "message"),
     [
         ((200, 200, 200), (1, 0.005, 1), (3, 3, 3), "Too few events: source_treated"),
-        ((200, 200, 200), (1, 0.5, 1), (0.4, 0.4, 3), "far short of the target's own"),
         ((200, 200, 20), (0.2, 0.2, 0.2), (3, 3, 3), "Few at risk"),
     ],
 )
@@ -92,6 +91,12 @@ def test_the_check_of_follow_up_names_the_last_sure_horizon():
     times = np.sort(samples[2]["time"])
     worth = np.arange(20, 0, -1) / curve(samples[2], times - 1e-9)
     assert named == pytest.approx(times[worth >= 5].max(), rel=1e-5)
+    assert "Few at risk" not in diagnose(fit(*samples), horizon=named).table.loc["follow_up", "message"]
+
+
+def test_a_target_that_was_followed_for_longer_is_mentioned_and_is_no_fault():
+    check = diagnose(fit(*frames(200, ends=(0.4, 0.4, 3)))).table.loc["follow_up"]
+    assert check["passed"] and "far short of the target's own" in check["message"]
 
 
 def test_with_no_censoring_the_checks_are_those_without_the_flag():

@@ -67,3 +67,12 @@ def test_only_checks_that_apply_are_listed_and_the_limit_is_stated():
     diagnostics = diagnose(NoEffect().fit(Sites(*(frame[["y"]] for frame in arms(40)), outcome="y")))
     assert list(diagnostics.table.index) == ["sample_size", "outcome_overlap", "control_alignment"]
     assert all("No check can test" in text for text in (repr(diagnostics), diagnostics._repr_html_()))
+
+
+def test_a_check_that_does_not_apply_is_not_shown_as_passed():
+    diagnostics = diagnose(OTSynth(random_state=0).fit(trial(arms(40))))
+    shown = {row.split("</th>")[0].split(">")[-1]: row for row in diagnostics._repr_html_().split("<tr>")[1:]}
+    assert not diagnostics.table["applicable"].all()
+    for name, check in diagnostics.table.iterrows():
+        assert ("<td>passed" in shown[name]) == (check["applicable"] and check["passed"]) and "True" not in shown[name]
+        assert check["message"][-20:] in shown[name]

@@ -39,7 +39,7 @@ def within_follow_up(
     control, treated, target = np.multiply(sizes, list(map(seen_share, samples.follow_up, ends)))
     return view, (control, treated, target)
 
-# %% ../../nbs/diagnostics/censoring.ipynb #6c393db2
+# %% ../../nbs/diagnostics/censoring.ipynb #55ff4856
 _LEAST_REACH = 0.5  # below this, most of the target's follow-up goes unused
 _NEARLY_ALL = 0.9  # of the patients: the times of the rest are a long tail that no one expects to be covered
 _LEAST_FOLLOWED = 5  # patients' worth, so that one event moves the curve by a fifth at most
@@ -66,15 +66,23 @@ def _surer_horizon(target: FollowUp, horizon: float) -> str:
     return f"A horizon of {time_text(sure[-1])} or less avoids that." if len(sure) else "Collect more rows."
 
 
-def follow_up(sites: Sites) -> Check:
-    """Whether the samples have enough events, and are followed for long enough."""
+def _unused_follow_up(target: FollowUp, supported: float) -> str:
+    own = min(target.limit, target.times.max(), *target.steps.times[target.steps.survival <= 1 - _NEARLY_ALL][:1])
+    return (
+        f" The sources' follow-up supports a horizon of {time_text(supported)}, far short of the target's own "
+        f"{time_text(own)}, so the effects say nothing about later times."
+    ) * bool(supported < _LEAST_REACH * own)
+
+
+def follow_up(sites: Sites, horizon: float | None = None) -> Check:
+    """Whether the samples have enough events, and the target enough patients at the horizon."""
     arms = arms_of(sites)
     counts = {name: sum(int(each.events.sum()) for each in parts) for name, parts in arms.items()}
     name, (target,) = min(counts, key=counts.__getitem__), arms["target_control"]
-    own = min(target.limit, target.times.max())
-    horizon = min(sites._arrays.limit, own)
-    own = min(own, *target.steps.times[target.steps.survival <= 1 - _NEARLY_ALL][:1], np.inf)
-    at_risk, level = int(target.at_risk(horizon)), float(target.survival(np.nextafter(horizon, 0)))
+    supported = min(sites._arrays.limit, target.limit, target.times.max())
+    end = supported if horizon is None else min(horizon, supported)
+    at_risk, level = int(target.at_risk(end)), float(target.survival(np.nextafter(end, 0)))
+    when = f"the {'horizon' if end < supported else 'last supported time'}, {time_text(end)}"
     floors = [
         (
             counts[name],
@@ -83,23 +91,17 @@ def follow_up(sites: Sites) -> Check:
             "rows, or follow them for longer.",
         ),
         (
-            horizon / max(own, horizon),
-            _LEAST_REACH,
-            f"The sources' follow-up supports a horizon of {time_text(horizon)}, far short of the target's own "
-            f"{time_text(own)}. The effects say nothing about later times; add a source with longer follow-up.",
-        ),
-        (
             at_risk / level,
             _LEAST_FOLLOWED,
-            f"Few at risk: {at_risk:,} of the target's controls reach the last supported time, {time_text(horizon)}, "
-            f"so the end of the curve is unsure. {_surer_horizon(target, horizon)}",
+            f"Few at risk: {at_risk:,} of the target's controls reach {when}, so the end of the curve is unsure. "
+            + _surer_horizon(target, end),
         ),
     ]
     value, limit, _ = min(floors, key=lambda floor: floor[0] / floor[1])
     together = ", with the sources taken together," * (len(sites.sources) > 1)
     fine = (
         f"There is enough follow-up: every sample{together} has at least {counts[name]:,} events, and {at_risk:,} of "
-        f"the target's controls reach the last supported time, {time_text(horizon)}."
+        f"the target's controls reach {when}."
     )
     troubles = " ".join(message for figure, floor, message in floors if figure < floor)
-    return Check(float(value), float(limit), not troubles, troubles or fine)
+    return Check(float(value), float(limit), not troubles, (troubles or fine) + _unused_follow_up(target, supported))

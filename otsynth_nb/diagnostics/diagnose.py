@@ -3,7 +3,7 @@
 # %% auto #0
 __all__ = ['Diagnostics', 'diagnose']
 
-# %% ../../nbs/diagnostics/diagnose.ipynb #9680a449
+# %% ../../nbs/diagnostics/diagnose.ipynb #c2574efa
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from itertools import repeat
@@ -13,6 +13,7 @@ import numpy as np
 import pandas as pd
 
 from ..data.follow_up import FollowUp
+from ..data.horizon import check_horizon
 from ..data.samples import Array
 from ..data.sites import Sites
 from ..data.synthesizer import Synthesizer
@@ -24,7 +25,7 @@ from .leave_one_out import leave_one_out, predicts_sources
 from .source_checks import source_agreement, source_outlier, target_typical
 from ..inference.heterogeneity import source_effects
 from ..inference.resampling import Triple, effective_size, fitted_sites, generator
-from ..inference.results import Result, format_number
+from ..inference.results import Result, Rounding, format_number
 from ..inference.selections import Selection, all_units
 from ..inference.survival import hazard_effects
 from ..screening.columns import listing
@@ -47,7 +48,7 @@ _CENSORED = (
     "would show it."
 )
 
-# %% ../../nbs/diagnostics/diagnose.ipynb #de1609b0
+# %% ../../nbs/diagnostics/diagnose.ipynb #e4b1bb3a
 @dataclass(frozen=True, eq=False, repr=False)
 class Diagnostics(Result):
     """What could be checked about a fit, and what was found.
@@ -56,7 +57,7 @@ class Diagnostics(Result):
     ----------
     table : DataFrame
         For each check: its `value`, the `limit`, whether it `passed`, a `message`, and whether it is `applicable`. A
-        check that cannot fail for this method is not applicable, and is not counted.
+        check that cannot fail here is not applicable: it is not counted, and is shown as neither passed nor failed.
     held_out : DataFrame
         The sources' controls at the target, each carried by a fit that had not seen it. With censoring it has the
         event column too, and its times are censored where that fit's follow-up ends.
@@ -98,11 +99,18 @@ class Diagnostics(Result):
     def _applicable(self) -> pd.Series:
         return self.table.get("applicable", pd.Series(True, self.table.index))
 
+    def _verdicts(self) -> pd.DataFrame:
+        """The checks as they are shown: the failed ones first, and those that do not apply last."""
+        ranks = self.table["passed"].astype(int).where(self._applicable(), 2)
+        figures = self.table[["value", "limit"]].astype(float).where(self._applicable(), axis=0).map(Rounding(2))
+        figures.insert(0, "verdict", ranks.map({0: "FAILED", 1: "passed", 2: "not applicable"}))
+        return figures.assign(finding=self.table["message"]).iloc[ranks.argsort(kind="stable")]
+
     def _tables(self) -> dict[str, pd.DataFrame]:
         record = (
             {} if self.leave_one_out is None else {"Error in predicting each source from the rest": self.leave_one_out}
         )
-        return {self.summary: self.table} | record
+        return {self.summary: self._verdicts()} | record
 
     def __repr__(self) -> str:
         """Sentences do not fit in a terminal's table, so each goes under its check."""
@@ -175,11 +183,11 @@ def _together(model: Synthesizer, units: Selection, record: pd.DataFrame, rng: n
     }
     return _table(checks, {})
 
-# %% ../../nbs/diagnostics/diagnose.ipynb #02c9da39
-def _enough_outcomes(sites: Sites) -> list[pd.DataFrame]:
+# %% ../../nbs/diagnostics/diagnose.ipynb #6304b9e2
+def _enough_outcomes(sites: Sites, horizon: float | None) -> list[pd.DataFrame]:
     """The checks that count events over all sources."""
     if any_censored(sites):
-        return [_table({"follow_up": follow_up(sites)}, {})]
+        return [_table({"follow_up": follow_up(sites, horizon)}, {})]
     rare = [_table({"events": check}, {})] if (check := events(sites)) else []
     if sites.event is None:
         return rare
@@ -200,13 +208,21 @@ def _with_flags(found: Diagnostics, sites: Sites, images: Sequence[Array]) -> Di
         _curves=(arms_of(sites)["target_control"][0], carried),
     )
 
-# %% ../../nbs/diagnostics/diagnose.ipynb #059414ab
-def diagnose(model: Synthesizer, *, random_state: int | np.random.Generator | None = 0) -> Diagnostics:
-    """Check a fitted OTSynth or baseline, and its data. If the `Sites` have clusters, the limits allow for them."""
+# %% ../../nbs/diagnostics/diagnose.ipynb #45665446
+def diagnose(
+    model: Synthesizer, *, horizon: float | None = None, random_state: int | np.random.Generator | None = 0
+) -> Diagnostics:
+    """Check a fitted OTSynth or baseline, and its data. If the `Sites` have clusters, the limits allow for them.
+
+    For a time to an event, give the `horizon` of your effects, and follow-up is judged there.
+    """
     sites, rng = fitted_sites(model), generator(random_state)
+    if horizon is not None and sites.event is None:
+        raise ValueError("horizon needs an event column, as in Sites(..., event='died'); or leave it out.")
+    check_horizon(horizon, sites._arrays.limit)
     units, names = all_units(sites), pd.Index(list(sites.sources), name="source", tupleize_cols=False)
     tables, images = zip(*map(_one_source, model._members().values(), units.values(), repeat(rng)), strict=True)
-    held_out, rare = sites.target_codec.decode(sites._arrays.stacked(images)), _enough_outcomes(sites)
+    held_out, rare = sites.target_codec.decode(sites._arrays.stacked(images)), _enough_outcomes(sites, horizon)
     found = Diagnostics(pd.concat([tables[0], *rare]), held_out, sites.target_control.copy(), sites.outcome)
     if len(names) > 1:
         by_source, record = pd.concat(tables, keys=names), leave_one_out(model)

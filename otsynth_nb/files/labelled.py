@@ -112,7 +112,7 @@ def _tidy_labels(labels: dict[Any, str], stored: str) -> dict[Any, str]:
     kept = {value: tidy(label) for value, label in labels.items() if isinstance(value, str) == (stored == "string")}
     return {tidy(value): label for value, label in kept.items() if label and value == value}
 
-# %% ../../nbs/files/labelled.ipynb #f64df4b4
+# %% ../../nbs/files/labelled.ipynb #b25776d3
 def read_labelled(content: bytes, kind: str, encoding: str | None) -> pd.DataFrame:
     """The stored values, with their labels in `attrs`."""
     with reading_as(_FORMATS[kind][1]):
@@ -126,4 +126,6 @@ def read_labelled(content: bytes, kind: str, encoding: str | None) -> pd.DataFra
             table[name] = as_time(table[name], kind, shown_as)
     labels = {name: _tidy_labels(found, types[name]) for name, found in header.variable_value_labels.items()}
     annotate(table, "value_labels", {name: found for name, found in labels.items() if found})
+    titles = {name: tidy(title or "") for name, title in header.column_names_to_labels.items()}
+    annotate(table, "column_labels", {name: title for name, title in titles.items() if title not in ("", name)})
     return table

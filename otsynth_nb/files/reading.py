@@ -142,7 +142,7 @@ def _read(
     columns = {name: _blanked(cells, codes.get(name, ())) for name, cells in columns.items()}
     return _finished(typed_table(columns, lines, decimal, usual=None if separator == ";" else "."), columns, codes)
 
-# %% ../../nbs/files/reading.ipynb #6cfa0601
+# %% ../../nbs/files/reading.ipynb #53340fab
 class _NoSuchFile(FileNotFoundError, ValueError):
     """Caught by either name."""
 
@@ -160,7 +160,8 @@ def read_table(
 
     The options are needed only when a message asks for one: the `sheet` of a workbook, the `encoding` and `separator`
     of text, the `decimal` mark, and further values that mean `missing`, such as -99: a list, or a dict of lists
-    by column. Labelled columns hold their stored values, and `attrs["value_labels"]` holds the labels.
+    by column. Labelled columns hold their stored values; `attrs["value_labels"]` holds the labels of those, and
+    `attrs["column_labels"]` those of the columns.
     """
     if not isinstance(path, str | os.PathLike):
         raise ValueError(f"read_table needs the path of a file, not {type(path).__name__}.")
