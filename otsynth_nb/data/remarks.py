@@ -56,11 +56,13 @@ def _difference(x: Array, arm: Array, source: Rows, clusters: Rows) -> tuple[flo
         return 0.0, 1.0
     return abs(x @ arm) / (arm @ arm) / x.std(), 2 * ndtr(-abs(x @ arm) / noise)
 
-# %% ../../nbs/data/remarks.ipynb #26ccaba4
+# %% ../../nbs/data/remarks.ipynb #77271412
 def differing_columns(
     table: pd.DataFrame, arms: Sequence[Sequence[Rows]], named: Iterable[Hashable], cluster: Hashable | None = None
 ) -> list[str]:
     """The columns not `named` on which the arms differ, most first. `arms` has each source's two sets of rows."""
+    if not arms:
+        return []
     rows = [(place, i, j) for i, pair in enumerate(arms) for j, place in enumerate(pair)]
     stacked = np.hstack([[place, np.full(len(place), i), np.full(len(place), j)] for place, i, j in rows])
     places, source, arm = stacked[:, :: 1 + stacked.shape[1] // _MOST_ROWS].astype(np.intp)

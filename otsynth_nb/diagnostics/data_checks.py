@@ -4,7 +4,7 @@
 __all__ = ['Sizes', 'sample_size', 'balance', 'outcome_overlap', 'covariate_overlap', 'direct_anchors', 'anchor_agreement',
            'check_data']
 
-# %% ../../nbs/diagnostics/data_checks.ipynb #f7d668dd
+# %% ../../nbs/diagnostics/data_checks.ipynb #1fc7402b
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -12,6 +12,7 @@ import numpy as np
 from scipy import stats
 from sklearn.neighbors import NearestNeighbors
 
+from ..data.inspection import SAMPLES
 from ..data.samples import Array, Rows, Scaler
 from ..data.sites import Sites
 from .censoring import within_follow_up
@@ -192,12 +193,10 @@ def case_mix(sites: Sites, units: Triple) -> Check:
         trouble,
     )
 
-# %% ../../nbs/diagnostics/data_checks.ipynb #62bdd988
+# %% ../../nbs/diagnostics/data_checks.ipynb #498ed9d2
 def events(sites: Sites) -> Check | None:
     """Whether every sample's outcome varies. None if the outcome is not mostly one value anywhere."""
-    samples = {
-        name: getattr(sites, name)[sites.outcome] for name in ("source_control", "source_treated", "target_control")
-    }
+    samples = {name: frame[sites.outcome] for name, frame in zip(SAMPLES, sites._frames, strict=True)}
     counts = {name: len(y) - y.value_counts().iloc[0] for name, y in samples.items()}
     if all(2 * count > len(samples[name]) for name, count in counts.items()):
         return None

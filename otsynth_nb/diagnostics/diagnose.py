@@ -3,10 +3,9 @@
 # %% auto #0
 __all__ = ['Diagnostics', 'diagnose']
 
-# %% ../../nbs/diagnostics/diagnose.ipynb #c2574efa
+# %% ../../nbs/diagnostics/diagnose.ipynb #fef11b95
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from itertools import repeat
 from textwrap import fill
 
 import numpy as np
@@ -14,21 +13,24 @@ import pandas as pd
 
 from ..data.follow_up import FollowUp
 from ..data.horizon import check_horizon
+from ..data.row_weights import effective_size as kish_size
 from ..data.samples import Array
 from ..data.sites import Sites
 from ..data.synthesizer import Synthesizer
 from .censoring import any_censored, arms_of, follow_up
 from .check import Check
-from .data_checks import ENOUGH_ROWS, check_data, events
+from .data_checks import ENOUGH_ROWS, Sizes, balance, check_data, events, sample_size
+from .designs import as_weighted, truly
 from .fit_checks import check_fit, held_out_controls, not_applicable
 from .leave_one_out import leave_one_out, predicts_sources
 from .source_checks import source_agreement, source_outlier, target_typical
 from ..inference.heterogeneity import source_effects
-from ..inference.resampling import Triple, effective_size, fitted_sites, generator
+from ..inference.resampling import effective_size, fitted_sites, generator, sampling_units
 from ..inference.results import Result, Rounding, format_number
-from ..inference.selections import Selection, all_units
+from ..inference.selections import all_units
 from ..inference.survival import hazard_effects
 from ..screening.columns import listing
+from ..weighting.case_mix import weigh
 
 _UNTESTABLE = (
     "No check can test the main assumption, that the treatment works at the target as it did at the source, "
@@ -48,7 +50,7 @@ _CENSORED = (
     "would show it."
 )
 
-# %% ../../nbs/diagnostics/diagnose.ipynb #e4b1bb3a
+# %% ../../nbs/diagnostics/diagnose.ipynb #61133a55
 @dataclass(frozen=True, eq=False, repr=False)
 class Diagnostics(Result):
     """What could be checked about a fit, and what was found.
@@ -62,7 +64,8 @@ class Diagnostics(Result):
         The sources' controls at the target, each carried by a fit that had not seen it. With censoring it has the
         event column too, and its times are censored where that fit's follow-up ends.
     target_control : DataFrame
-        What they are compared with.
+        What they are compared with. With weights, rows of both tables are repeated to represent the weighted ones.
+        With `predict="control"`, both tables hold treated patients.
     notes : tuple of str
         What the checks cannot show.
     by_source : DataFrame or None
@@ -79,6 +82,7 @@ class Diagnostics(Result):
     by_source: pd.DataFrame | None = None
     leave_one_out: pd.DataFrame | None = None
     _curves: tuple[FollowUp, FollowUp] | None = None  # of `target_control` and `held_out`, if any time is censored
+    _predict: str = "treated"
 
     @property
     def passed(self) -> bool:
@@ -91,7 +95,7 @@ class Diagnostics(Result):
         count, failed = int(self._applicable().sum()), int((~self.table["passed"]).sum())
         found = f"{failed} of {count} checks found a problem." if failed else f"None of {count} checks found a problem."
         reach = "They compare the sources with each other, and cannot see how the treatment works at the target."
-        if self.leave_one_out is None:
+        if self.by_source is None:
             reach = "With one source, the checks cannot tell whether the result is right for the target."
         dependent = " Censoring that depends on a patient's risk cannot be seen either." * (self._curves is not None)
         return f"{found} {reach}{dependent}"
@@ -122,7 +126,10 @@ class Diagnostics(Result):
             lines.append(fill(row.message, 100, initial_indent=" " * 7, subsequent_indent=" " * 7))
         return "\n".join([*lines, "", *(fill(note, 100) for note in self.notes)])
 
-# %% ../../nbs/diagnostics/diagnose.ipynb #0994a883
+# %% ../../nbs/diagnostics/diagnose.ipynb #1ca4c0bf
+_OF_PATIENTS = "outcome_overlap", "control_alignment"  # the checks that every source with rows gets
+
+
 def _table(checks: Mapping[str, Check | None], reasons: Mapping[str, str]) -> pd.DataFrame:
     rows = {
         name: (*check[:2], True, f"Not applicable: {reasons[name]}.", False) if name in reasons else (*check, True)
@@ -132,21 +139,37 @@ def _table(checks: Mapping[str, Check | None], reasons: Mapping[str, str]) -> pd
     return pd.DataFrame(list(rows.values()), pd.Index(list(rows), name="check"), [*Check._fields, "applicable"])
 
 
-def _one_source(model: Synthesizer, units: Triple, rng: np.random.Generator) -> tuple[pd.DataFrame, Array]:
+def _as_given(sites: Sites, sizes: Sizes) -> dict[str, Check]:
+    """The two checks that must see the weights themselves."""
+    units, worth = sampling_units(sites), int(min(sizes))
+    size = f"After weighting, the smallest sample is worth {worth:,} rows, which is "
+    enough = worth >= ENOUGH_ROWS
+    size += "enough to go on." if enough else "too few. Keep to the patients that the samples share, or collect more."
+    counted = sample_size(sites, units)
+    checks = {"sample_size": Check(worth, ENOUGH_ROWS, enough, size) if counted.passed else counted}
+    return checks | ({"balance": balance(sites, units)} if sites.samples.source_control.shape[1] > 1 else {})
+
+
+def _one_source(model: Synthesizer, rng: np.random.Generator) -> tuple[pd.DataFrame, Array]:
     """The table of checks, and the held-out controls."""
-    sites, samples = model.sites_, model.sites_.samples
-    control, treated, target = map(
-        effective_size, (samples.source_control, samples.source_treated, samples.target_control), units
-    )
+    sites = as_weighted(model.sites_)
+    samples, units = sites.samples, sampling_units(sites)
+    if samples.stand_in:
+        checks = {"sample_size": sample_size(sites, units)} | dict.fromkeys(_OF_PATIENTS, Check(0, 0, True, ""))
+        reasons = dict.fromkeys(_OF_PATIENTS, "a summary has no patients to check")
+        return _table(checks, reasons), np.empty((0, samples.target_control.shape[1]))
+    control, treated, target = map(effective_size, samples._three, units)
     sizes, held_out = (control, treated, target), held_out_controls(model, units, rng)
     checks = dict(check_data(sites, units, sizes, rng)) | dict(check_fit(model, held_out, sizes, rng))
+    if sites is not model.sites_:
+        checks |= _as_given(model.sites_, sizes)
     reasons = not_applicable(model)
     if samples.censored:  # a share cannot pass a limit of 1
         shares = checks.keys() & {"outcome_overlap", "collapse"}
         reasons |= {name: "there are too few events to judge" for name in shares if checks[name].limit >= 1}
     return _table(checks, reasons), held_out
 
-# %% ../../nbs/diagnostics/diagnose.ipynb #dc240f12
+# %% ../../nbs/diagnostics/diagnose.ipynb #f66c4115
 _MINOR = 0.2  # of the weight: so that among four equal sources or fewer, any one is enough
 
 
@@ -165,25 +188,28 @@ def _merged(rows: pd.DataFrame, weights: pd.Series) -> pd.Series:
     return row
 
 
-def _together(model: Synthesizer, units: Selection, record: pd.DataFrame, rng: np.random.Generator) -> pd.DataFrame:
-    sites, sources = model.sites_, model.sites_._arrays
+def _together(sites: Sites, record: pd.DataFrame | None, rng: np.random.Generator) -> pd.DataFrame:
+    view = as_weighted(sites)
+    sources, units = view._arrays, all_units(view)
     censored = sources.limit < np.inf
     effects = hazard_effects(sources, units) if censored else source_effects(sources, units, np.empty(0), rng)
-    fewest = min(len(sites.source_control), len(sites.source_treated), len(sites.target_control))
-    size = f"The smallest sample, with the sources taken together, has {fewest:,} rows"
+    worth = np.array([list(map(kish_size, weigh(each)._weights)) for each in sites._arrays.samples])
+    weighted = sites.weights is not None or bool(sites.confounders)
+    fewest = int(min(*worth[:, :2].sum(axis=0), worth[0, 2])) if weighted else min(map(len, sites._frames))
+    size = f"The smallest sample, with the sources taken together, {'is worth' if weighted else 'has'} {fewest:,} rows"
     enough = fewest >= ENOUGH_ROWS
     checks = {
-        "source_agreement": source_agreement(effects),
+        "source_agreement": source_agreement(effects, sites.predict),
         "source_outlier": source_outlier(effects, list(units)) if len(units) > 2 else None,
-        "target_typical": target_typical(sites),
-        "leave_one_out": predicts_sources(record),
+        "target_typical": target_typical(view),
+        "leave_one_out": None if record is None else predicts_sources(record),
         "sample_size": Check(
             fewest, ENOUGH_ROWS, enough, f"{size}, which is {'enough to go on' if enough else 'too few'}."
         ),
     }
     return _table(checks, {})
 
-# %% ../../nbs/diagnostics/diagnose.ipynb #6304b9e2
+# %% ../../nbs/diagnostics/diagnose.ipynb #a9a56680
 def _enough_outcomes(sites: Sites, horizon: float | None) -> list[pd.DataFrame]:
     """The checks that count events over all sources."""
     if any_censored(sites):
@@ -208,7 +234,16 @@ def _with_flags(found: Diagnostics, sites: Sites, images: Sequence[Array]) -> Di
         _curves=(arms_of(sites)["target_control"][0], carried),
     )
 
-# %% ../../nbs/diagnostics/diagnose.ipynb #45665446
+
+def _truly_named(found: Diagnostics, predict: str) -> Diagnostics:
+    table, by_source = (
+        None if rows is None else rows.assign(message=rows["message"].map(lambda text: truly(text, predict)))
+        for rows in (found.table, found.by_source)
+    )
+    notes = tuple(truly(note, predict) for note in found.notes)
+    return replace(found, table=table, by_source=by_source, notes=notes, _predict=predict)
+
+# %% ../../nbs/diagnostics/diagnose.ipynb #fb1ad70a
 def diagnose(
     model: Synthesizer, *, horizon: float | None = None, random_state: int | np.random.Generator | None = 0
 ) -> Diagnostics:
@@ -220,16 +255,19 @@ def diagnose(
     if horizon is not None and sites.event is None:
         raise ValueError("horizon needs an event column, as in Sites(..., event='died'); or leave it out.")
     check_horizon(horizon, sites._arrays.limit)
-    units, names = all_units(sites), pd.Index(list(sites.sources), name="source", tupleize_cols=False)
-    tables, images = zip(*map(_one_source, model._members().values(), units.values(), repeat(rng)), strict=True)
+    names = pd.Index(list(sites.sources), name="source", tupleize_cols=False)
+    tables, images = zip(*(_one_source(member, rng) for member in model._members().values()), strict=True)
     held_out, rare = sites.target_codec.decode(sites._arrays.stacked(images)), _enough_outcomes(sites, horizon)
-    found = Diagnostics(pd.concat([tables[0], *rare]), held_out, sites.target_control.copy(), sites.outcome)
+    target = (
+        as_weighted(next(iter(sites.sources.values())))._frames[2] if sites.weights is not None else sites._frames[2]
+    )
+    found = Diagnostics(pd.concat([tables[0], *rare]), held_out, target.copy(), sites.outcome)
     if len(names) > 1:
-        by_source, record = pd.concat(tables, keys=names), leave_one_out(model)
+        by_source, record = pd.concat(tables, keys=names), leave_one_out(model) if len(held_out) else None
         weights, groups = pd.Series(model._source_weights(), names), by_source.groupby("check", sort=False)
         merged = pd.DataFrame(
             {name: _merged(rows.droplevel("check"), weights) for name, rows in groups if name != "sample_size"}
         ).T
-        table = pd.concat([_together(model, units, record, rng), merged.infer_objects(), *rare]).rename_axis("check")
+        table = pd.concat([_together(sites, record, rng), merged.infer_objects(), *rare]).rename_axis("check")
         found = replace(found, table=table, notes=(_TESTED_ELSEWHERE,), by_source=by_source, leave_one_out=record)
-    return found if sites._arrays.limit == np.inf else _with_flags(found, sites, images)
+    return _truly_named(found if sites._arrays.limit == np.inf else _with_flags(found, sites, images), sites.predict)

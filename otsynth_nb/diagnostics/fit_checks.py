@@ -4,7 +4,7 @@
 __all__ = ['held_out_controls', 'control_alignment', 'covariate_alignment', 'dependence', 'anchor_order', 'collapse',
            'seed_spread', 'convergence', 'check_fit']
 
-# %% ../../nbs/diagnostics/fit_checks.ipynb #c6cab81a
+# %% ../../nbs/diagnostics/fit_checks.ipynb #55b10ea5
 from collections.abc import Iterator
 from dataclasses import replace
 from itertools import combinations, islice
@@ -20,18 +20,20 @@ from ..data.synthesizer import MapSynthesizer, Synthesizer
 from .censoring import cut, within_follow_up
 from .check import Check, correlation_gaps, distribution_gaps, judge, worst
 from .data_checks import Sizes
+from .designs import as_weighted
 from ..evaluation.distances import wasserstein
 from ..inference.balance import ALPHA
 from ..inference.model import FittedModel, refitted
 from ..inference.resampling import Triple, seeded_halves, synthesize_again
 
-# %% ../../nbs/diagnostics/fit_checks.ipynb #ed615e4e
+# %% ../../nbs/diagnostics/fit_checks.ipynb #354af7d5
 def held_out_controls(model: Synthesizer, units: Triple, rng: np.random.Generator) -> Array:
     """The source's controls at the target, each half carried by a fit to the other."""
-    sources, samples, images = model.sites_._arrays, model.sites_.samples, []
+    sites, images = as_weighted(model.sites_), []
+    sources, samples = sites._arrays, sites.samples
     own, end = samples.follow_up, sources.limit
     follow_up = own and (own[0], own[0], own[2])
-    untreated = replace(samples, source_treated=samples.source_control, follow_up=follow_up, clusters=None)
+    untreated = replace(samples, source_treated=samples.source_control, follow_up=follow_up, clusters=None, gaps=None)
     for rows, seed in islice(seeded_halves(units, rng), 2):
         placebo = untreated.take(rows[0], np.delete(np.arange(len(samples.source_control)), rows[0]), rows[2])
         half = sources.take(dict.fromkeys(sources.names, rows))
@@ -227,13 +229,13 @@ def not_applicable(model: FittedModel) -> dict[str, str]:
         reasons["convergence"] = "no network is used, so nothing had to converge"
     return reasons
 
-# %% ../../nbs/diagnostics/fit_checks.ipynb #2e6c4a00
+# %% ../../nbs/diagnostics/fit_checks.ipynb #5cd050f7
 def check_fit(
     model: Synthesizer, held_out: Array, sizes: Sizes, rng: np.random.Generator
 ) -> Iterator[tuple[str, Check]]:
     """Every check on the fit that applies, by name."""
-    sites, samples = model.sites_, model.sites_.samples
-    synthetic, n_covariates = model.target_codec_.snap(model._synthesize(samples)), held_out.shape[1] - 1
+    sites, n_covariates = as_weighted(model.sites_), held_out.shape[1] - 1
+    samples, synthetic = sites.samples, model.target_codec_.snap(model._synthesize(model.sites_.samples))
     yield "control_alignment", control_alignment(held_out, sites, sizes)
     if n_covariates > samples.n_direct:
         yield "covariate_alignment", covariate_alignment(held_out, sites, sizes)

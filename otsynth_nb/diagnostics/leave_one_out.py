@@ -3,7 +3,9 @@
 # %% auto #0
 __all__ = []
 
-# %% ../../nbs/diagnostics/leave_one_out.ipynb #ae2906ca
+# %% ../../nbs/diagnostics/leave_one_out.ipynb #d343ced8
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 from scipy import stats
@@ -17,12 +19,14 @@ from ..data.samples import Array, Samples, Scaler
 from ..data.sources import Sources
 from ..data.synthesizer import Synthesizer
 from .check import Check, judge
+from .designs import as_weighted, truly
 from ..evaluation.curve_metrics import curve_noise, curve_scores, last_common_time
 from ..inference.balance import ALPHA
 from ..inference.model import FittedModel, refitted
+from ..inference.resampling import effective_size
 from ..method.steps import Study
 
-# %% ../../nbs/diagnostics/leave_one_out.ipynb #3f000c1d
+# %% ../../nbs/diagnostics/leave_one_out.ipynb #28616211
 def _others(sources: Sources, left_out: int) -> Sources:
     """The other sources' outcomes, with the left-out source's controls as the target."""
     target, kept = sources.samples[left_out], [i for i in range(len(sources.names)) if i != left_out]
@@ -35,7 +39,8 @@ def _others(sources: Sources, left_out: int) -> Sources:
         ids = each._clusters[:2]  # the new target's are numbered after these
         clusters = (each.clusters or target.clusters) and (*ids, target._clusters[0] + max(map(np.max, ids)) + 1)
         control, treated, controls = (rows[:, -1:] for rows in arms)
-        samples.append(Samples(control, treated, controls, same_units=same, follow_up=own, clusters=clusters))
+        plain = Samples(control, treated, controls, same_units=same, follow_up=own, clusters=clusters)
+        samples.append(replace(plain, stand_in=each.stand_in))
     return Sources(tuple(kept), tuple(samples), (Codec((), ()),) * len(kept))
 
 
@@ -64,20 +69,24 @@ def _curve_gaps(model: Synthesizer, others: Sources, hidden: Samples, default: b
         curve_noise(treated, end, 0)["curve_gap"],
     ]
 
-# %% ../../nbs/diagnostics/leave_one_out.ipynb #cdf9db66
+# %% ../../nbs/diagnostics/leave_one_out.ipynb #b2e0b303
 RIVALS = ["no effect", "meta-analysis", "sources' treated"]
 _CURVE_RIVALS = ["no effect", "hazard ratio", "sources' treated"]
 
 
+def truly_named(rivals: list[str], model: Synthesizer) -> list[str]:
+    return [truly(rival, model.sites_.predict) for rival in rivals]
+
+
 def leave_one_out(model: Synthesizer) -> pd.DataFrame:
-    """For each source, the standardised W1 error, or the curve gap, of the method and of three simple rules."""
-    sources, rows = model.sites_._arrays, []
-    default = model._has_posterior()
-    names = pd.Index(sources.names, name="source", tupleize_cols=False)
+    """For each source with rows, the standardised W1 error, or the curve gap, of the method and three simple rules."""
+    sources, default, rows = as_weighted(model.sites_)._arrays, model._has_posterior(), []
+    scored = {i: each for i, each in enumerate(sources.samples) if not each.stand_in}
+    names = pd.Index([sources.names[i] for i in scored], name="source", tupleize_cols=False)
     if sources.limit < np.inf:
-        gaps = [_curve_gaps(model, _others(sources, i), each, default) for i, each in enumerate(sources.samples)]
-        return pd.DataFrame(gaps, names, ["this method", *_CURVE_RIVALS, "noise"])
-    for i, samples in enumerate(sources.samples):
+        gaps = [_curve_gaps(model, _others(sources, i), each, default) for i, each in scored.items()]
+        return pd.DataFrame(gaps, names, ["this method", *truly_named(_CURVE_RIVALS, model), "noise"])
+    for i, samples in scored.items():
         others, control, hidden = _others(sources, i), samples.source_control[:, -1], samples.source_treated[:, -1]
         guesses = (
             _outcomes(model, others, default),
@@ -85,8 +94,9 @@ def leave_one_out(model: Synthesizer) -> pd.DataFrame:
             *(_outcomes(rule, others) for rule in (MetaAnalysis(), SourceTreated())),
         )
         spread = Scaler.fit(hidden[:, None]).spread[0] or Scaler.fit(np.r_[control, hidden][:, None]).spread[0] or 1.0
-        rows.append(np.r_[[stats.wasserstein_distance(guess, hidden) for guess in guesses], _noise(hidden)] / spread)
-    return pd.DataFrame(rows, names, ["this method", *RIVALS, "noise"])
+        noise = _noise(hidden) * np.sqrt(len(hidden) / effective_size(hidden[:, None], samples._clusters[1]))
+        rows.append(np.r_[[stats.wasserstein_distance(guess, hidden) for guess in guesses], noise] / spread)
+    return pd.DataFrame(rows, names, ["this method", *truly_named(RIVALS, model), "noise"])
 
 # %% ../../nbs/diagnostics/leave_one_out.ipynb #4a294ca7
 _MARGIN = 0.05  # standard deviations: a smaller loss to a rival would not change anyone's choice

@@ -3,7 +3,7 @@
 # %% auto #0
 __all__ = []
 
-# %% ../../nbs/diagnostics/source_checks.ipynb #3a625632
+# %% ../../nbs/diagnostics/source_checks.ipynb #65e13440
 import numpy as np
 import pandas as pd
 from scipy import stats
@@ -15,17 +15,18 @@ from .censoring import arms_of
 from .check import Check, judge
 from ..inference.balance import ALPHA
 from ..inference.heterogeneity import SourceEffects
+from ..inference.resampling import effective_size, sampling_units
 from ..inference.survival import _LOG_SPREAD
 from ..pooling.random_effects import log_hazard_ratio, meta_analyse
 from ..screening.columns import label_key
 
-# %% ../../nbs/diagnostics/source_checks.ipynb #5f615b15
+# %% ../../nbs/diagnostics/source_checks.ipynb #c09f42b5
 _SLIGHT = 0.1  # standard deviations: half of what is called a small effect
 
 
-def source_agreement(effects: SourceEffects) -> Check:
+def source_agreement(effects: SourceEffects, predict: str = "treated") -> Check:
     """Whether the treatment does the same at every source."""
-    values, variances = effects.values[:, 0], effects.variances[:, 0]
+    values, variances = effects.values[:, 0] * (1 if predict == "treated" else -1), effects.variances[:, 0]
     q = ((values - np.average(values, weights=1 / variances)) ** 2 / variances).sum()
     tau = meta_analyse(values, variances).between ** 0.5 if stats.chi2.sf(q, len(values) - 1) < ALPHA else 0.0
     span = f"their effects run from {values.min():z.2f} to {values.max():z.2f} standard deviations"
@@ -49,7 +50,7 @@ def source_outlier(effects: SourceEffects, names: list[object]) -> Check:
         abs(scores[i]), stats.norm.isf(ALPHA / 2 / len(values)), f"No source stands apart: at most, {finding}.", trouble
     )
 
-# %% ../../nbs/diagnostics/source_checks.ipynb #3623c77f
+# %% ../../nbs/diagnostics/source_checks.ipynb #36b3406a
 _TYPICAL, _TYPICAL_SITES = 0.2, 3  # a small difference between sites, in standard deviations, worth three sites
 
 
@@ -67,10 +68,10 @@ def _hazards(sites: Sites) -> Array:
 def _profiles(sites: Sites) -> tuple[list[str], Array, Array]:
     """Names, then summaries and their variances as sites by summaries. The target comes last."""
     parts = list(sites.sources.values())
-    frames = [*(part.source_control for part in parts), sites.target_control]
+    frames, target = [*(part._frames[0] for part in parts), sites._frames[2]], sites._frames[2]
     columns: dict[str, list[pd.Series]] = {}
     for name in sites.direct_anchors:
-        levels = [] if sites.target_control[name].dtype.kind in "iuf" else sites.target_control[name].unique()
+        levels = [] if target[name].dtype.kind in "iuf" else target[name].unique()
         columns |= {
             f"the share with {name} = {x}": [f[name].map(label_key) == label_key(x) for f in frames] for x in levels
         }
@@ -78,7 +79,8 @@ def _profiles(sites: Sites) -> tuple[list[str], Array, Array]:
     if _one_scale(sites) and sites._arrays.limit == np.inf:
         outcomes = [frame[sites.outcome].astype(float) for frame in frames]
         columns[f"the mean of {sites.outcome!r}"] = outcomes
-        columns[f"the spread of {sites.outcome!r}"] = [(y - y.mean()).abs() for y in outcomes]
+        if all(part.samples.stand_in != "moments" for part in parts):  # whose shape is assumed
+            columns[f"the spread of {sites.outcome!r}"] = [(y - y.mean()).abs() for y in outcomes]
     scalers = [[Scaler.fit(values.to_numpy(float)[:, None]) for values in column] for column in columns.values()]
     centres, spreads = (
         np.array([[getattr(s, part)[0] for s in row] for row in scalers]).T for part in ("centre", "spread")
@@ -87,7 +89,9 @@ def _profiles(sites: Sites) -> tuple[list[str], Array, Array]:
         return [], centres, spreads
     unit = np.median(spreads, axis=0)
     unit = np.where(unit > 0, unit, np.where(spreads.any(axis=0), spreads.max(axis=0), 1))
-    return list(columns), centres / unit, 1 / np.array([[len(frame)] for frame in frames])
+    controls = [(part.samples.source_control, sampling_units(part)[0]) for part in parts]
+    controls += [(parts[0].samples.target_control, sampling_units(parts[0])[2])]
+    return list(columns), centres / unit, 1 / np.array([[effective_size(*each)] for each in controls])
 
 
 def target_typical(sites: Sites) -> Check | None:

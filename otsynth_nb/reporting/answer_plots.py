@@ -3,7 +3,7 @@
 # %% auto #0
 __all__ = ['plot_assurance']
 
-# %% ../../nbs/reporting/answer_plots.ipynb #4f44cc46
+# %% ../../nbs/reporting/answer_plots.ipynb #42d2acd9
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import NullFormatter, PercentFormatter, StrMethodFormatter
@@ -12,12 +12,12 @@ from ..data.roles import arm_order
 from ..data.synthesizer import Synthesizer
 from ..inference.effects import Effects
 from .names import Names
-from .sample_plots import plot_densities
+from .sample_plots import draw_outcomes
 from .style import BLUE, GREY, ORANGE, canvas, finish, plain, renamed
 from .survival_plot import draw_survival
 from .wording import counted, risk_rounding
 
-# %% ../../nbs/reporting/answer_plots.ipynb #789ffbe2
+# %% ../../nbs/reporting/answer_plots.ipynb #fe49bc02
 def _draw_risks(model: Synthesizer, effects: Effects, names: Names, ax: Axes) -> Axes:
     risks, write = 100 * effects.risks.loc[["control", "treated"]], risk_rounding(model.sites_, effects)
     ax.barh([0, 1], risks["estimate"], 0.5, color=[(0.72, 0.72, 0.72), BLUE][arm_order(names.predict)])
@@ -35,11 +35,11 @@ def draw_arms(model: Synthesizer, effects: Effects | None, names: Names, ax: Axe
     if effects and effects.kind == "binary":
         return _draw_risks(model, effects, names, ax)
     if model.sites_.event is None:
-        plot_densities(model, ax=ax)
+        draw_outcomes(model, ax)
     else:
         draw_survival(model, None, ax, effects.horizon if effects else None)
     ax.set_xlabel(ax.get_xlabel().replace(plain(model.sites_.outcome), plain(names.axis), 1))
-    return renamed(ax, names.legend, names.predict)
+    return renamed(ax, names.predict, names.legend)
 
 
 def arms_height(effects: Effects | None) -> float:
@@ -65,7 +65,9 @@ def plot_assurance(effects: Effects, chance: float = 0.8, ax: Axes | None = None
     ends = min(_SMALLEST, size or _SMALLEST), max(10 * size, 100) if size else _LARGEST
     sizes, ax = np.unique(np.geomspace(*ends, 40).round().astype(int)), canvas(ax)
     ax.plot(sizes, effects.assurance(sizes), color=BLUE)
-    ax.axhline(effects.probability_of_benefit or 0, color=GREY, linestyle="--", linewidth=1, label="chance of a benefit")
+    ax.axhline(
+        effects.probability_of_benefit or 0, color=GREY, linestyle="--", linewidth=1, label="chance of a benefit"
+    )
     reached = f"at {size:,} an arm" if size else "is never reached"
     ax.axhline(chance, color=ORANGE, linestyle=":", label=f"{100 * chance:g}% {reached}")
     if size:

@@ -3,7 +3,7 @@
 # %% auto #0
 __all__ = ['plot_forest']
 
-# %% ../../nbs/reporting/forest.ipynb #225a1c64
+# %% ../../nbs/reporting/forest.ipynb #600f9a8a
 from collections.abc import Iterator
 from typing import cast
 
@@ -14,6 +14,7 @@ from matplotlib.ticker import MaxNLocator
 
 from ..data.horizon import check_horizon, reach, time_text
 from ..data.synthesizer import Synthesizer
+from ..diagnostics.designs import truly
 from ..inference.contrasts import Contrast
 from ..inference.effects import Effects, estimate_effects
 from ..inference.from_halves import sampling_reach
@@ -27,7 +28,7 @@ from ..inference.selections import all_units, everyone
 from ..method.estimator import OTSynth
 from .style import BLUE, GREY, ORANGE, canvas, finish, plain
 
-# %% ../../nbs/reporting/forest.ipynb #7facfff2
+# %% ../../nbs/reporting/forest.ipynb #adaf03ff
 _DRAWS = 100  # for each source, which give its standard error to 7%
 _MANY = 10  # with more sources, half as many draws keep the wait short, and the plot is sorted
 _POSTERIOR_DRAWS = 512
@@ -59,6 +60,8 @@ def own_estimates(model: FittedModel, effects: Effects) -> pd.DataFrame:
         intervals = _own_posteriors(cast(OTSynth, model), contrast, effects.level)
     else:
         intervals = _own_halves(model, contrast, effects.level)
+    if sites.predict == "control":
+        intervals = (each.negated() for each in intervals)
     lone = len(members) == 1 and not model._has_posterior()
     rows = [effects.table.head(1)] if lone else [each.frame(contrast.names).head(1) for each in intervals]
     names = pd.Index(list(members), name="source", tupleize_cols=False)
@@ -67,12 +70,14 @@ def own_estimates(model: FittedModel, effects: Effects) -> pd.DataFrame:
         return table
     return table.assign(short=[reach(samples) < effects.horizon for samples in sites._arrays.samples])
 
-# %% ../../nbs/reporting/forest.ipynb #caaebe1e
-def effects_of(model: Synthesizer, effects: Effects | None, horizon: float | None = None) -> Effects:
+# %% ../../nbs/reporting/forest.ipynb #a0805881
+def effects_of(
+    model: Synthesizer, effects: Effects | None, horizon: float | None = None, benefit: str | None = None
+) -> Effects:
     """The effects that were given for `model`, or else its own with seed 0."""
-    controls = fitted_sites(model)._arrays.target_control[:, -1]
+    controls = fitted_sites(model)._arrays.target_outcomes()
     if effects is None:
-        return estimate_effects(model, horizon=horizon, random_state=0)
+        return estimate_effects(model, horizon=horizon, benefit=benefit, random_state=0)
     if not isinstance(effects, Effects):
         raise ValueError(f"effects must be the result of estimate_effects(model), not {type(effects).__name__}.")
     timed = effects.horizon is not None
@@ -82,6 +87,8 @@ def effects_of(model: Synthesizer, effects: Effects | None, horizon: float | Non
     check_horizon(horizon)
     if horizon is not None and not np.isclose(horizon, effects.horizon or 0, rtol=1e-9, atol=0):
         raise ValueError(f"These effects are not at horizon={horizon}; give it to estimate_effects, or leave one out.")
+    if benefit is not None and benefit != effects.benefit:
+        raise ValueError(f"These effects do not have benefit={benefit!r}; give it to estimate_effects.")
     return effects
 
 
@@ -130,9 +137,9 @@ def _draw_steps(steps: dict[str, float], average: float, result: float, places: 
             ax.plot([average, result], [place, place], color="black", linewidth=1)
             ax.plot(result, place, ">" if result > average else "<", color="black", markersize=4)
 
-# %% ../../nbs/reporting/forest.ipynb #fc292cb3
-def draw_forest(own: pd.DataFrame, effects: Effects, posterior: bool, ax: Axes) -> Axes:
-    """Draw the table of `own_estimates` above the pooled result, which may be that of a `posterior`."""
+# %% ../../nbs/reporting/forest.ipynb #ed9b9b0e
+def draw_forest(own: pd.DataFrame, effects: Effects, posterior: bool, ax: Axes, figures: bool = True) -> Axes:
+    """Draw `own_estimates` above the pooled result, which may be that of a `posterior`, with their `figures`."""
     own = own.sort_values("estimate") if len(own) > _MANY else own
     pooled, k, level = both_intervals(effects), len(own), f"{100 * effects.level:g}%"
     steps, (estimate, lower, upper) = steps_to_result(own, effects, posterior), pooled.loc["confidence"]
@@ -147,23 +154,31 @@ def draw_forest(own: pd.DataFrame, effects: Effects, posterior: bool, ax: Axes) 
     _draw_steps(steps, own["weight"] @ own["estimate"], estimate, places[k:-2], ax)
     ax.fill([lower, estimate, upper, estimate], places[-2] + np.array([0, -0.35, 0, 0.35]), color=BLUE)
     ax.hlines(places[-1], *pooled.loc["prediction", ["lower", "upper"]], color=ORANGE, linewidth=5)
-    names = [*(plain(name, 20) for name in own.index), *steps, "Pooled" if k > 1 else "At the target", "Prediction"]
+    names = [
+        *(plain(name, 20 if figures else 16) for name in own.index),
+        *steps,
+        "Pooled" if k > 1 else "At the target",
+        "Prediction",
+    ]
     ax.set_yticks(places, names, fontsize="small")
     ax.set_ylim(places[-1] + 0.7, -0.7)
     ax.xaxis.set_major_locator(MaxNLocator(4))
-    right = ax.secondary_yaxis("right")
-    heading = f"estimate ({level}), weight"
-    why = "for shrinkage, and\nthe target's own controls" if posterior else "for pooling on\nthe method's own scale"
-    figures = _figures(own, steps, pooled, effect_rounding(effects), why)
-    right.set_yticks([-0.7, *places], [f"{heading}\n", *figures], fontsize="small")
-    for side in ax, right:
-        side.tick_params(axis="y", length=0)
+    if figures:
+        why = "for shrinkage, and\nthe target's own controls" if posterior else "for pooling on\nthe method's own scale"
+        texts = _figures(own, steps, pooled, effect_rounding(effects), truly(why, effects.predict))
+        right = ax.secondary_yaxis("right")
+        right.set_yticks([-0.7, *places], [f"estimate ({level}), weight\n", *texts], fontsize="small")
+        right.tick_params(axis="y", length=0)
+        right.spines["right"].set_visible(False)
+    ax.tick_params(axis="y", length=0)
     label = f"effect on the mean of\n{plain(effects.outcome, 30)}"
     if effects.horizon is not None:
         label = f"effect on the restricted mean of\n{plain(effects.outcome, 20)}, up to {time_text(effects.horizon)}"
-    finish(ax, label + "\n□ extrapolated: follow-up ends earlier" * bool(short.any()), "")
+    finish(ax, label + "\n□ extrapolated" * bool(short.any()), "")
     ax.spines["left"].set_visible(False)
-    right.spines["right"].set_visible(False)
+    if agreement := effects.agreement:
+        figure = f"I² = {agreement.i2:.0%}, τ = {agreement.tau:.2f}, Q = {agreement.q:.1f} on {agreement.df} df"
+        ax.set_title(figure, fontsize="small", loc="right")
     return ax
 
 # %% ../../nbs/reporting/forest.ipynb #8241e605

@@ -3,7 +3,7 @@
 # %% auto #0
 __all__ = []
 
-# %% ../../nbs/reporting/methods.ipynb #b5a4e07f
+# %% ../../nbs/reporting/methods.ipynb #be37f0ec
 from collections.abc import Iterator
 from importlib.metadata import version
 from inspect import signature
@@ -11,13 +11,15 @@ from inspect import signature
 import numpy as np
 
 from ..data.horizon import time_text
+from ..data.roles import arm_order
 from ..data.sites import Sites
 from ..diagnostics.censoring import any_censored, arms_of
+from ..diagnostics.designs import truly
 from ..inference.effects import Effects
 from ..inference.model import FittedModel
-from .wording import Names, quoted, series, two_values
+from .names import Names, quoted, series, two_values
 
-# %% ../../nbs/reporting/methods.ipynb #4795735c
+# %% ../../nbs/reporting/methods.ipynb #6e39d293
 _ROLES = {
     "direct anchors": "as comparable between sites by value",
     "quantile anchors": "as comparable between sites by rank",
@@ -39,21 +41,41 @@ def roles_differ(sites: Sites) -> bool:
     return any(column_roles(part) != column_roles(sites) for part in sites.sources.values())
 
 
-def _samples(sites: Sites) -> Iterator[str]:
-    names = Names.of(sites)
+def _designs(sites: Sites) -> Iterator[str]:
+    if sites.predict == "control":
+        yield "The target had treated participants only, and we predicted an external control arm for them."
+    else:
+        yield "No treated participant of the target was used."
+    if sites.weights is not None:
+        yield f"Every distribution was weighted by {quoted(sites.weights)}, and its noise set by the effective size."
+    if sites.confounders:
+        yield (
+            f"Treatment was not randomised at the source. We adjusted each arm's distribution for "
+            f"{series(sites.confounders)}, doubly robustly, with cross-fitted models of treatment and outcome, and "
+            "assumed that there was no other confounder."
+        )
+    if summaries := [name for name, part in sites.sources.items() if part.samples.stand_in]:
+        yield (
+            f"From {series(summaries)} we had summaries of each arm, and no individual data. They are counted above by "
+            "their stated sizes."
+        )
+
+
+def _samples(sites: Sites, names: Names) -> Iterator[str]:
+    own = truly(f"its {len(sites._frames[2]):,} controls", sites.predict).replace("patients", "participants")
     yield (
         f"We estimated the effect of {names.treated}, compared with {names.control}, on {names.outcome} at "
-        f"{names.target}, from its {len(sites.target_control):,} controls and from {len(sites.source_control):,} "
-        f"controls and {len(sites.source_treated):,} treated participants at {names.sources}. No treated participant "
-        "of the target was used."
+        f"{names.target}, from {own} and from {len(sites.source_control):,} controls and "
+        f"{len(sites.source_treated):,} treated participants at {names.sources}."
     )
+    yield from _designs(sites)
     roles = [f"{series(columns)} {_ROLES[role]}" for role, columns in column_roles(sites).items() if columns]
     if roles:
         yield f"The method was given {'; '.join(roles)}{', though not at every source' * roles_differ(sites)}."
     else:
         yield "No covariates were used."
 
-# %% ../../nbs/reporting/methods.ipynb #777a5506
+# %% ../../nbs/reporting/methods.ipynb #e90c588c
 _OTSYNTH = "OTSynth (Bateni, Yuan, Xu and Qu)"
 _METHODS = {
     "OTSynth": f"the default recipe of {_OTSYNTH}, which takes the outcomes of both arms from one Bayesian "
@@ -71,7 +93,7 @@ _METHODS = {
     "controls",
     "Matching": "matching, which gives each of the target's controls the regression-adjusted outcome of the nearest "
     "treated participant at a source",
-    "MeanShift": "a shift in means, which adds the difference between the target's and a source's control means to "
+    "MeanShift": "a shift in means, which adds the difference in mean between the target's and a source's controls to "
     "that source's treated values",
     "MetaAnalysis": "meta-analysis, which moves the target's controls by the effect seen at the source sites",
     "MixedModel": "a linear mixed model with a random intercept and effect for each site, to whose predicted mean the "
@@ -86,7 +108,7 @@ _UNITS = {
     None: "Whether the sites record the outcome in the same units was inferred from the data.",
 }
 
-# %% ../../nbs/reporting/methods.ipynb #eaf84051
+# %% ../../nbs/reporting/methods.ipynb #0cf78d38
 _POSTERIOR = (
     "Each arm's distribution was summarised by its level, spread and shape on a latent normal scale, with their "
     "sampling covariance. In the model, a site departs from the others by a smooth random map that acts on both its "
@@ -116,7 +138,8 @@ def _method(model: FittedModel) -> Iterator[str]:
     settings, defaults = model.get_params(deep=False), signature(type(model)).parameters
     name = type(model).__name__ + ".paper" * (settings.pop("recipe", None) == "paper")
     described = "OTSynth.map" if name == "OTSynth" and not model._has_posterior() else name
-    yield f"The target's treated outcomes were predicted with {_METHODS.get(described, f'the method {name}')}."
+    how = _METHODS.get(described, f"the method {name}")
+    yield truly(f"The target's treated outcomes were predicted with {how}.", model.sites_.predict)
     yield from _pooling(model, name)
     if name == "OTSynth":
         stated = {part.samples.same_units for part in model.sites_.sources.values()}
@@ -126,7 +149,7 @@ def _method(model: FittedModel) -> Iterator[str]:
     given = f", with {', '.join(changed)} and otherwise" if changed else ", with"
     yield f"We used otsynth_nb {version('otsynth_nb')}{given} its default settings."
 
-# %% ../../nbs/reporting/methods.ipynb #b1b30ce2
+# %% ../../nbs/reporting/methods.ipynb #0a0e2fc3
 def interval_notes(effects: Effects) -> list[str]:
     """The notes on how the two intervals were made."""
     starts = "The effects compare", "The first intervals", "The prediction intervals"
@@ -134,10 +157,11 @@ def interval_notes(effects: Effects) -> list[str]:
 
 
 def _follow_up(sites: Sites, horizon: float, posterior: bool) -> Iterator[str]:
-    control, treated, target = (sum(each.events.sum() for each in parts) for parts in arms_of(sites).values())
+    *arms, target = (sum(each.events.sum() for each in parts) for parts in arms_of(sites).values())
+    (control, treated), own = arms[arm_order(sites.predict)], truly("controls", sites.predict)
     yield (
         f"The outcome was the time to an event, recorded in {quoted(sites.event)}. It was seen in {target:,} of the "
-        f"target's controls, and in {control:,} controls and {treated:,} treated participants at the source."
+        f"target's {own}, and in {control:,} controls and {treated:,} treated participants at the source."
     )
     if any_censored(sites):
         used = "each censored time as a lower bound in the likelihood" if posterior else "its Kaplan-Meier curve"
@@ -150,16 +174,16 @@ def _follow_up(sites: Sites, horizon: float, posterior: bool) -> Iterator[str]:
     yield f"We report the restricted mean survival time and the survival at a horizon of {time_text(horizon)}."
 
 
-def methods_paragraph(model: FittedModel, effects: Effects) -> str:
+def methods_paragraph(model: FittedModel, effects: Effects, names: Names | None = None) -> str:
     """The data, the method and the intervals, in one paragraph."""
     posterior, level = model._has_posterior(), f"{100 * effects.level:g}%"
-    compared = "Effects are differences between the predicted treated outcomes and those of the target's controls."
+    compared = "Effects are the treated arm less the controls, with the target's own arm taken as it was observed."
     intervals = f"We give {level} confidence intervals and prediction intervals."
     if posterior:
         compared = "Each arm's estimate is built from posterior medians."
         intervals = f"The {level} confidence and prediction intervals are equal-tailed posterior (credible) intervals."
     sentences = [
-        *_samples(model.sites_),
+        *_samples(model.sites_, names or Names.of(model.sites_)),
         *([] if effects.horizon is None else _follow_up(model.sites_, effects.horizon, posterior)),
         *_method(model),
         compared,

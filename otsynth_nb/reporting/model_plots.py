@@ -3,7 +3,7 @@
 # %% auto #0
 __all__ = ['plot_anchor_map', 'plot_coupling', 'plot_loss_history']
 
-# %% ../../nbs/reporting/model_plots.ipynb #9cb995ff
+# %% ../../nbs/reporting/model_plots.ipynb #07eed2d0
 from collections.abc import Hashable
 from typing import TYPE_CHECKING, Any
 
@@ -18,8 +18,9 @@ from ..data.encoding import Categorical
 from ..data.samples import Array, Rows
 from ..data.sites import Sites
 from ..data.synthesizer import MapSynthesizer, Synthesizer
+from ..diagnostics.designs import as_weighted
 from ..inference.resampling import fitted_sites
-from .style import BLUE, COLOURS, DASHES, GREY, canvas, finish, plain
+from .style import BLUE, COLOURS, DASHES, GREY, canvas, finish, plain, renamed
 from ..screening.columns import listing
 
 if TYPE_CHECKING:
@@ -27,12 +28,19 @@ if TYPE_CHECKING:
 
 _MOST_POINTS = 2000
 
-# %% ../../nbs/reporting/model_plots.ipynb #d54cb760
+# %% ../../nbs/reporting/model_plots.ipynb #20456327
 def _shared_column(sites: Sites, name: Hashable | None) -> Hashable:
     choices = [*sites.quantile_anchors, *sites.direct_anchors, sites.outcome]
     if name is not None and name not in choices:
         raise ValueError(f"{name!r} is neither an anchor nor the outcome; choose one of {listing(choices)}.")
     return choices[0] if name is None else name
+
+
+def _with_patients(member: Synthesizer) -> Sites:
+    """One source's rows, repeated by any weights."""
+    if (sites := fitted_sites(member)).samples.stand_in:
+        raise ValueError("This source shared only a summary, so it has no patients to plot. Choose another source=.")
+    return as_weighted(sites)
 
 
 def _at_source(name: Hashable, source: Any) -> str:
@@ -45,7 +53,7 @@ def _numbers(codec: Any, rows: Array, name: Hashable) -> tuple[Array, list[str]]
     labels = [plain(level) for level in column.levels] if isinstance(column, Categorical) else []
     return column.collapse(rows[:, codec.positions[name]]), labels
 
-# %% ../../nbs/reporting/model_plots.ipynb #4ccd3bf9
+# %% ../../nbs/reporting/model_plots.ipynb #8a2879da
 def plot_anchor_map(
     model: Synthesizer, anchor: Hashable | None = None, ax: Axes | None = None, *, source: Any = None
 ) -> Axes:
@@ -54,7 +62,7 @@ def plot_anchor_map(
     if not isinstance(model, MapSynthesizer):
         raise ValueError(f"{type(model).__name__} learns no map, so there is none to plot.")
     member = model._member(source)
-    sites = member.sites_
+    sites = _with_patients(member)
     name, samples, ax = _shared_column(sites, anchor), sites.samples, canvas(ax)
     follow_up = samples.follow_up if name == sites.outcome and samples.censored else None
     shown = np.random.default_rng(0).permutation(len(samples.source_control))
@@ -79,7 +87,7 @@ def plot_anchor_map(
     for axis, labels in (ax.xaxis, source_labels), (ax.yaxis, target_labels):
         if labels:
             axis.set_ticks(range(len(labels)), labels)
-    return finish(ax, _at_source(name, source), f"{plain(name, 30)} at the target")
+    return renamed(finish(ax, _at_source(name, source), f"{plain(name, 24)} at the target"), sites.predict)
 
 # %% ../../nbs/reporting/model_plots.ipynb #09d5f46c
 def _otsynth(model: Synthesizer, source: Any, what: str) -> "OTSynth":
@@ -97,12 +105,13 @@ def _cells(values: Array, n_cells: int) -> Rows:
     ranks = np.lexsort((np.random.default_rng(0).random(len(values)), values)).argsort()
     return ranks * n_cells // len(values)
 
-# %% ../../nbs/reporting/model_plots.ipynb #0c34101c
+# %% ../../nbs/reporting/model_plots.ipynb #2c318f56
 def plot_coupling(
     model: Synthesizer, column: Hashable | None = None, ax: Axes | None = None, *, source: Any = None
 ) -> Axes:
     """Which ranks of source and target controls the plan pairs, on the outcome or on an anchor."""
     member = _otsynth(model, source, "coupling")
+    _with_patients(member)
     plan, sites = member.coupling_.tocoo(), fitted_sites(member)
     name = _shared_column(sites, sites.outcome if column is None and not sites.samples.censored else column)
     if name == sites.outcome and sites.samples.censored:

@@ -3,7 +3,7 @@
 # %% auto #0
 __all__ = ['plot_densities', 'plot_ecdfs', 'plot_control_alignment']
 
-# %% ../../nbs/reporting/sample_plots.ipynb #4a863853
+# %% ../../nbs/reporting/sample_plots.ipynb #5ccbbcda
 from collections.abc import Hashable
 
 import numpy as np
@@ -12,14 +12,15 @@ import seaborn as sns
 from matplotlib.axes import Axes
 
 from ..data.follow_up import FollowUp
+from ..data.row_weights import representative_rows
 from ..data.synthesizer import Synthesizer
 from ..diagnostics.diagnose import Diagnostics
 from ..inference.resampling import fitted_sites
-from .style import _LOOKS, canvas, finish, line_look, plain
+from .style import _LOOKS, canvas, finish, line_look, plain, renamed
 from .survival_plot import draw_curves, estimated_controls, target_curves, with_estimate
 from ..screening.columns import as_frame, as_numbers, find_column, is_numeric
 
-# %% ../../nbs/reporting/sample_plots.ipynb #d7f1b86d
+# %% ../../nbs/reporting/sample_plots.ipynb #d9373727
 def _columns(frames: dict[str, pd.DataFrame], column: Hashable) -> dict[str, pd.Series]:
     """The column from each frame, as numbers if it holds numbers in the first, and else as text."""
     frames = {label: as_frame(frame, f"the {label} sample") for label, frame in frames.items()}
@@ -44,10 +45,11 @@ def _at_target(
     synthetic = sites.target_codec.decode(rows)
     if observed is not None:
         synthetic = sites.target_codec.flagged(synthetic, observed.times, observed.events)
-    frames = {"target controls": sites.target_control, "synthetic treated": synthetic}
+    controls = sites._frames[2].iloc[representative_rows(sites._arrays.samples[0], 2)]
+    frames = {"target controls": controls, "synthetic treated": synthetic}
     column = sites.outcome if column is None else column
     samples = _columns(frames if oracle is None else frames | {"observed treated": oracle}, column)
-    if model._has_posterior() and _name(sites.target_control, column) == sites.outcome:
+    if model._has_posterior() and _name(controls, column) == sites.outcome:
         samples = with_estimate(samples, pd.Series(estimated_controls(model)))
     return samples, plain(column)
 
@@ -109,7 +111,7 @@ def _draw_ecdfs(samples: dict[str, pd.Series], name: str, ax: Axes) -> Axes:
         ax.set_xlim(view)
     return finish(ax, name, "share at or below")
 
-# %% ../../nbs/reporting/sample_plots.ipynb #8b52afea
+# %% ../../nbs/reporting/sample_plots.ipynb #47c90df7
 def _is_time(table: pd.DataFrame, outcome: Hashable, column: Hashable | None) -> bool:
     """Whether `column` is the outcome of a table with censored times. Its event column cannot be drawn alone."""
     name = outcome if column is None else _name(table, column)
@@ -120,7 +122,7 @@ def _is_time(table: pd.DataFrame, outcome: Hashable, column: Hashable | None) ->
 
 def _draws_censored(model: Synthesizer, oracle: pd.DataFrame | None, column: Hashable | None) -> bool:
     sites = fitted_sites(model)
-    if sites.event is None or not _is_time(sites.target_control, sites.outcome, column):
+    if sites.event is None or not _is_time(sites._frames[2], sites.outcome, column):
         return False
     return sites._arrays.limit < np.inf or not all(each.events.all() for each in target_curves(model, oracle).values())
 
@@ -129,7 +131,12 @@ def _draw_risks(curves: dict[str, FollowUp], outcome: Hashable, ax: Axes) -> Axe
     draw_curves(curves, ax, rising=True)
     return finish(ax, plain(outcome), "share with the event (Kaplan-Meier)")
 
-# %% ../../nbs/reporting/sample_plots.ipynb #92194cac
+
+def draw_outcomes(model: Synthesizer, ax: Axes) -> Axes:
+    """`plot_densities` of the outcome, before its lines are named."""
+    return _draw_densities(*_at_target(model, None, None), ax)
+
+# %% ../../nbs/reporting/sample_plots.ipynb #9777b11a
 def plot_densities(
     model: Synthesizer, oracle: pd.DataFrame | None = None, column: Hashable | None = None, ax: Axes | None = None
 ) -> Axes:
@@ -139,7 +146,7 @@ def plot_densities(
     """
     if _draws_censored(model, oracle, column):
         raise ValueError(f"{model.sites_.outcome!r} has censored times, which a density would hide; use plot_survival.")
-    return _draw_densities(*_at_target(model, oracle, column), canvas(ax))
+    return renamed(_draw_densities(*_at_target(model, oracle, column), canvas(ax)), model.sites_.predict)
 
 
 def plot_ecdfs(
@@ -147,18 +154,24 @@ def plot_ecdfs(
 ) -> Axes:
     """The same samples as distribution functions. The horizontal gap at each height is a quantile effect."""
     if _draws_censored(model, oracle, column):
-        return _draw_risks(target_curves(model, oracle), model.sites_.outcome, canvas(ax))
-    return _draw_ecdfs(*_at_target(model, oracle, column), canvas(ax))
+        ax = _draw_risks(target_curves(model, oracle), model.sites_.outcome, canvas(ax))
+    else:
+        ax = _draw_ecdfs(*_at_target(model, oracle, column), canvas(ax))
+    return renamed(ax, model.sites_.predict)
 
-# %% ../../nbs/reporting/sample_plots.ipynb #eb80cd2f
+# %% ../../nbs/reporting/sample_plots.ipynb #98cba3e3
 def plot_control_alignment(diagnostics: Diagnostics, column: Hashable | None = None, ax: Axes | None = None) -> Axes:
     """Held-out source controls after the map, against the target's controls."""
     if not isinstance(diagnostics, Diagnostics):
         raise ValueError(
             f"plot_control_alignment needs the result of diagnose(model), not {type(diagnostics).__name__}."
         )
+    if not len(diagnostics.held_out):
+        raise ValueError("The sources shared only summaries, so there are no held-out patients to plot.")
     column = diagnostics.outcome if column is None else column
     frames = {"target controls": diagnostics.target_control, "held-out source controls, mapped": diagnostics.held_out}
     if diagnostics._curves and _is_time(diagnostics.target_control, diagnostics.outcome, column):
-        return _draw_risks(dict(zip(frames, diagnostics._curves, strict=True)), column, canvas(ax))
-    return _draw_ecdfs(_columns(frames, column), plain(column), canvas(ax))
+        ax = _draw_risks(dict(zip(frames, diagnostics._curves, strict=True)), column, canvas(ax))
+    else:
+        ax = _draw_ecdfs(_columns(frames, column), plain(column), canvas(ax))
+    return renamed(ax, diagnostics._predict)

@@ -3,13 +3,16 @@
 # %% auto #0
 __all__ = ['COLOURS', 'BLUE', 'ORANGE', 'GREEN', 'RED', 'GREY', 'DASHES', 'plain', 'canvas', 'finish']
 
-# %% ../../nbs/reporting/style.ipynb #2ef24806
+# %% ../../nbs/reporting/style.ipynb #b0b8bbbb
+from collections.abc import Mapping
 from typing import Any
 
 import matplotlib.pyplot as plt
 import seaborn as sns
 from matplotlib.axes import Axes
 from matplotlib.ticker import ScalarFormatter
+
+from ..diagnostics.designs import truly
 
 COLOURS = sns.color_palette("colorblind")
 BLUE, ORANGE, GREEN, RED = COLOURS[:4]
@@ -56,4 +59,18 @@ def finish(ax: Axes, xlabel: str, ylabel: str, on_top: bool = False) -> Axes:
     if ax.get_legend_handles_labels()[1]:
         ax.legend(frameon=False, fontsize="small", loc="upper left" if on_top else "best", ncols=1 + on_top)
     sns.despine(ax=ax)
+    return ax
+
+# %% ../../nbs/reporting/style.ipynb #c8d521b1
+def renamed(ax: Axes, predict: str, names: Mapping[str, str] | None = None) -> Axes:
+    """Give the lines, the legend and any notes on the axes these `names`, or else their true ones."""
+
+    def name(label: str) -> str:
+        return plain(names[label]) if names and label in names else truly(label, predict)
+
+    for artist in ax.get_legend_handles_labels()[0]:
+        artist.set_label(name(str(artist.get_label())))
+    legend = ax.get_legend()
+    for text in [*ax.texts, *(legend.get_texts() if legend else ())]:
+        text.set_text(name(text.get_text()))
     return ax

@@ -44,10 +44,12 @@ def sorted_warnings(warnings: Sequence[str]) -> tuple[list[str], list[str]]:
     first = [warning for alike in kinds.values() for warning in alike[:_MOST_ALIKE]]
     return first, [warning for warning in warnings if warning not in first]
 
-# %% ../../nbs/reporting/summary.ipynb #c7a165a5
+# %% ../../nbs/reporting/summary.ipynb #4b92fd1f
 def unnamed_differences(sites: Sites, effects: Effects | None) -> list[str]:
     """A warning, if the arms differ on columns of which the analysis has none."""
-    columns = dict.fromkeys(name for each in (sites, *sites.sources.values()) for name in each._labels.get("unnamed", ()))
+    columns = dict.fromkeys(
+        name for each in (sites, *sites.sources.values()) for name in each._labels.get("unnamed", ())
+    )
     if not columns or sites.confounders or (effects and not effects.balanced):
         return []
     return [
@@ -57,11 +59,19 @@ def unnamed_differences(sites: Sites, effects: Effects | None) -> list[str]:
     ]
 
 
+def _lost_sites(sites: Sites, warnings: Sequence[str]) -> list[str]:
+    """A site with one arm is no mistake in the file, so it has no warning of its own."""
+    lost = dict.fromkeys(line.site for line in getattr(sites.receipt, "lines", ()) if "lacks an arm" in line.reason)
+    unsaid = [site for site in lost if not any("lack an arm" in text and site in text for text in warnings)]
+    return [f"Left out as sources, since they have only one of the two arms: {series(unsaid)}."] * bool(unsaid)
+
+
 def _alerts(found: Findings) -> list[str]:
     checks, (first, rest) = found.diagnostics.table, sorted_warnings(found.warnings)
     alike = sum(not _HARMLESS.search(warning) for warning in rest)
     return [
         *unnamed_differences(found.sites, found.effects),
+        *_lost_sites(found.sites, found.warnings),
         *map(in_words, dict.fromkeys([*first, *checks.loc[~checks["passed"], "message"]])),
         *[f"Warnings of the same kinds, listed under Data: {alike}."] * bool(alike),
     ]

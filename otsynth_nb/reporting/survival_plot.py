@@ -3,7 +3,7 @@
 # %% auto #0
 __all__ = ['plot_survival']
 
-# %% ../../nbs/reporting/survival_plot.ipynb #cb8b04f7
+# %% ../../nbs/reporting/survival_plot.ipynb #acdeca9a
 from typing import Any, TypeVar, cast
 
 import numpy as np
@@ -19,17 +19,17 @@ from ..diagnostics.censoring import arms_of
 from ..evaluation.curve_metrics import read_curves
 from ..inference.resampling import fitted_sites
 from ..method.estimator import OTSynth
-from .style import _LOOKS, GREY, canvas, finish, line_look, plain
+from .style import _LOOKS, GREY, canvas, finish, line_look, plain, renamed
 from ..screening.columns import as_frame
 
-# %% ../../nbs/reporting/survival_plot.ipynb #b27fe0a3
+# %% ../../nbs/reporting/survival_plot.ipynb #bd0bcefa
 _Sample = TypeVar("_Sample")
 
 
 def estimated_controls(model: Synthesizer) -> Array:
     """The outcomes of the target's controls as the model's posterior sees them."""
     sites = model.sites_
-    count = max(len(sites.target_control), len(sites.source_treated))
+    count = max(map(len, sites._frames[1:]))
     return cast(OTSynth, model)._posterior(sites._arrays.samples).outcomes(0, count)
 
 
@@ -72,7 +72,7 @@ def draw_curves(curves: dict[str, FollowUp], ax: Axes, rising: bool = False) -> 
             ax.scatter(lost, 1 - ticks if rising else ticks, 25, color=colour, marker="|", linewidth=0.7)
     ax.set_xlim(0, 1.03 * end)
 
-# %% ../../nbs/reporting/survival_plot.ipynb #0d91d609
+# %% ../../nbs/reporting/survival_plot.ipynb #9e64c07c
 _LINE = 11  # points from one row of the table to the next
 _AT_RISK = {
     "target controls": "controls",
@@ -101,16 +101,9 @@ def _write_at_risk(curves: dict[str, FollowUp], ax: Axes) -> None:
             ended = count == 0 and sample.survival(time) > 0 and name == "synthetic"
             write("–" if ended else f"{count:,.0f}", time, row, color=colour)
 
-# %% ../../nbs/reporting/survival_plot.ipynb #368c16da
-def plot_survival(
-    model: Synthesizer, oracle: pd.DataFrame | None = None, ax: Axes | None = None, *, horizon: float | None = None
-) -> Axes:
-    """Kaplan-Meier curves at the target with numbers at risk: controls, synthetic treated and, if given, observed.
 
-    For `OTSynth()` the estimated controls are drawn too, and the effect is the gap from those. `oracle` needs the
-    outcome and the event column. A line marks `horizon`, by default the last time that follow-up supports; a later one
-    is refused, as in `estimate_effects`.
-    """
+def draw_survival(model: Synthesizer, oracle: pd.DataFrame | None, ax: Axes | None, horizon: float | None) -> Axes:
+    """`plot_survival`, before its lines are named."""
     curves = target_curves(model, oracle)
     limit = min(model.sites_._arrays.limit, curves["synthetic treated"].limit)
     check_horizon(horizon, limit)
@@ -125,3 +118,15 @@ def plot_survival(
     finish(ax, plain(model.sites_.outcome), "share without the event")
     _write_at_risk(curves, ax)
     return ax
+
+# %% ../../nbs/reporting/survival_plot.ipynb #6f6b22be
+def plot_survival(
+    model: Synthesizer, oracle: pd.DataFrame | None = None, ax: Axes | None = None, *, horizon: float | None = None
+) -> Axes:
+    """Kaplan-Meier curves at the target with numbers at risk: controls, synthetic treated and, if given, observed.
+
+    For `OTSynth()` the estimated controls are drawn too, and the effect is the gap from those. `oracle` needs the
+    outcome and the event column. A line marks `horizon`, by default the last time that follow-up supports; a later one
+    is refused, as in `estimate_effects`.
+    """
+    return renamed(draw_survival(model, oracle, ax, horizon), model.sites_.predict)

@@ -12,11 +12,11 @@ from ..data.horizon import time_text
 from ..data.sites import Sites
 from ..inference.effects import Effects
 from ..inference.printing import chance_text, ratio_texts
-from ..inference.results import Rounding, by_unit, interval_rounding
+from ..inference.results import Rounding, interval_rounding
 from .forest import effect_rounding
 from .names import Names, quoted, two_values
 
-# %% ../../nbs/reporting/wording.ipynb #c6a05013
+# %% ../../nbs/reporting/wording.ipynb #84915b1f
 NOT_PATIENTS = (
     "Synthetic rows are not patients. A test or an interval computed from them claims more evidence than there is."
 )
@@ -28,9 +28,10 @@ def _step(sites: Sites) -> float:
     return values[-1] - values[0] if len(values) == 2 else 1.0
 
 
-def in_points(table: pd.DataFrame) -> Rounding:
-    """How to write 100 times the shares whose effects are in `table`."""
-    return Rounding(min(max(interval_rounding(table).decimals - 2, 0), 3))
+def risk_rounding(sites: Sites, effects: Effects) -> Rounding:
+    """How to write the risks in per cent."""
+    rows = effects.table.head(1) / _step(sites) if effects.horizon is None else effects.table.loc[["survival"]]
+    return Rounding(min(max(interval_rounding(rows).decimals - 2, 0), 3))
 
 
 def counted(sites: Sites, names: Names) -> str:
@@ -52,7 +53,7 @@ def _both(values: pd.Series, write: Callable[[float], str], names: Names) -> str
 def headline(sites: Sites, effects: Effects, names: Names) -> str:
     """Each arm's value at the target."""
     if effects.kind == "binary":
-        points = in_points(effects.table.head(1) / _step(sites))
+        points = risk_rounding(sites, effects)
         both = _both(effects.risks["estimate"], lambda share: f"{points(100 * share)}%", names)
         return f"At {names.target}, the share with {counted(sites, names)} is estimated at {both}."
     write, means = effect_rounding(effects), effects.arms["estimate"].xs(effects.table.index[0], level="row")
@@ -61,11 +62,11 @@ def headline(sites: Sites, effects: Effects, names: Names) -> str:
         what = f"the mean time without the event ({names.outcome}), up to {_until(effects, names)},"
     return f"At {names.target}, {what} is estimated at {_both(means, lambda mean: write(mean) + names.unit, names)}."
 
-# %% ../../nbs/reporting/wording.ipynb #fe9b9f46
+# %% ../../nbs/reporting/wording.ipynb #70a4628b
 def _difference(sites: Sites, effects: Effects, names: Names) -> str:
     row, write, unit = effects.prediction.iloc[0], effect_rounding(effects), names.unit
     if effects.kind == "binary":
-        row, write = 100 * row / _step(sites), in_points(effects.table.head(1) / _step(sites))
+        row, write = 100 * row / _step(sites), risk_rounding(sites, effects)
         unit = " percentage points"
     estimate, lower, upper = (round(float(row[name]), write.decimals) for name in ("estimate", "lower", "upper"))
     zero = " It includes zero, so the treatment may have no effect there." * (lower <= 0 <= upper)
@@ -87,11 +88,11 @@ def _chance(effects: Effects, names: Names) -> Iterator[str]:
         way = max(chances, key=chances.__getitem__)
         yield f"The chance that the {what} is {words[way]} with {names.treated} is {chance_text(chances[way])}."
 
-# %% ../../nbs/reporting/wording.ipynb #487ef379
-def _survival(effects: Effects, names: Names) -> Iterator[str]:
+# %% ../../nbs/reporting/wording.ipynb #93e73d6d
+def _survival(sites: Sites, effects: Effects, names: Names) -> Iterator[str]:
     if effects.horizon is None:
         return
-    points = in_points(by_unit(effects.table)["share"])
+    points = risk_rounding(sites, effects)
     both = _both(effects.risks["estimate"], lambda share: f"{points(100 * share)}%", names)
     yield f"By {_until(effects, names)}, the share with the event is {both}."
     if effects.medians["estimate"].notna().all():
@@ -115,4 +116,9 @@ def trial_size(effects: Effects, chance: float) -> str:
 
 def key_figures(sites: Sites, effects: Effects, names: Names) -> list[str]:
     """What follows the headline."""
-    return [_difference(sites, effects, names), *_chance(effects, names), *_survival(effects, names), *_ratios(effects)]
+    return [
+        _difference(sites, effects, names),
+        *_chance(effects, names),
+        *_survival(sites, effects, names),
+        *_ratios(effects),
+    ]
