@@ -3,14 +3,14 @@
 # %% auto #0
 __all__ = []
 
-# %% ../../nbs/reporting/effect_tables.ipynb #b575e41b
+# %% ../../nbs/reporting/effect_tables.ipynb #3cb93c5f
 from functools import partial
 
 import pandas as pd
 
 from ..inference.contrasts import quantile_name
 from ..inference.effects import Effects
-from ..inference.printing import chance_text, ratio_texts
+from ..inference.printing import arm_texts, chance_text, ratio_texts
 from ..inference.results import by_unit, interval_rounding
 from .answer_plots import plot_assurance
 from .findings import Findings, spans, with_interval
@@ -19,7 +19,7 @@ from .page import Block, Bullets, draw
 from .result_plots import plot_quantile_effects
 from .wording import trial_size
 
-# %% ../../nbs/reporting/effect_tables.ipynb #3c378089
+# %% ../../nbs/reporting/effect_tables.ipynb #258d8ed1
 def _differences(effects: Effects) -> list[Block]:
     roundings = {unit: interval_rounding(rows) for unit, rows in by_unit(effects.table).items()}
     blocks: list[Block] = []
@@ -35,13 +35,9 @@ def _differences(effects: Effects) -> list[Block]:
 
 
 def _arms(found: Findings) -> list[Block]:
-    effects, tables = found.effects, []
-    for rows in by_unit(effects.table).values():
-        write, shown = interval_rounding(rows), rows.index.intersection(effects.rows, sort=False)
-        arms = [effects.arms.loc[arm].loc[shown] for arm in ("control", "treated")]
-        texts = [each["estimate"].map(write) + " (" + spans(each, write) + ")" for each in arms]
-        tables.append(pd.concat(texts, axis=1, keys=found.names.arms).rename_axis("at the target").reset_index())
-    return [f"Each arm's own value, with its {100 * effects.level:g}% prediction interval.{_key(effects)}", *tables]
+    effects = found.effects
+    table = arm_texts(effects).set_axis(found.names.arms, axis=1).rename_axis("at the target").reset_index()
+    return [f"Each arm's own value, with its {100 * effects.level:g}% prediction interval.{_key(effects)}", table]
 
 
 def _ratios(found: Findings) -> list[Block]:
@@ -54,8 +50,13 @@ def _key(effects: Effects) -> str:
     """What the rows' names mean."""
     if effects.horizon is None:
         return " q50 is the median, and q10 the tenth percentile." * (effects.kind != "binary")
-    last = [f" {quantile_name(q)} is the time by which {100 * q:g}% have had the event." for q in effects.quantiles[-1:]]
-    return " rmst is the mean time without the event up to the horizon, and survival the share without it then." + "".join(last)
+    last = [
+        f" {quantile_name(q)} is the time by which {100 * q:g}% have had the event." for q in effects.quantiles[-1:]
+    ]
+    return (
+        " rmst is the mean time without the event up to the horizon, and survival the share without it then."
+        + "".join(last)
+    )
 
 
 def effect_blocks(found: Findings) -> list[Block]:

@@ -18,14 +18,17 @@ from .forest import draw_forest, effect_rounding, forest_height, steps_to_result
 from .names import quoted, series
 from .page import Block, draw_tall
 
-# %% ../../nbs/reporting/evidence.ipynb #78a32e0c
+# %% ../../nbs/reporting/evidence.ipynb #bbd17cd9
 def _steps(found: Findings, own: pd.DataFrame) -> str:
     """How the rows lead to the result."""
     steps, write = steps_to_result(own, found.effects, found.posterior), effect_rounding(found.effects)
     start = f"The squares' weighted average (circle) is {write(steps['Weighted average'])}" if len(own) > 1 else ""
     if "Adjustment" not in steps:
         return f" {start}, which is the result." * bool(start)
-    start, why = start or f"The source alone gives {write(own['estimate'].iloc[0])}", "pooling on the method's own scale"
+    start, why = (
+        start or f"The source alone gives {write(own['estimate'].iloc[0])}",
+        "pooling on the method's own scale",
+    )
     if found.posterior:
         why = found.say("shrinkage towards no effect, and for what the target's own controls and level add")
     step, result = steps["Adjustment"], found.effects.table["estimate"].iloc[0]
@@ -41,7 +44,7 @@ def _variation(found: Findings) -> str:
     size = f"The prediction interval allows for a variation between sites of {effects.heterogeneity:.2f} standard deviations {unit}"
     if effects.agreement is None:
         return f"{size}. That is assumed, since one source cannot show it."
-    return f"{effects.agreement} {size}, which is estimated from the sources and a prior."
+    return f"Between the sources, {effects.agreement}. {size}, which is estimated from the sources and a prior."
 
 
 def forest(found: Findings, own: pd.DataFrame) -> list[Block]:
@@ -65,7 +68,10 @@ def forest(found: Findings, own: pd.DataFrame) -> list[Block]:
 def weighting(found: Findings) -> list[Block]:
     """What the weights did, and what they cost."""
     sizes = effective_sizes(found.sites).map("{:,.0f}".format).reset_index()
-    blocks: list[Block] = ["Unequal weights cost precision. The effective size is what the weighted rows are worth.", sizes]
+    blocks: list[Block] = [
+        "Unequal weights cost precision. The effective size is what the weighted rows are worth.",
+        sizes,
+    ]
     if not found.sites.confounders:
         return blocks
     caption = (

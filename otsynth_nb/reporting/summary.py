@@ -76,7 +76,7 @@ def _alerts(found: Findings) -> list[str]:
         *[f"Warnings of the same kinds, listed under Data: {alike}."] * bool(alike),
     ]
 
-# %% ../../nbs/reporting/summary.ipynb #f04d74de
+# %% ../../nbs/reporting/summary.ipynb #b53e833d
 def design_notes(sites: Sites) -> Iterator[str]:
     """Each way in which the study is not a plain randomised trial."""
     if sites.predict == "control":
@@ -104,12 +104,18 @@ def _caption(found: Findings) -> str:
     return caption + " The effect is the gap between the estimated and the predicted curve." * found.posterior
 
 
+def answer_lines(sites: Sites, effects: Effects, names: Names, chance: float) -> list[str]:
+    """The headline, and the sentences that follow it."""
+    size = [trial_size(effects, chance)] if effects.benefit else []
+    return [headline(sites, effects, names), *key_figures(sites, effects, names), *size]
+
+
 def summary(found: Findings) -> list[Block]:
     """The answer, its picture, and the reasons for care."""
     sites, effects, names = found.sites, found.effects, found.names
-    figures = key_figures(sites, effects, names) + ([trial_size(effects, found.chance)] if effects.benefit else [])
+    first, *figures = answer_lines(sites, effects, names, found.chance)
     return [
-        headline(sites, effects, names),
+        first,
         Bullets(figures),
         [draw_tall(partial(draw_arms, found.model, effects, names), _caption(found), arms_height(effects))],
         Bullets(_alerts(found), alert=True),
