@@ -73,11 +73,14 @@ SOURCE = {
         "effects model request results contrasts from_posterior from_halves resampling selections replicates intervals "
         "heterogeneity populations balance notes survival sensitivity",
     ),
-    "diagnostics": ("Diagnostics", "check censoring data_checks fit_checks source_checks leave_one_out diagnose"),
+    "diagnostics": (
+        "Diagnostics",
+        "check censoring designs data_checks fit_checks source_checks leave_one_out diagnose",
+    ),
     "reporting": (
         "Reporting",
-        "plots style survival_plot sample_plots model_plots result_plots forest page wording receipt methods writing "
-        "report",
+        "plots style survival_plot sample_plots model_plots result_plots forest answer_plots balance_plot report page "
+        "names wording findings summary effect_tables evidence doubts methods record receipt writing display",
     ),
     "cli": ("The command line", "main options commands outputs"),
     "legacy": ("Earlier releases", "aliases"),

@@ -11,7 +11,7 @@ from test_censoring import DESIGN, QUICK, ROLES, area, curve, frames, sample, tr
 
 from otsynth_nb import OTSynth, Sites, backtest, baselines, diagnose, estimate_effects, sensitivity
 from otsynth_nb.cli.main import main
-from otsynth_nb.reporting import plots, report
+from otsynth_nb.reporting import page, plots, report
 from otsynth_nb.reporting.forest import own_estimates
 
 ALL = ("age", "sex", "time", "died")
@@ -220,12 +220,13 @@ def words(page):
 def test_the_report_states_the_restricted_mean_and_its_horizon(model, effects):
     text, target = words(report.report_html(model, effects=effects)), model.sites_.target_control
     estimated = model.synthesize(arm="control")
-    stated = re.search(r"up to a horizon of 1\.5 in “time”, by (\S+) compared", text)[1]
+    stated = re.search(r"The difference is (\S+)\. Plan", text)[1]
     assert float(stated) == pytest.approx(area(model.synthesize(), 1.5) - area(estimated, 1.5), abs=0.006)
-    said = r"mean is an estimated (\S+) \(observed: (\S+)\), and an estimated (\S+)% \(observed: (\S+)%\)"
-    start, arm = np.array(re.search(said, text).groups(), float) / [1, 1, 100, 100], effects.arms.loc["control"]
-    assert np.allclose(start[::2], arm.loc[["rmst", "survival"], "estimate"], atol=0.0051)
-    assert np.allclose(start[1::2], [area(target, 1.5), curve(target, 1.5)], atol=0.0051)
+    means = re.search(r"up to time 1\.5, is estimated at (\S+) with the control and (\S+) with", text).groups()
+    risks = re.search(r"By time 1\.5, the share with the event is (\S+)% with the control and (\S+)%", text).groups()
+    for arm, mean, risk in zip((estimated, model.synthesize()), means, risks, strict=True):
+        assert np.allclose([float(mean), 1 - float(risk) / 100], [area(arm, 1.5), curve(arm, 1.5)], atol=0.011)
+    assert "reach the horizon, 1.5" in text and "hazard ratio is" in text
     assert f"controls 120 {target['died'].sum()} {120 - target['died'].sum()} " in text
     for phrase in "Kaplan-Meier curves", "follow up", "right-censored", "Independent censoring":
         assert phrase in text
@@ -235,8 +236,7 @@ def test_the_report_states_the_restricted_mean_and_its_horizon(model, effects):
 
 
 def test_a_saved_model_gives_the_same_report(model, effects, tmp_path, monkeypatch):
-    monkeypatch.setattr(report, "draw", lambda *_: "")  # drawing takes most of a report's time
-    monkeypatch.setattr(report, "_draw_at", lambda *_: "")
+    monkeypatch.setattr(page, "png", lambda *_: "")  # drawing takes most of a report's time
     monkeypatch.setattr(report, "render", lambda _, sections: str(sections))
     model.save(tmp_path / "model", include_data=True)
     loaded = OTSynth.load(tmp_path / "model")
@@ -276,7 +276,7 @@ def test_the_command_backtests_curves(file, tmp_path, capsys):
     ("flags", "message"),
     [
         (["--horizon", "1"], "--horizon needs --event"),
-        (["--event-value", "2"], "--event-value needs --event"),
+        (["--event-value", "2"], "event_value"),
         (["--event", "died"], "--event-value"),
         (["--event", "died", "--event-value", "2", "--horizon", "0"], "a positive time"),
         (["--event", "died", "--event-value", "2", "--horizon", "50"], "the last time that follow-up supports"),

@@ -118,7 +118,7 @@ def test_the_report_on_several_sources(table, tmp_path, given, named):
     arguments = [*ARMS, *given, "--target", "B", "--outcome", "y", "--same-units", "yes", *QUICK]
     assert main(["synthesize", "four.csv", *arguments]) == 0
     text, mean = Page(tmp_path / "results/report.html").text, pd.read_csv("results/prediction.csv").iloc[0]
-    assert named in text and f"prediction interval, {mean['lower']:.2f} to {mean['upper']:.2f}," in text
+    assert named in text and f"Plan on {mean['lower']:.2f} to {mean['upper']:.2f}:" in text
 
 
 def test_backtest(table, tmp_path, capsys):
@@ -148,6 +148,12 @@ def test_backtest(table, tmp_path, capsys):
         (["trial.csv", *DESIGN, "--seed", "-1"], 2, "0 or more"),
         (["trial.csv", *DESIGN, "--level", "95"], 2, "between 0 and 1"),
         (["trial.csv", *DESIGN, "--bounds", "y"], 2, "COLUMN=LOW:HIGH"),
+        (["trial.csv", *DESIGN, "--threshold", "=3"], 2, "a comparison such as"),
+        (["trial.csv", *DESIGN, "--chance", "0.9"], 2, "--chance needs --benefit"),
+        (["trial.csv", *DESIGN, "--unit", " "], 2, "it is empty"),
+        (["trial.csv", *DESIGN, "--treated-name", "Placebo"], 1, "Both arms would be called"),
+        (["trial.csv", *DESIGN, "--summaries", "results/effects.csv"], 1, "would overwrite the input"),
+        (["trial.csv"] * 3 + ["--summaries", "trial.csv"], 2, "--summaries needs one table"),
         (["trial.csv", *DESIGN, "--method", "best"], 2, "unknown method"),
     ],
 )
@@ -210,7 +216,6 @@ def test_both_commands_take_awkward_trials(case, tmp_path, capsys):
     assert "Compare synthetic.csv with synthetic_control.csv: the controls as the same" in capsys.readouterr().out
     for name in set(OUTPUTS) - {"report.html"}:
         assert pd.read_csv(tmp_path / "out" / name).notna().all(axis=None)
-    flags.pop("cluster", None)  # a backtest gives no intervals
     assert not main(["backtest", str(tmp_path / "awkward.csv"), "--pooled", *sum(flags.values(), [])])
     scores = pd.read_csv(tmp_path / "out/backtest.csv")
     assert scores["error"].isna().all() and not re.search(r"\b(nan|inf)\b", capsys.readouterr().out, re.IGNORECASE)

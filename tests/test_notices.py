@@ -15,7 +15,7 @@ from otsynth_nb.baselines import MeanShift
 from otsynth_nb.cli.main import main
 from otsynth_nb.cli.outputs import write_results
 from otsynth_nb.evaluation import scoring
-from otsynth_nb.reporting import report
+from otsynth_nb.reporting import page, report
 
 pytestmark = pytest.mark.filterwarnings("ignore::otsynth_nb.screening.columns.DataWarning")
 
@@ -26,8 +26,8 @@ COMMAND += [word for flag, value in DESIGN.items() for word in (f"--{flag}", val
 @pytest.fixture
 def untidy(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(report, "draw", lambda *_: "")  # drawing takes most of a report's time
-    monkeypatch.setattr(report, "render", lambda _, sections: html.escape(str(sections["Data"])))
+    monkeypatch.setattr(page, "png", lambda *_: "")  # drawing takes most of a report's time
+    monkeypatch.setattr(report, "render", lambda _, sections: html.escape(str(sections)))
     table = pd.concat([trial(), trial()[:120].assign(site="C")], ignore_index=True)
     table.loc[[60, 130], "y"] = 999, 434
     Path("a.csv").write_text("Trial 7\n" + table.to_csv(index=False))
@@ -36,8 +36,8 @@ def untidy(tmp_path, monkeypatch):
 def test_each_warning_reaches_the_report_once(untidy):
     assert main(COMMAND) == 0
     from_python = report.report_html(MeanShift().fit(build(read_table("a.csv").query("age > 0"))))
-    for page in Path("results/report.html").read_text(), from_python:
-        assert [page.count(words) for words in ("above the header", "has 999", "has 434")] == [1, 1, 1]
+    for text in Path("results/report.html").read_text(), from_python:
+        assert [text.count(words) for words in ("above the header", "has 999", "has 434")] == [1, 1, 1]
 
 
 def test_several_sources_keep_their_warnings(untidy):

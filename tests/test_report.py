@@ -12,10 +12,11 @@ import pytest
 
 from otsynth_nb import OTSynth, Sites, baselines, diagnose, estimate_effects, sensitivity
 from otsynth_nb.inference.results import Rounding
+from otsynth_nb.reporting import page as layout
 from otsynth_nb.reporting import report
 from otsynth_nb.reporting.methods import methods_paragraph
-from otsynth_nb.reporting.page import Picture
-from otsynth_nb.reporting.wording import answer, context
+from otsynth_nb.reporting.names import Names
+from otsynth_nb.reporting.wording import key_figures
 
 
 def trial(names=("B", "A", "C", "D"), unit=1.0, effects=(0, -1, -1, -1), **options):
@@ -37,8 +38,7 @@ def quick(model, **options):
 @pytest.fixture(autouse=True)
 def no_pictures(monkeypatch):
     """Drawing is slow, and the tests of the plots and of the command line do it."""
-    for name in "draw", "_draw_at":
-        monkeypatch.setattr(report, name, lambda *given: Picture("", next(x for x in given if isinstance(x, str))))
+    monkeypatch.setattr(layout, "png", lambda *_: "")
 
 
 def sections(model, effects=None, **contents):
@@ -55,11 +55,13 @@ def test_the_answer_comes_first_then_the_evidence(tmp_path):
     model = OTSynth.load(tmp_path / "model")
     effects, diagnostics = quick(model), diagnose(model)
     page = sections(model, effects=effects, diagnostics=diagnostics)
-    assert list(page)[:4] == ["Summary", "Sources", "Leaving one site out", "Methods"]
+    assert list(page)[:4] == ["Summary", "Effects", "Planning a trial", "Sources"]
     opening = re.search("<p>(.*?)</p>", page["Summary"])[1]
-    assert re.findall("“(.*?)”", opening) == ["B", "drug", "y", "placebo", "A", "C", "D"]
-    wanted = [*effects.table.loc["mean"], *effects.prediction.loc["mean"][1:]]
+    assert re.findall("“(.*?)”", opening) == ["B", "y", "placebo", "drug"] and "“A”, “C” and “D”" in page["Summary"]
+    opening += re.search("<li>(.*?)</li>", page["Summary"])[1]
+    wanted = [*effects.arms["estimate"].xs("mean", level="row"), *effects.prediction.loc["mean"]]
     assert re.findall(r"-?\d+\.\d+", opening) == [f"{value:z.2f}" for value in wanted]
+    assert f"I² = {effects.agreement.i2:.0%}, τ = {effects.agreement.tau:.2f}" in page["Sources"]
     means = diagnostics.leave_one_out.mean()
     assert [row[:2] for row in rows(page["Leaving one site out"])] == [[k, f"{v:.2f}"] for k, v in means.items()]
     assert [row[1] for row in rows(page["Source by source"])[:3]] == [f"{x:.2f}" for x in model.sources_["effect"]]
@@ -111,14 +113,19 @@ def test_labels_stay_text_and_cannot_turn_a_sentence_around():
 def test_many_sources_are_counted_and_unlabelled_ones_described():
     for sites, words in [
         (trial(range(13), effects=[1] * 13), "12 source sites .* and 9 others"),
-        (Sites(*[trial().target_control] * 3, outcome="y"), "At the target site, the treatment .* one source site"),
+        (
+            Sites(*[trial().target_control] * 3, outcome="y"),
+            "one source site the target site the control the treatment",
+        ),
     ]:
-        assert re.search(words, answer(sites, quick(baselines.NoEffect().fit(sites))))
+        assert re.search(words, " ".join(Names.of(sites)[:4]))
 
 
 def test_a_binary_outcome_is_a_share_without_quantiles():
     arms = (pd.DataFrame({"died": np.arange(200) < deaths}) for deaths in (60, 40, 60))
     page = sections(baselines.SourceTreated().fit(Sites(*arms, outcome="died")))
+    assert re.search(r"30(\.0)?% with the control and 20(\.0)?% with the treatment", page["Summary"])
+    assert "risk ratio is 0.67" in page["Summary"] and "odds ratio" in page["Effects"]
     assert re.search(r"-10(\.0)? percentage points", page["Summary"]) and "q50" not in "".join(page.values())
 
 
@@ -126,11 +133,12 @@ def test_the_words_about_zero_match_the_printed_limits():
     sites = trial("BA")
     effects = quick(baselines.MeanShift().fit(sites))
 
-    def said(confidence, prediction):
-        tables = (effects.table.assign(estimate=1.0, lower=low, upper=2 - low) for low in (confidence, prediction))
-        return context(sites, replace(effects, table=next(tables), prediction=next(tables)))
+    def doubted(prediction):
+        tables = (effects.table.assign(estimate=1.0, lower=low, upper=2 - low) for low in (0.5, prediction))
+        changed = replace(effects, table=next(tables), prediction=next(tables))
+        return "includes zero" in key_figures(sites, changed, Names.of(sites))[0]
 
-    assert "Neither" in said(0.5, 0.1) and "The prediction" in said(0.5, 0.001) and "Both" in said(-0.1, -1)
+    assert not doubted(0.1) and doubted(0.001) and doubted(-1)
 
 
 @pytest.mark.parametrize("unit", [1e-12, 1e-4, 1, 1e5, 1e15])
@@ -163,11 +171,12 @@ def test_awkward_trials_get_a_report_that_agrees_with_the_effects(case):
     page, first = sections(model, effects), effects.table.index[0]
     assert not re.search(r"\b(nan|inf)\b", "".join(page.values()))
     control, treated = (effects.arms.loc[arm, first] for arm in ("control", "treated"))
-    start = re.search(r"is an estimated (\S+) ", page["Summary"])[1]
-    half = 0.501 * 10.0 ** -len(start.partition(".")[2])
-    assert half < 0.06 and float(start) == pytest.approx(control["estimate"], abs=half)
-    table, arms = (figures(" ".join(row)) for row in rows(page["Effects"]) if row[0] == first)
-    assert np.allclose(arms, [*control, *treated], atol=half)
+    start, percent = re.search(r"is estimated at ([\d.]+)(%?) ", page["Summary"].replace("at -", "at ")).groups()
+    scale = 100 if percent else 1
+    half = 0.501 * 10.0 ** -len(start.partition(".")[2]) / scale
+    assert half < 0.06 and float(start) / scale == pytest.approx(abs(control["estimate"]), abs=half)
+    arms, *_, table = (figures(" ".join(row)) for row in rows(page["Effects"]) if row[0] in (first, percent and "risk"))
+    assert np.allclose(np.divide(arms, scale), [*control, *treated], atol=half)
     average, step, result = figures(re.search("<figcaption>(.*?)</figcaption>", page["Sources"])[1])
     assert average + step == pytest.approx(result) and result == table[0]
     censored = "event" in awkward_trials.CASES[case][1]
@@ -180,4 +189,8 @@ def test_saved_models_of_earlier_formats_are_reported_as_what_they_are(name):
     model = OTSynth.load(Path(__file__).parent / "fixtures" / f"version_{name}.otsynth")
     page = sections(model)
     assert not re.search(r"\b(nan|inf)\b", "".join(page.values())) and "depends on the seed" not in page["Summary"]
-    assert ("Bayesian" in page["Methods"]) == ("an estimated" in page["Summary"]) == name.startswith("2")
+    assert (
+        ("Bayesian" in page["Methods"])
+        == ("the estimated and the predicted curve" in page["Summary"])
+        == name.startswith("2")
+    )
