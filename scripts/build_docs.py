@@ -66,12 +66,14 @@ SOURCE = {
     ),
     "evaluation": (
         "Evaluation",
-        "distances common_scale curve_metrics metrics scoring sources keys store runner probes result_table backtest",
+        "distances common_scale oracle_weights curve_metrics metrics scoring sources keys store runner probes "
+        "result_table hidden_arm pairs backtest",
     ),
     "inference": (
         "Inference",
-        "effects model request results contrasts from_posterior from_halves resampling selections replicates intervals "
-        "heterogeneity populations balance notes survival sensitivity",
+        "effects model request results contrasts responders scale from_posterior from_halves resampling selections "
+        "replicates intervals heterogeneity populations survival answers ratios hazards assurance agreement printing "
+        "balance notes sensitivity",
     ),
     "diagnostics": (
         "Diagnostics",

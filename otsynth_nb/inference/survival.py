@@ -3,7 +3,7 @@
 # %% auto #0
 __all__ = []
 
-# %% ../../nbs/inference/survival.ipynb #936d3022
+# %% ../../nbs/inference/survival.ipynb #20a13acb
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -16,7 +16,8 @@ from ..data.horizon import check_horizon, supported_time, time_text
 from ..data.samples import Array, Samples
 from ..data.sources import Sources
 from .contrasts import Contrast, quantile_name
-from .heterogeneity import SourceEffects
+from .heterogeneity import SourceEffects, as_compared
+from .notes import observed_patients
 from .replicates import Draws
 from .resampling import effective_size
 from .selections import Selection
@@ -70,7 +71,7 @@ def from_curves(draws: Draws, window: Window) -> Draws:
     change[[0, -1]] = np.subtract(treated, control) - draws.estimate[[0, -1]]
     return draws._replace(estimate=draws.estimate + change)
 
-# %% ../../nbs/inference/survival.ipynb #d3815e01
+# %% ../../nbs/inference/survival.ipynb #8dd196c5
 _LOG_SPREAD = np.pi / np.sqrt(6)
 _STEP = 0.2  # standard deviations: a typical variation, and wide enough to smooth over the curve's steps
 _SLICES = 2000  # so that the step moves a share by many slices
@@ -79,7 +80,7 @@ _SLICES = 2000  # so that the step moves a share by many slices
 def hazard_effects(sources: Sources, units: Selection) -> SourceEffects:
     """Each source's standardised log hazard ratio. Clusters raise its variance by their design effect."""
     found = []
-    for samples, own in zip(sources.samples, units.values(), strict=True):
+    for samples, own in zip(map(as_compared, sources.samples), units.values(), strict=True):
         value, variance = log_hazard_ratio(*(samples.follow_up or ())[:2])
         ranks = [rankdata(rows[:, -1:], axis=0) for rows in samples._three[:2]]
         design = sum(map(len, ranks)) / sum(map(effective_size, ranks, own))
@@ -98,7 +99,7 @@ def in_log_time(samples: Samples) -> Samples:
     """For regressions on the outcome, which a completed tail would otherwise rule."""
     return samples._holding([np.c_[rows[:, :-1], np.log(rows[:, -1])] for rows in samples._three])
 
-# %% ../../nbs/inference/survival.ipynb #b5060a76
+# %% ../../nbs/inference/survival.ipynb #6fc41081
 _FEW_AT_RISK = 10  # with fewer, a normal interval for the curve is rough
 
 
@@ -118,10 +119,11 @@ def survival_notes(sources: Sources, window: Window, asked: Array, shown: Array)
         return
     if len(lost := np.setdiff1d(asked, shown)):
         yield f"Follow-up does not reach {listing(map(quantile_name, lost))} in both arms, so no effect is given there."
+    observed = observed_patients(sources.samples[0].predict)
     if (count := int(window.controls.at_risk(window.horizon))) < _FEW_AT_RISK:
-        yield f"The target's controls at risk at the horizon number only {count}. An earlier horizon is surer."
+        yield f"The target's {observed} at risk at the horizon number only {count}. An earlier horizon is surer."
     if window.horizon > (matching := supported_time(sources.samples, strict=True)):
         yield (
-            f"By their controls' curves, the sources' follow-up matches the target's only up to {time_text(matching)}. "
-            "Beyond that, the result takes the sites to share a clock."
+            f"By their {observed}' curves, the sources' follow-up matches the target's only up to "
+            f"{time_text(matching)}. Beyond that, the result takes the sites to share a clock."
         )
