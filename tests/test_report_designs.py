@@ -153,7 +153,7 @@ def test_summaries_go_from_one_command_to_the_others(capsys):
     table = trial("TABC")
     table.query("site in ('T', 'A')").to_csv("trial.csv", index=False)
     for site, out in ("B", "b"), ("C", "c.csv"):
-        table.query("site == @site").to_csv("own.csv", index=False)
+        table[table["site"] == site].to_csv("own.csv", index=False)
         assert not main(["summary", "own.csv", *FLAGS, "--out", out])
     assert_frame_equal(pd.read_csv("c.csv"), site_summary(table.query("site == 'C'"), **ARMS), check_dtype=False)
     shared = ["--summaries", "b/summary.csv", "--summaries", "c.csv"]

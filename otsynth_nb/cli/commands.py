@@ -132,7 +132,7 @@ def _sites(tables: list[pd.DataFrame], options: Namespace) -> Sites:
         tables[0], **design, **_roles(options), covariates=options.covariates, summaries=_summaries(options)
     )
 
-# %% ../../nbs/cli/commands.ipynb #8d1247eb
+# %% ../../nbs/cli/commands.ipynb #925784f5
 def _provenance(options: Namespace) -> dict[str, Any]:
     analysis = "event", "event_value", "horizon", "same_units", "heterogeneity", "cluster", "threshold", "benefit"
     given = {name: getattr(options, name) for name in (*DESIGN, *analysis, "sheet", "encoding", "separator", "decimal")}
@@ -145,10 +145,8 @@ def _provenance(options: Namespace) -> dict[str, Any]:
 def _about_the_rows(model: "Synthesizer", folder: Path) -> list[str]:
     from otsynth_nb.reporting.wording import NOT_PATIENTS
 
-    (own, other), patients = (
-        ("control", "treated")[arm_order(model.predict_)],
-        {"control": "controls", "treated": "treated patients"},
-    )
+    own, other = ["control", "treated"][arm_order(model.predict_)]
+    patients = {"control": "controls", "treated": "treated patients"}
     how = f"the target's {patients[own]} as they were observed"
     if model._has_posterior():
         how = f"the {patients[own]} as the same model estimates them, not with the observed ones"
@@ -159,7 +157,7 @@ def _about_the_rows(model: "Synthesizer", folder: Path) -> list[str]:
         *stale * (folder / f"synthetic_{other}.csv").exists(),
     ]
 
-# %% ../../nbs/cli/commands.ipynb #0fc6c043
+# %% ../../nbs/cli/commands.ipynb #48ec2cd2
 def run_synthesize(options: Namespace, warned: Callable[[], list[str]]) -> str:
     """Write the five results, and return a summary for the screen."""
     folder, own = Path(options.out), ("control", "treated")[arm_order(options.predict)][0]
@@ -181,7 +179,12 @@ def run_synthesize(options: Namespace, warned: Callable[[], list[str]]) -> str:
         model, **asked, by=by, progress=sys.stderr.isatty(), random_state=options.seed
     )
     diagnostics = otsynth_nb.diagnose(model, horizon=options.horizon, random_state=options.seed)
-    given = {"effects": effects, "diagnostics": diagnostics, "settings": _provenance(options), "notes": warned()}
+    given: dict[str, Any] = {
+        "effects": effects,
+        "diagnostics": diagnostics,
+        "settings": _provenance(options),
+        "notes": warned(),
+    }
     report = report_html(model, **given, **words, chance=chance)
     tables = *arms, effects.table.reset_index(), effects.prediction.reset_index()
     contents = *map(csv_bytes, tables), report.encode(errors="backslashreplace")

@@ -248,16 +248,16 @@ def _add_summary(parser: argparse.ArgumentParser) -> None:
     _add_reading(parser, "the folder for summary.csv, or a file name that ends in .csv")
     parser.set_defaults(horizon=None, summaries=[])
 
-# %% ../../nbs/cli/options.ipynb #09f44ca6
+# %% ../../nbs/cli/options.ipynb #1e82ee09
 _EXAMPLE = """example:
   otsynth synthesize trial.csv --site hospital --source A --target B \\
       --arm arm --control placebo --treated drug --outcome y \\
       --quantile-anchors sbp,hr --direct-anchors sex --out results"""
 _SYNTHESIZE = (
     "Synthesize the target's treated sample.\nWrites synthetic.csv, synthetic_control.csv, effects.csv, prediction.csv "
-    "and report.html.\nCompare synthetic.csv with synthetic_control.csv, not with the observed controls.\nWith --predict control, synthetic.csv holds the controls, and "
-    "synthetic_treated.csv the arm to compare.\nSynthetic rows are not patients: take tests and intervals from "
-    "prediction.csv."
+    "and report.html.\nCompare synthetic.csv with synthetic_control.csv, not with the observed controls.\n"
+    "With --predict control, synthetic.csv holds the controls, and synthetic_treated.csv the arm to compare.\n"
+    "Synthetic rows are not patients: take intervals from prediction.csv, not from a test on the rows."
 )
 _SUMMARY = "Summarise each arm, for a site that cannot share its rows.\nWrites summary.csv, which holds no patient."
 _BACKTEST = "Hide each site's treated arm in turn, and score the methods against it.\nWrites backtest.csv."

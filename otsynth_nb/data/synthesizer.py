@@ -3,7 +3,9 @@
 # %% auto #0
 __all__ = ['Synthesizer', 'MapSynthesizer']
 
-# %% ../../nbs/data/synthesizer.ipynb #649f7fb4
+# %% ../../nbs/data/synthesizer.ipynb #5d62bd51
+from functools import partial
+from importlib import import_module
 from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
@@ -60,7 +62,7 @@ class Training(NamedTuple):
     converged: bool
     history: pd.DataFrame  # one row for each gradient step of the network that is used
 
-# %% ../../nbs/data/synthesizer.ipynb #3eb7b56a
+# %% ../../nbs/data/synthesizer.ipynb #b312d9ae
 class Synthesizer(BaseEstimator):
     """A method that builds a target treated sample. Subclasses write `_fit` and `_synthesize`."""
 
@@ -99,6 +101,9 @@ class Synthesizer(BaseEstimator):
         outcomes that the same posterior gives them. Other methods take the controls as they were observed.
         With `predict="control"` it is the other way round: the controls are synthetic, and are the default.
         With sampling weights, either table needs none: rows are repeated or passed over to represent the population.
+
+        The rows are not patients. A test or an interval computed from them claims more evidence than there is, so take
+        those from `estimate_effects`.
         """
         self._require_fit()
         if arm not in (None, "treated", "control"):
@@ -110,6 +115,18 @@ class Synthesizer(BaseEstimator):
         """For each numeric column, how many synthetic values lie `below` and `above` the target's controls."""
         self._require_fit()
         return _range_table(self.target_codec_, self._observed(self.sites_._arrays)[0])
+
+    @property
+    def _repr_html_(self) -> Any:
+        """In a notebook, a fitted model shows its answer. The display is looked up only when it is wanted."""
+        if "sites_" not in vars(self):
+            return super()._repr_html_
+        return partial(import_module("otsynth_nb.reporting.display").model_html, self)
+
+    def _repr_mimebundle_(self, **options: Any) -> dict[str, str]:
+        if "sites_" not in vars(self):
+            return super()._repr_mimebundle_(**options)
+        return {"text/plain": repr(self), "text/html": self._repr_html_()}
 
     def _observed(self, sources: Sources) -> tuple[Array, FollowUp | None]:
         """The synthetic rows as follow-up would show them, and their times and flags if the outcome has any."""

@@ -3,24 +3,48 @@
 # %% auto #0
 __all__ = []
 
-# %% ../../nbs/diagnostics/designs.ipynb #fdfa2796
+# %% ../../nbs/diagnostics/designs.ipynb #4455d7fe
 import re
 from copy import copy
 from dataclasses import replace
 
+import pandas as pd
+
+from ..data.roles import arm_order
+from ..data.row_weights import effective_size as kish_size
 from ..data.row_weights import representative_rows
+from ..data.samples import Samples
 from ..data.sites import Sites
 from ..weighting.case_mix import weigh
 
-# %% ../../nbs/diagnostics/designs.ipynb #65685e44
+# %% ../../nbs/diagnostics/designs.ipynb #0254a366
+def _compared(samples: Samples) -> Samples:
+    return (
+        replace(samples, weights=(*weigh(samples)._weights[:2], samples._weights[2]))
+        if samples.confounders
+        else samples
+    )
+
+
+def effective_sizes(sites: Sites) -> pd.DataFrame:
+    """The `rows` of each source's arms, and Kish's `effective` size of their weights."""
+    sizes = {
+        (name, arm): (len(weights), kish_size(weights))
+        for name, part in sites.sources.items()
+        for arm, weights in zip(
+            ("control", "treated"), _compared(part.samples)._weights[:2][arm_order(sites.predict)], strict=True
+        )
+    }
+    return pd.DataFrame(
+        list(sizes.values()), pd.MultiIndex.from_tuples(sizes, names=["source", "arm"]), ["rows", "effective"]
+    )
+
+
 def as_weighted(sites: Sites) -> Sites:
     """Plain `Sites` that represent the weighted ones. Without weights or confounders, they are the same."""
     if len(sites.sources) > 1:
         return Sites._joined({name: as_weighted(part) for name, part in sites.sources.items()})
-    samples = sites.samples
-    if samples.confounders:
-        samples = replace(samples, weights=(*weigh(samples)._weights[:2], samples._weights[2]))
-    if samples.weights is None:
+    if (samples := _compared(sites.samples)).weights is None:
         return sites
     rows = [representative_rows(samples, place) for place in range(3)]
     follow_up = samples.follow_up and tuple(replace(each, weights=None) for each in samples.follow_up)

@@ -3,7 +3,7 @@
 # %% auto #0
 __all__ = ['Diagnostics', 'diagnose']
 
-# %% ../../nbs/diagnostics/diagnose.ipynb #fef11b95
+# %% ../../nbs/diagnostics/diagnose.ipynb #a6cc2f65
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from textwrap import fill
@@ -20,7 +20,7 @@ from ..data.synthesizer import Synthesizer
 from .censoring import any_censored, arms_of, follow_up
 from .check import Check
 from .data_checks import ENOUGH_ROWS, Sizes, balance, check_data, events, sample_size
-from .designs import as_weighted, truly
+from .designs import as_weighted, effective_sizes, truly
 from .fit_checks import check_fit, held_out_controls, not_applicable
 from .leave_one_out import leave_one_out, predicts_sources
 from .source_checks import source_agreement, source_outlier, target_typical
@@ -30,7 +30,6 @@ from ..inference.results import Result, Rounding, format_number
 from ..inference.selections import all_units
 from ..inference.survival import hazard_effects
 from ..screening.columns import listing
-from ..weighting.case_mix import weigh
 
 _UNTESTABLE = (
     "No check can test the main assumption, that the treatment works at the target as it did at the source, "
@@ -169,7 +168,7 @@ def _one_source(model: Synthesizer, rng: np.random.Generator) -> tuple[pd.DataFr
         reasons |= {name: "there are too few events to judge" for name in shares if checks[name].limit >= 1}
     return _table(checks, reasons), held_out
 
-# %% ../../nbs/diagnostics/diagnose.ipynb #f66c4115
+# %% ../../nbs/diagnostics/diagnose.ipynb #d734ee00
 _MINOR = 0.2  # of the weight: so that among four equal sources or fewer, any one is enough
 
 
@@ -193,9 +192,9 @@ def _together(sites: Sites, record: pd.DataFrame | None, rng: np.random.Generato
     sources, units = view._arrays, all_units(view)
     censored = sources.limit < np.inf
     effects = hazard_effects(sources, units) if censored else source_effects(sources, units, np.empty(0), rng)
-    worth = np.array([list(map(kish_size, weigh(each)._weights)) for each in sites._arrays.samples])
+    worth = *effective_sizes(sites)["effective"].groupby("arm").sum(), kish_size(sites._arrays.samples[0]._weights[2])
     weighted = sites.weights is not None or bool(sites.confounders)
-    fewest = int(min(*worth[:, :2].sum(axis=0), worth[0, 2])) if weighted else min(map(len, sites._frames))
+    fewest = round(min(worth))
     size = f"The smallest sample, with the sources taken together, {'is worth' if weighted else 'has'} {fewest:,} rows"
     enough = fewest >= ENOUGH_ROWS
     checks = {

@@ -3,7 +3,7 @@
 # %% auto #0
 __all__ = ['plot_balance']
 
-# %% ../../nbs/reporting/balance_plot.ipynb #a6685826
+# %% ../../nbs/reporting/balance_plot.ipynb #928c1250
 from typing import Any
 
 import numpy as np
@@ -11,7 +11,8 @@ from matplotlib.axes import Axes
 
 from ..data.sites import Sites
 from ..data.synthesizer import Synthesizer
-from ..inference.balance import _NEGLIGIBLE, effective_sizes, pooled_balance
+from ..diagnostics.designs import effective_sizes
+from ..inference.balance import _NEGLIGIBLE, pooled_balance
 from ..inference.resampling import fitted_sites
 from ..inference.selections import all_units
 from .style import BLUE, GREY, canvas, finish, plain

@@ -3,7 +3,7 @@
 # %% auto #0
 __all__ = []
 
-# %% ../../nbs/reporting/display.ipynb #f24b1445
+# %% ../../nbs/reporting/display.ipynb #b5e750ba
 import warnings
 from functools import partial
 from html import escape
@@ -18,11 +18,11 @@ from ..inference.results import Rounding, roughly
 from .answer_plots import arms_height, draw_arms
 from .names import Names
 from .page import png
-from .summary import design_notes, in_words, sorted_warnings, unnamed_differences
-from .wording import NOT_PATIENTS, headline, key_figures
+from .summary import answer_lines, design_notes, in_words, sorted_warnings, unnamed_differences
+from .wording import NOT_PATIENTS
 from ..screening.columns import DataWarning, recording
 
-# %% ../../nbs/reporting/display.ipynb #8bcb47ea
+# %% ../../nbs/reporting/display.ipynb #6be33519
 _MOST_SOURCES = 8
 
 
@@ -32,8 +32,8 @@ def _estimate_alone(model: Synthesizer, names: Names) -> list[str]:
     effect *= 1 if names.predict == "treated" else -1
     until = f", up to {time_text(sources.limit)}," if sources.limit < float("inf") else ""
     return [
-        f"At {names.target}, the mean of {names.outcome}{until} is estimated to differ by {roughly(effect)}{names.unit} "
-        f"with {names.treated}, compared with {names.control}.",
+        f"At {names.target}, the mean of {names.outcome}{until} is estimated to differ by {roughly(effect)}"
+        f"{names.unit} with {names.treated}, compared with {names.control}.",
         "estimate_effects(model) gives the intervals.",
     ]
 
@@ -49,20 +49,19 @@ def _sources(model: Synthesizer) -> str:
             "weight": model._source_weights(),
         }
     ).nlargest(_MOST_SOURCES, "weight")
-    formats = {"own effect": Rounding.of(table["own effect"]), "weight": "{:.0%}".format}
+    table = table if len(parts) > 1 else table.iloc[:, :3]
+    formats = {"own effect": Rounding.of(table.get("own effect", 0)), "weight": "{:.0%}".format}
     more = f"<p>And {len(parts) - len(table)} with less weight; see model.sources_.</p>" * (len(parts) > len(table))
     return table.to_html(index=False, border=0, formatters=formats) + more
 
-# %% ../../nbs/reporting/display.ipynb #c036deea
+# %% ../../nbs/reporting/display.ipynb #735ef4bd
 def model_html(model: Synthesizer) -> str:
     """What a notebook shows of a fitted model."""
     sites, names = model.sites_, Names.of(model.sites_)
     with warnings.catch_warnings(action="ignore", category=DataWarning), recording() as said:
         effects: Effects | None = estimate_effects(model, progress=False) if model._has_posterior() else None
         picture = png(partial(draw_arms, model, effects, names), arms_height(effects))
-    first, *figures = (
-        [headline(sites, effects, names), *key_figures(sites, effects, names)] if effects else _estimate_alone(model, names)
-    )
+    first, *figures = answer_lines(sites, effects, names) if effects else _estimate_alone(model, names)
     care = [*unnamed_differences(sites, effects), *map(in_words, sorted_warnings([*sites._warnings, *said])[0])]
     items = "".join(f"<li>{escape(text)}</li>" for text in [*figures, *(f"Warning: {text}" for text in care)])
     # The two classes stop MathJax from reading dollar signs in column names as mathematics.

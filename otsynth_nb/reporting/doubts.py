@@ -21,13 +21,13 @@ from .names import quoted
 from .page import Block, Bullets, Picture, draw
 from .summary import in_words
 
-# %% ../../nbs/reporting/doubts.ipynb #4936bdf0
+# %% ../../nbs/reporting/doubts.ipynb #525a1067
 def _map_pictures(found: Findings, weights: pd.Series) -> list[Picture]:
     model, diagnostics, mapped = found.model, found.diagnostics, isinstance(found.model, MapSynthesizer)
     weights = weights[[not part.samples.stand_in for part in found.sites.sources.values()]]
     if weights.empty:
         return []
-    caption = found.say("Source controls, carried by a fit that had not seen them, should land on the target's controls.")
+    caption = found.say("The source's controls, carried by a fit that had not seen them, should land on the target's.")
     pictures = [draw(plots.plot_control_alignment, caption, diagnostics)] if mapped or not diagnostics._curves else []
     source = weights.idxmax() if len(found.sites.sources) > 1 else None
     follow_up = model._member(source).sites_.samples.follow_up
@@ -50,7 +50,7 @@ def checks(found: Findings, weights: pd.Series) -> list[Block]:
         *diagnostics.notes,
     ]
 
-# %% ../../nbs/reporting/doubts.ipynb #0593d80f
+# %% ../../nbs/reporting/doubts.ipynb #75cb5ac3
 _ASSUMPTIONS = (
     "Anchors: some columns can be compared across the sites. A direct anchor keeps its value, and a quantile anchor "
     "keeps its rank.",
@@ -61,8 +61,8 @@ _ASSUMPTIONS = (
 )
 _RANDOMISED = "Comparable arms, as in a randomised trial. Otherwise their contrast is not a causal effect."
 _CONFOUNDERS = (
-    "No unmeasured confounding: among patients who are alike in the confounders, who was treated had nothing to do with "
-    "how they would fare, and each could have been in either arm."
+    "No unmeasured confounding: among patients who are alike in the confounders, who was treated had nothing to do "
+    "with how they would fare, and each could have been in either arm."
 )
 _WEIGHTS = "Sampling weights: the weighted rows represent the populations of interest, and the weights are known."
 _SUMMARIES = (

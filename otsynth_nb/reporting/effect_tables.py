@@ -45,18 +45,15 @@ def _ratios(found: Findings) -> list[Block]:
     table = texts.rename("estimate (prediction interval)").rename_axis("ratio").reset_index()
     return [f"Ratios are of {found.names.treated} to {found.names.control}.", table] if len(texts) else []
 
-# %% ../../nbs/reporting/effect_tables.ipynb #5d502784
+# %% ../../nbs/reporting/effect_tables.ipynb #00ef48df
 def _key(effects: Effects) -> str:
     """What the rows' names mean."""
     if effects.horizon is None:
         return " q50 is the median, and q10 the tenth percentile." * (effects.kind != "binary")
-    last = [
-        f" {quantile_name(q)} is the time by which {100 * q:g}% have had the event." for q in effects.quantiles[-1:]
-    ]
-    return (
-        " rmst is the mean time without the event up to the horizon, and survival the share without it then."
-        + "".join(last)
-    )
+    key = " Up to the horizon, risk is the share with the event, and rmst the mean time without it."
+    for level in effects.quantiles[:1]:
+        key += f" {quantile_name(level)} is the time by which {100 * level:g}% have had it."
+    return key
 
 
 def effect_blocks(found: Findings) -> list[Block]:
@@ -67,8 +64,9 @@ def effect_blocks(found: Findings) -> list[Block]:
     doubt = "and for doubt about the map between the sites" if found.posterior else "alone"
     return [
         *_arms(found),
-        f"Each effect is the value with {names.treated} less that with {names.control}. Plan on the prediction interval. "
-        f"The confidence interval allows for sampling error {doubt}, but not for the effect to differ between sites.",
+        f"Each effect is the value with {names.treated} less that with {names.control}. Plan on the prediction "
+        f"interval. The confidence interval allows for sampling error {doubt}, but not for the effect to differ "
+        "between sites.",
         *_differences(effects),
         *_ratios(found),
         [draw(plot_quantile_effects, curve, found.titled)] if varies else [],

@@ -3,13 +3,14 @@
 # %% auto #0
 __all__ = []
 
-# %% ../../nbs/reporting/evidence.ipynb #94ab82ae
+# %% ../../nbs/reporting/evidence.ipynb #2d586597
 from functools import partial
 
 import numpy as np
 import pandas as pd
 
-from ..inference.balance import effective_sizes
+from ..data.row_weights import effective_size
+from ..diagnostics.designs import effective_sizes
 from ..inference.results import Rounding
 from ..inference.survival import _LOG_SPREAD
 from .balance_plot import balance_height, plot_balance
@@ -18,7 +19,7 @@ from .forest import draw_forest, effect_rounding, forest_height, steps_to_result
 from .names import quoted, series
 from .page import Block, draw_tall
 
-# %% ../../nbs/reporting/evidence.ipynb #bbd17cd9
+# %% ../../nbs/reporting/evidence.ipynb #196d9e9f
 def _steps(found: Findings, own: pd.DataFrame) -> str:
     """How the rows lead to the result."""
     steps, write = steps_to_result(own, found.effects, found.posterior), effect_rounding(found.effects)
@@ -41,7 +42,7 @@ def _variation(found: Findings) -> str:
         unit = "on the model's latent normal scale"
     elif found.sites._arrays.limit < np.inf:
         unit = f"({effects.heterogeneity * _LOG_SPREAD:.2f} in the log hazard ratio)"
-    size = f"The prediction interval allows for a variation between sites of {effects.heterogeneity:.2f} standard deviations {unit}"
+    size = f"The prediction interval lets the effect vary by {effects.heterogeneity:.2f} standard deviations {unit}"
     if effects.agreement is None:
         return f"{size}. That is assumed, since one source cannot show it."
     return f"Between the sources, {effects.agreement}. {size}, which is estimated from the sources and a prior."
@@ -64,13 +65,14 @@ def forest(found: Findings, own: pd.DataFrame) -> list[Block]:
         _variation(found),
     ]
 
-# %% ../../nbs/reporting/evidence.ipynb #c73b2364
+# %% ../../nbs/reporting/evidence.ipynb #e9f6367a
 def weighting(found: Findings) -> list[Block]:
     """What the weights did, and what they cost."""
-    sizes = effective_sizes(found.sites).map("{:,.0f}".format).reset_index()
+    sizes, target = effective_sizes(found.sites).map("{:,.0f}".format), found.sites._arrays.samples[0]._weights[2]
     blocks: list[Block] = [
-        "Unequal weights cost precision. The effective size is what the weighted rows are worth.",
-        sizes,
+        "Unequal weights cost precision: the effective size is what the weighted rows are worth. At the target, "
+        f"{len(target):,} rows are worth {effective_size(target):,.0f}.",
+        sizes.rename(columns={"effective": "effective size"}).reset_index(),
     ]
     if not found.sites.confounders:
         return blocks
@@ -85,7 +87,7 @@ def weighting(found: Findings) -> list[Block]:
         *blocks,
     ]
 
-# %% ../../nbs/reporting/evidence.ipynb #049f079b
+# %% ../../nbs/reporting/evidence.ipynb #2fceaa64
 def _errors(record: pd.DataFrame) -> tuple[Rounding, str, str]:
     """How to write the errors in leaving one source out, what they are, and their unit."""
     if "hazard ratio" in record:
@@ -107,8 +109,8 @@ def left_out(found: Findings) -> list[Block]:
     closer = wins.map(lambda count: f"{count} of {len(record)}").reindex(means.index, fill_value="–")
     table = pd.DataFrame({"mean error": means.map(write), "sources where this method was closer": closer})
     return [
-        f"Each source's {found.sites.predict} arm was hidden in turn, and predicted from the other sources on the outcome alone."
-        f"{stand_in} On average, {verdict} this method. The error is {error}, {unit}; "
+        f"Each source's {found.sites.predict} arm was hidden in turn, and predicted from the other sources on the "
+        f"outcome alone.{stand_in} On average, {verdict} this method. The error is {error}, {unit}; "
         "lower is better. Noise is the error that sampling alone would give a perfect prediction.",
         table.rename_axis("prediction").reset_index(),
     ]

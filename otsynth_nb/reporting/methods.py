@@ -149,10 +149,10 @@ def _method(model: FittedModel) -> Iterator[str]:
     given = f", with {', '.join(changed)} and otherwise" if changed else ", with"
     yield f"We used otsynth_nb {version('otsynth_nb')}{given} its default settings."
 
-# %% ../../nbs/reporting/methods.ipynb #0a0e2fc3
+# %% ../../nbs/reporting/methods.ipynb #cd074bca
 def interval_notes(effects: Effects) -> list[str]:
     """The notes on how the two intervals were made."""
-    starts = "The effects compare", "The first intervals", "The prediction intervals"
+    starts = "The effects compare", "The confidence intervals", "The prediction intervals"
     return [note for note in effects.notes if note.startswith(starts)]
 
 
@@ -189,6 +189,6 @@ def methods_paragraph(model: FittedModel, effects: Effects, names: Names | None 
         compared,
         *["Each subgroup was analysed on its own rows."] * (effects.subgroups is not None),
         intervals,
-        *(note.replace("The first intervals", "The confidence intervals") for note in interval_notes(effects)),
+        *interval_notes(effects),
     ]
     return " ".join(sentences)

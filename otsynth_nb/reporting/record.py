@@ -30,18 +30,21 @@ from .receipt import receipt_blocks
 from .summary import in_words, sorted_warnings
 from .survival_plot import target_curves
 
-# %% ../../nbs/reporting/record.ipynb #8408c673
+# %% ../../nbs/reporting/record.ipynb #da7d1fe2
 def _source_arms(sites: Sites) -> Iterator[tuple[str, Samples, int]]:
     """Each arm's name, its source's samples, and its place among them."""
     for name, part in sites.sources.items():
-        for arm, place in zip(("controls", "treated"), (0, 1)[arm_order(sites.predict)], strict=True):
+        for arm, place in zip(("controls", "treated"), [0, 1][arm_order(sites.predict)], strict=True):
             label = f"{name}: {arm}" if len(sites.sources) > 1 else arm
             yield label + " (summary)" * bool(part.samples.stand_in), part.samples, place
 
 
 def _samples(samples: Mapping[str, np.ndarray], heading: str) -> pd.DataFrame:
-    rows = [(y.mean(), y.std(ddof=1), np.nan if label.endswith("(summary)") else np.median(y)) for label, y in samples.items()]
-    table, counts = pd.DataFrame(rows, columns=["mean", "sd", "median"]), np.array([len(y) for y in samples.values()])
+    table = pd.DataFrame(
+        [(y.mean(), y.std(ddof=1), np.median(y)) for y in samples.values()], columns=["mean", "sd", "median"]
+    )
+    table["median"] = table["median"].mask([label.endswith("(summary)") for label in samples])
+    counts = np.array([len(y) for y in samples.values()])
     margins = 2 * table["sd"] / np.sqrt(counts)
     labels = pd.DataFrame({heading: list(samples), "rows": [f"{count:,}" for count in counts]})
     return labels.join(table.map(Rounding.of(table, margins[margins > 0].min())))
@@ -79,7 +82,7 @@ def _follow_up(found: Findings) -> list[Block]:
         _events(at_sources, "at the source"),
     ]
 
-# %% ../../nbs/reporting/record.ipynb #e2781e93
+# %% ../../nbs/reporting/record.ipynb #4da4639f
 def _pairs(values: Mapping[str, Any], *headings: str) -> pd.DataFrame:
     return pd.DataFrame([(name, str(value)) for name, value in values.items()], columns=list(headings))
 
@@ -88,7 +91,8 @@ def _roles(sites: Sites) -> list[Block]:
     def listed(part: Sites) -> dict[str, str]:
         return {role: ", ".join(map(str, names)) or "none" for role, names in column_roles(part).items()}
 
-    labelled = {role: sites._labels[role] for role in ("source", "target", "control", "treated") if role in sites._labels}
+    roles = ["source", "target", "control", "treated"]
+    labelled = {role: sites._labels[role] for role in roles if role in sites._labels}
     labelled |= {"outcome": sites.outcome, "predicted arm": sites.predict}
     if coding := sites.target_codec.event:
         labelled["event"] = f"{coding.name} = {coding.yes}"
@@ -121,7 +125,7 @@ def data(found: Findings) -> list[Block]:
         *_roles(sites),
         *weighted * (sites.weights is not None),
         *(_outcomes(found) if sites.event is None else _follow_up(found)),
-        found.say("Synthetic values outside the range of the target's controls (a few are expected from sampling alone):")
+        found.say("Synthetic values beyond the range of the target's controls (sampling alone gives a few):")
         + " none." * outside.empty,
         Bullets([found.say(_beyond(column)) for _, column in outside.iterrows()]),
     ]

@@ -24,9 +24,10 @@ from .page import Block, render
 from .summary import summary
 from .writing import write_together
 
-# %% ../../nbs/reporting/report.ipynb #37942646
+# %% ../../nbs/reporting/report.ipynb #e09f8b86
 def _sections(found: Findings, settings: Mapping[str, Any]) -> dict[str, list[Block]]:
-    own, weighted = own_estimates(found.model, found.effects), found.sites.confounders or found.sites.weights is not None
+    own = own_estimates(found.model, found.effects)
+    weighted = found.sites.confounders or found.sites.weights is not None
     return {
         "Summary": summary(found),
         "Effects": effect_tables.effect_blocks(found),

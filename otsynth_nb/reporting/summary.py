@@ -3,7 +3,7 @@
 # %% auto #0
 __all__ = []
 
-# %% ../../nbs/reporting/summary.ipynb #934400e2
+# %% ../../nbs/reporting/summary.ipynb #b89cd533
 import re
 from collections.abc import Iterator, Sequence
 from functools import partial
@@ -12,7 +12,7 @@ from ..data.sites import Sites
 from ..inference.effects import Effects
 from .answer_plots import arms_height, draw_arms
 from .findings import Findings
-from .names import series
+from .names import Names, series
 from .page import Block, Bullets, draw_tall
 from .receipt import receipt_summary
 from .wording import NOT_PATIENTS, headline, key_figures, trial_size
@@ -76,7 +76,7 @@ def _alerts(found: Findings) -> list[str]:
         *[f"Warnings of the same kinds, listed under Data: {alike}."] * bool(alike),
     ]
 
-# %% ../../nbs/reporting/summary.ipynb #b53e833d
+# %% ../../nbs/reporting/summary.ipynb #75a3a103
 def design_notes(sites: Sites) -> Iterator[str]:
     """Each way in which the study is not a plain randomised trial."""
     if sites.predict == "control":
@@ -99,12 +99,12 @@ def _caption(found: Findings) -> str:
     if found.effects.horizon is not None:
         caption = (
             "Kaplan-Meier curves at the target. The mean time without the event is the area under a curve up to the "
-            "horizon. Ticks mark censored times. The predicted arm's numbers at risk count synthetic rows, not patients."
+            "horizon. Ticks mark censored times. The predicted arm's numbers at risk are rows, not patients."
         )
     return caption + " The effect is the gap between the estimated and the predicted curve." * found.posterior
 
 
-def answer_lines(sites: Sites, effects: Effects, names: Names, chance: float) -> list[str]:
+def answer_lines(sites: Sites, effects: Effects, names: Names, chance: float = 0.8) -> list[str]:
     """The headline, and the sentences that follow it."""
     size = [trial_size(effects, chance)] if effects.benefit else []
     return [headline(sites, effects, names), *key_figures(sites, effects, names), *size]
