@@ -2835,8 +2835,6 @@ d = { 'settings': {'branch': 'main', 'doc_baseurl': '', 'doc_host': '', 'git_url
                                                                                  'otsynth_nb/reporting/names.py'),
                                             'otsynth_nb.reporting.names._label': ( 'reporting/names.html#_label',
                                                                                    'otsynth_nb/reporting/names.py'),
-                                            'otsynth_nb.reporting.names._unit': ( 'reporting/names.html#_unit',
-                                                                                  'otsynth_nb/reporting/names.py'),
                                             'otsynth_nb.reporting.names.inline': ( 'reporting/names.html#inline',
                                                                                    'otsynth_nb/reporting/names.py'),
                                             'otsynth_nb.reporting.names.quoted': ( 'reporting/names.html#quoted',

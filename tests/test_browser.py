@@ -26,7 +26,7 @@ pytestmark = [
 
 
 def trial(kind):
-    n_sites, options = {"binary": (13, {}), "time": (3, {"event": "died"}), "score": (2, {"confounders": "age"})}[kind]
+    n_sites, options = {"binary": (12, {}), "time": (3, {"event": "died"}), "score": (2, {"confounders": "age"})}[kind]
     rng, n = np.random.default_rng(0), 120 * n_sites
     table = pd.DataFrame({"site": [f"University Hospital {i % n_sites}" for i in range(n)], "age": rng.normal(size=n)})
     table["arm"] = 1 * (rng.random(n) < 0.5)
@@ -80,7 +80,10 @@ def opened(browser, path, width, media):
 def smallest_text(page, smallest):
     """In pixels, over all the figures as they are shown."""
     scale = "i => [i.naturalWidth, Math.min(i.clientWidth / i.naturalWidth, i.clientHeight / i.naturalHeight)]"
-    return min(smallest[width] * shown for width, shown in page.evaluate(f"[...document.images].map({scale})"))
+    return min(
+        smallest[width] * shown
+        for width, shown in page.evaluate(f"[...document.images].filter(i => i.clientWidth).map({scale})")
+    )
 
 
 def too_wide(page):
@@ -100,7 +103,7 @@ def test_it_prints_on_a4(browser, report):
     path, smallest, _ = report
     page = opened(browser, path, PRINTED_WIDTH, "print")
     assert too_wide(page) == [] and smallest_text(page, smallest) * 72 / 96 >= 6.5  # points
-    headings, images = page.locator("h2").all_inner_texts(), page.locator("img").count()
+    headings, images = page.locator("h2").all_inner_texts(), page.locator("figure").count()
     sheets = PdfReader(io.BytesIO(page.pdf(prefer_css_page_size=True))).pages
     assert all(np.allclose(list(map(float, sheet.mediabox[2:])), [595, 842], atol=1.5) for sheet in sheets)
     lines = [[line for line in sheet.extract_text().splitlines() if not line.strip().isdigit()] for sheet in sheets]

@@ -195,4 +195,4 @@ def test_a_baseline_shows_its_estimate_in_a_notebook():
     for predict in "treated", "control":
         source_only = table.assign(y=table["y"].where(table["site"] == "A", np.tile([9.0, 11.0], 200)))
         shown = fit(source_only, baselines.MeanShift(), predict=predict)._repr_mimebundle_()["text/html"]
-        assert f"differ by {gap:.2f}" in shown and "<img" in shown and "not patients" in shown
+        assert f"differ by {gap:.3f}" in shown and "<img" in shown and "not patients" in shown

@@ -98,7 +98,7 @@ def leave_one_out(model: Synthesizer) -> pd.DataFrame:
         rows.append(np.r_[[stats.wasserstein_distance(guess, hidden) for guess in guesses], noise] / spread)
     return pd.DataFrame(rows, names, ["this method", *truly_named(RIVALS, model), "noise"])
 
-# %% ../../nbs/diagnostics/leave_one_out.ipynb #4a294ca7
+# %% ../../nbs/diagnostics/leave_one_out.ipynb #4283d1d9
 _MARGIN = 0.05  # standard deviations: a smaller loss to a rival would not change anyone's choice
 _FAR = 0.15  # beyond twice the noise: most of a small effect
 _GAP_PER_SD = 1 / 3  # about how far a survival curve moves, on average, for one standard deviation in the log hazard
@@ -109,7 +109,7 @@ def predicts_sources(record: pd.DataFrame) -> Check:
     rivals, timed = record.columns[1:-1], "hazard ratio" in record
     scale, unit = (_GAP_PER_SD, "in survival") if timed else (1, "standard deviations")
     means, gaps = record.mean(), record[rivals].rsub(record["this method"], axis=0)
-    limits = means[rivals] + scale * _MARGIN + stats.norm.isf(ALPHA) * gaps.sem()
+    limits = means[rivals] + scale * _MARGIN + stats.norm.isf(ALPHA) * gaps.sem().fillna(means["noise"])
     far, shown = 2 * means["noise"] + scale * _FAR, means.map(lambda mean: f"{mean:.{2 + timed}f}")
     ratio = f", the pooled hazard ratio {shown['hazard ratio']}" if timed else ""
     finding = (

@@ -17,7 +17,7 @@ from .style import BLUE, GREY, ORANGE, canvas, finish, plain, renamed
 from .survival_plot import draw_survival
 from .wording import counted, risk_rounding
 
-# %% ../../nbs/reporting/answer_plots.ipynb #fe49bc02
+# %% ../../nbs/reporting/answer_plots.ipynb #8151cf2c
 def _draw_risks(model: Synthesizer, effects: Effects, names: Names, ax: Axes) -> Axes:
     risks, write = 100 * effects.risks.loc[["control", "treated"]], risk_rounding(model.sites_, effects)
     ax.barh([0, 1], risks["estimate"], 0.5, color=[(0.72, 0.72, 0.72), BLUE][arm_order(names.predict)])
@@ -35,7 +35,8 @@ def draw_arms(model: Synthesizer, effects: Effects | None, names: Names, ax: Axe
     if effects and effects.kind == "binary":
         return _draw_risks(model, effects, names, ax)
     if model.sites_.event is None:
-        draw_outcomes(model, ax)
+        draw_outcomes(model, ax).set_ylim(0, 1.4 * ax.get_ylim()[1])
+        ax.legend(frameon=False, fontsize="small", loc="upper left")
     else:
         draw_survival(model, None, ax, effects.horizon if effects else None)
     ax.set_xlabel(ax.get_xlabel().replace(plain(model.sites_.outcome), plain(names.axis), 1))
@@ -44,7 +45,7 @@ def draw_arms(model: Synthesizer, effects: Effects | None, names: Names, ax: Axe
 
 def arms_height(effects: Effects | None) -> float:
     """In inches."""
-    return {"binary": 1.8, "time": 3.7}.get(effects.kind if effects else "time", 2.8)
+    return {"binary": 1.8, "time": 3.7}.get(effects.kind if effects else "time", 3.0)
 
 # %% ../../nbs/reporting/answer_plots.ipynb #e3dd29e1
 _SMALLEST, _LARGEST = 10, 10_000  # patients in each arm, unless the wanted size lies outside

@@ -21,17 +21,17 @@ from .names import quoted
 from .page import Block, Bullets, Picture, draw
 from .summary import in_words
 
-# %% ../../nbs/reporting/doubts.ipynb #525a1067
+# %% ../../nbs/reporting/doubts.ipynb #0f42f9e7
 def _map_pictures(found: Findings, weights: pd.Series) -> list[Picture]:
     model, diagnostics, mapped = found.model, found.diagnostics, isinstance(found.model, MapSynthesizer)
     weights = weights[[not part.samples.stand_in for part in found.sites.sources.values()]]
-    if weights.empty:
+    if weights.empty or found.effects.kind == "binary":
         return []
     caption = found.say("The source's controls, carried by a fit that had not seen them, should land on the target's.")
     pictures = [draw(plots.plot_control_alignment, caption, diagnostics)] if mapped or not diagnostics._curves else []
     source = weights.idxmax() if len(found.sites.sources) > 1 else None
     follow_up = model._member(source).sites_.samples.follow_up
-    if mapped and found.effects.kind != "binary" and (follow_up is None or seen(follow_up[0]).any()):
+    if mapped and (follow_up is None or seen(follow_up[0]).any()):
         which = f" Each source has its own map; this is that of {quoted(source)}." * (source is not None)
         only = ", if its event was seen" * bool(follow_up)
         caption = found.say(f"Where the map sends each source control's outcome{only}.") + which

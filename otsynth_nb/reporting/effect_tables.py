@@ -45,7 +45,7 @@ def _ratios(found: Findings) -> list[Block]:
     table = texts.rename("estimate (prediction interval)").rename_axis("ratio").reset_index()
     return [f"Ratios are of {found.names.treated} to {found.names.control}.", table] if len(texts) else []
 
-# %% ../../nbs/reporting/effect_tables.ipynb #00ef48df
+# %% ../../nbs/reporting/effect_tables.ipynb #14b3859f
 def _key(effects: Effects) -> str:
     """What the rows' names mean."""
     if effects.horizon is None:
@@ -61,16 +61,17 @@ def effect_blocks(found: Findings) -> list[Block]:
     effects, names = found.effects, found.names
     curve = "The effect at each quantile of the outcome. The band covers the whole curve at once."
     varies = effects.kind != "binary" and len(effects.curve) > 1
+    elsewhere = [*interval_notes(effects), *map(str, filter(None, [effects.trial, effects.agreement]))]
     doubt = "and for doubt about the map between the sites" if found.posterior else "alone"
     return [
         *_arms(found),
         f"Each effect is the value with {names.treated} less that with {names.control}. Plan on the prediction "
         f"interval. The confidence interval allows for sampling error {doubt}, but not for the effect to differ "
-        "between sites.",
+        "between sites." + " The mean of this outcome is the risk." * (effects.kind == "binary"),
         *_differences(effects),
         *_ratios(found),
         [draw(plot_quantile_effects, curve, found.titled)] if varies else [],
-        Bullets([note for note in effects.notes if note not in interval_notes(effects)]),  # those are under Methods
+        Bullets([note for note in effects.notes if not any(text in note for text in elsewhere)]),
     ]
 
 # %% ../../nbs/reporting/effect_tables.ipynb #72c3c871

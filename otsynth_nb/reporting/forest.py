@@ -137,7 +137,7 @@ def _draw_steps(steps: dict[str, float], average: float, result: float, places: 
             ax.plot([average, result], [place, place], color="black", linewidth=1)
             ax.plot(result, place, ">" if result > average else "<", color="black", markersize=4)
 
-# %% ../../nbs/reporting/forest.ipynb #ed9b9b0e
+# %% ../../nbs/reporting/forest.ipynb #674a114f
 def draw_forest(own: pd.DataFrame, effects: Effects, posterior: bool, ax: Axes, figures: bool = True) -> Axes:
     """Draw `own_estimates` above the pooled result, which may be that of a `posterior`, with their `figures`."""
     own = own.sort_values("estimate") if len(own) > _MANY else own
@@ -171,7 +171,7 @@ def draw_forest(own: pd.DataFrame, effects: Effects, posterior: bool, ax: Axes, 
         right.tick_params(axis="y", length=0)
         right.spines["right"].set_visible(False)
     ax.tick_params(axis="y", length=0)
-    label = f"effect on the mean of\n{plain(effects.outcome, 30)}"
+    label = f"effect on the {'share with' if effects.kind == 'binary' else 'mean of'}\n{plain(effects.outcome, 30)}"
     if effects.horizon is not None:
         label = f"effect on the restricted mean of\n{plain(effects.outcome, 20)}, up to {time_text(effects.horizon)}"
     finish(ax, label + "\n□ extrapolated" * bool(short.any()), "")

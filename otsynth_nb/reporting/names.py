@@ -61,7 +61,7 @@ def _arm(sites: Sites, place: int, given: str | None) -> tuple[str, str]:
         return quoted(text), text
     return [("the control", "control"), ("the treatment", "treated")][place]
 
-# %% ../../nbs/reporting/names.ipynb #7b198ca5
+# %% ../../nbs/reporting/names.ipynb #27f471b6
 class Names(NamedTuple):
     """What to call each part of the study in a sentence, and then in a plot."""
 
@@ -74,6 +74,7 @@ class Names(NamedTuple):
     arms: tuple[str, str]  # the control and the treated arm
     axis: str
     predict: str
+    event: str  # for a time to an event
 
     @classmethod
     def of(
@@ -94,17 +95,20 @@ class Names(NamedTuple):
             raise ValueError(f"Both arms would be called {first!r}; give control_name and treated_name that differ.")
         parts, source, target = sites.sources, _label(sites, "source"), _label(sites, "target")
         sources = "one source site" if source is None else f"site {quoted(source)}"
-        outcome, unit = outcome_name or str(_label(sites, "outcome_name") or sites.outcome), unit or _unit(sites)
+        named, unit = outcome_name or _label(sites, "outcome_name"), unit or str(_label(sites, "unit") or "")
+        outcome = str(named or sites.outcome)
+        spoken = inline(outcome) if outcome_name else quoted(outcome)
         return cls(
             f"{len(parts)} source sites ({series(parts)})" if len(parts) > 1 else sources,
             "the target site" if target is None else f"site {quoted(target)}",
             control,
             treated,
-            inline(outcome) if outcome_name else quoted(outcome),
+            spoken,
             f" {inline(unit)}" * bool(unit),
             (first, second),
             outcome + f" ({unit})" * bool(unit and unit not in outcome),
             sites.predict,
+            spoken if named else quoted(sites.event),
         )
 
     @property
@@ -113,11 +117,7 @@ class Names(NamedTuple):
         seen, unseen = (_shortened(arm, 18) for arm in self.arms[arm_order(self.predict)])
         observed = dict.fromkeys(["target controls", "observed controls"], f"{seen}, observed")
         lines = {"estimated controls": f"{seen}, estimated", "synthetic treated": f"{unseen}, predicted"}
-        return lines | observed | {"controls": _shortened(seen, 10), "synthetic": _shortened(unseen, 10)}
-
-
-def _unit(sites: Sites) -> str:
-    return str(_label(sites, "unit") or "")
+        return lines | observed | {"controls": _shortened(seen, 10)}
 
 
 def two_values(sites: Sites) -> list[float]:

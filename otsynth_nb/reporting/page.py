@@ -69,7 +69,7 @@ def draw(plot: Callable[..., Any], caption: str, *arguments: Any) -> Picture:
     """A plot as a picture of the usual size."""
     return Picture(png(partial(plot, *arguments)), caption)
 
-# %% ../../nbs/reporting/page.ipynb #e2e04a13
+# %% ../../nbs/reporting/page.ipynb #eca040cc
 _STYLE = """
 body { font: 16px/1.55 system-ui, sans-serif; color: #1c2530; background: #fff; max-width: 62rem; margin: 0 auto;
   padding: 1rem 1.2rem 3rem; overflow-wrap: break-word; }
@@ -86,10 +86,11 @@ tr { break-inside: avoid; } .failed { background: #fff4e0; } .idle { color: #5d6
 .figures { display: grid; grid-template-columns: repeat(auto-fill, minmax(min(100%, 24rem), 1fr)); gap: 1.2rem; }
 figure { margin: 0.5rem 0; break-inside: avoid; } img { width: 100%; } figcaption { font-size: 0.9rem; color: #45515e; }
 figure:only-child { grid-column: 1 / -1; max-width: 30rem; } figure.wide { max-width: 46rem; }
+.narrow { display: none; }
 @media screen and (max-width: 40rem) {
   body { padding: 0.5rem 0.8rem 2rem; } h1 { font-size: 1.35rem; } table { font-size: 0.85rem; }
   th, td { padding: 0.3rem 0.25rem; } .long { min-width: 6.5rem; } .number { white-space: normal; }
-  .table { overflow-wrap: normal; }
+  .table { overflow-wrap: normal; } .narrow { display: block; } .narrow + img { display: none; }
   .stacked, .stacked tbody, .stacked thead { display: block; }
   .stacked tr { display: grid; grid-template-columns: 1fr 6.5em 5em 4em; border-bottom: 1px solid #e3e7eb; }
   .stacked tr > * { border: 0; } .stacked tr > :first-child { font-weight: 600; }
@@ -99,12 +100,13 @@ figure:only-child { grid-column: 1 / -1; max-width: 30rem; } figure.wide { max-w
   nav { display: none; } body { font-size: 10pt; padding: 0; } p, ul { max-width: none; }
   h2 { break-after: avoid; margin-top: 1.2rem; } table { font-size: 8.5pt; } figcaption { font-size: 8.5pt; }
   .table { overflow: visible; } th, td { padding: 0.15rem 0.5rem; } .long { min-width: 8rem; }
-  th.number { white-space: normal; } li, .short { break-inside: avoid; } p:has(+ div) { break-after: avoid; }
+  th.number { white-space: normal; } li, .short { break-inside: avoid; }
+  p:has(+ div) { break-inside: avoid; break-after: avoid; } #section-1 { break-after: page; }
   .figures { grid-template-columns: 1fr 1fr; break-inside: avoid; } figure:only-child { max-width: 10cm; }
   figure.wide { max-width: 16cm; } img { max-height: 21.5cm; object-fit: contain; } }
 """
 
-# %% ../../nbs/reporting/page.ipynb #79ae5175
+# %% ../../nbs/reporting/page.ipynb #984e794c
 _TEMPLATE = """<!doctype html>
 <html lang="en"><head><meta charset="utf-8">
 <meta name="viewport" content="width=device-width, initial-scale=1">
@@ -126,9 +128,9 @@ _TEMPLATE = """<!doctype html>
 <td class="{{ kinds[loop.index0] }}">{{ value | cell }}</td>{% endfor %}</tr>
 {% endfor %}</tbody></table></div>
 {% elif block %}<div class="figures">{% for picture in block %}
-<figure{% if picture.narrow %} class="wide"{% endif %}><picture>{% if picture.narrow %}
-<source media="screen and (max-width: 40rem)" srcset="data:image/png;base64,{{ picture.narrow }}">{% endif %}
-<img src="data:image/png;base64,{{ picture.data }}" alt="{{ picture.caption }}"></picture>
+<figure{% if picture.narrow %} class="wide"{% endif %}>
+{% if picture.narrow %}<img class="narrow" src="data:image/png;base64,{{ picture.narrow }}" alt="{{ picture.caption }}">
+{% endif %}<img src="data:image/png;base64,{{ picture.data }}" alt="{{ picture.caption }}">
 <figcaption>{{ picture.caption }}</figcaption></figure>{% endfor %}</div>
 {% endif %}{% endfor %}</section>
 {% if loop.first %}<nav>{% for name in sections %}<a href="#section-{{ loop.index }}">{{ name }}</a> {% endfor %}</nav>

@@ -44,7 +44,7 @@ def _sections(found: Findings, settings: Mapping[str, Any]) -> dict[str, list[Bl
         "Settings and versions": record.settings_used(found.model, settings),
     }
 
-# %% ../../nbs/reporting/report.ipynb #b4df6b98
+# %% ../../nbs/reporting/report.ipynb #1a22e5fd
 def report_html(
     model: Synthesizer,
     *,
@@ -80,6 +80,7 @@ def report_html(
         The chance of success that the new trial should have.
     outcome_name, unit, control_name, treated_name : str, optional
         What to call these. The defaults are the labels stored in a SAS, SPSS or Stata file, or else the table's own.
+        Name a time to an event as an endpoint, such as "overall survival".
     """
     sites = fitted_sites(model)
     names = Names.of(sites, outcome_name, unit, control_name, treated_name)

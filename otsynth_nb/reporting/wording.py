@@ -16,7 +16,7 @@ from ..inference.results import Rounding, interval_rounding
 from .forest import effect_rounding
 from .names import Names, quoted, two_values
 
-# %% ../../nbs/reporting/wording.ipynb #84915b1f
+# %% ../../nbs/reporting/wording.ipynb #1a35aa88
 NOT_PATIENTS = (
     "Synthetic rows are not patients. A test or an interval computed from them claims more evidence than there is."
 )
@@ -59,7 +59,7 @@ def headline(sites: Sites, effects: Effects, names: Names) -> str:
     write, means = effect_rounding(effects), effects.arms["estimate"].xs(effects.table.index[0], level="row")
     what = f"the mean of {names.outcome}"
     if effects.horizon is not None:
-        what = f"the mean time without the event ({names.outcome}), up to {_until(effects, names)},"
+        what = f"the mean time without the event ({names.event}), up to {_until(effects, names)},"
     return f"At {names.target}, {what} is estimated at {_both(means, lambda mean: write(mean) + names.unit, names)}."
 
 # %% ../../nbs/reporting/wording.ipynb #70a4628b
@@ -88,7 +88,7 @@ def _chance(effects: Effects, names: Names) -> Iterator[str]:
         way = max(chances, key=chances.__getitem__)
         yield f"The chance that the {what} is {words[way]} with {names.treated} is {chance_text(chances[way])}."
 
-# %% ../../nbs/reporting/wording.ipynb #93e73d6d
+# %% ../../nbs/reporting/wording.ipynb #be50c07b
 def _survival(sites: Sites, effects: Effects, names: Names) -> Iterator[str]:
     if effects.horizon is None:
         return
@@ -101,9 +101,12 @@ def _survival(sites: Sites, effects: Effects, names: Names) -> Iterator[str]:
 
 
 def _ratios(effects: Effects) -> Iterator[str]:
-    texts, first = ratio_texts(effects), {"binary": "risk ratio", "time": "hazard ratio"}.get(effects.kind)
+    texts, first = ratio_texts(effects), {"binary": "risk ratio", "time": "average hazard ratio"}.get(effects.kind)
     if first in texts:
-        yield f"The {first} is {texts[first]}." + f" Number needed to treat: {effects.nnt}." * bool(effects.nnt)
+        yield f"The {first} is {texts[first]}."
+    if effects.nnt:
+        gloss = ", for one to benefit (NNTB) or be harmed (NNTH)," * bool(effects.benefit)
+        yield f"The number needed to treat{gloss} is {effects.nnt}."
 
 
 def trial_size(effects: Effects, chance: float) -> str:
