@@ -3,7 +3,7 @@
 # %% auto #0
 __all__ = ['Block', 'Bullets', 'Picture', 'draw', 'format_cell', 'render']
 
-# %% ../../nbs/reporting/page.ipynb #0646318e
+# %% ../../nbs/reporting/page.ipynb #c7397c3c
 import re
 import warnings
 from base64 import b64encode
@@ -11,6 +11,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
 from io import BytesIO
+from textwrap import fill
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -41,17 +42,20 @@ class Picture:
 
 Block: TypeAlias = str | Bullets | pd.DataFrame | list[Picture]
 
-# %% ../../nbs/reporting/page.ipynb #56dd9925
+# %% ../../nbs/reporting/page.ipynb #eb0a97c4
 _WIDTH, _DPI = 4.0, 180  # inches, and about two dots for each of a phone's pixels
+_LETTERS = 9  # of an axis's label, for each inch of the figure
 
 
-def png(plot: Callable[..., Any], height: float = 3.1, width: float = _WIDTH) -> str:
+def png(plot: Callable[..., Any], height: float = 3.3, width: float = _WIDTH) -> str:
     """Run a plot function on a figure of its own, leaving pyplot and its back end alone."""
     figure, image = Figure(figsize=(width, height), dpi=_DPI, layout="constrained"), BytesIO()
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing from")  # the caption and the tables still name the column
         warnings.filterwarnings("ignore", "Matplotlib currently does not support")  # the same, for whole scripts
-        plot(ax=figure.subplots())
+        plot(ax=(ax := figure.subplots()))
+        for label, room in (ax.xaxis.label, width), (ax.yaxis.label, height):
+            label.set_text("\n".join(fill(line, int(_LETTERS * room)) for line in label.get_text().split("\n")))
         ConstrainedLayoutEngine().execute(figure)  # left to savefig, it would cost a second drawing
         figure.set_layout_engine(None)
         figure.savefig(image, format="png", dpi="figure", metadata={"Software": None})

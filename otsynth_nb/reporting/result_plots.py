@@ -3,7 +3,7 @@
 # %% auto #0
 __all__ = ['plot_quantile_effects', 'plot_sensitivity', 'plot_method_comparison']
 
-# %% ../../nbs/reporting/result_plots.ipynb #01182caa
+# %% ../../nbs/reporting/result_plots.ipynb #dde88fc7
 import numpy as np
 import pandas as pd
 import seaborn as sns
@@ -13,10 +13,10 @@ from ..inference.contrasts import quantile_name
 from ..inference.effects import Effects
 from ..inference.results import roughly
 from ..inference.sensitivity import Sensitivity
-from .style import BLUE, GREY, ORANGE, canvas, finish, plain
+from .style import BLUE, GREY, ORANGE, _is_narrow, canvas, finish, plain
 from ..screening.columns import as_pandas, listing
 
-# %% ../../nbs/reporting/result_plots.ipynb #2f62a72b
+# %% ../../nbs/reporting/result_plots.ipynb #b5868198
 def _ribbons(ax: Axes, table: pd.DataFrame, outer: tuple[str, str, str], inner: tuple[str, str, str]) -> None:
     """The estimate within two ribbons, each given as its lower column, upper column and label."""
     ax.axhline(0, color=GREY, linewidth=0.8)
@@ -25,9 +25,11 @@ def _ribbons(ax: Axes, table: pd.DataFrame, outer: tuple[str, str, str], inner: 
         ax.fill_between(table.index, table[lower], table[upper], color=BLUE, alpha=alpha, linewidth=0, label=label)
 
 
-def _leave_room_for_legend(ax: Axes) -> None:
-    bottom, top = ax.get_ylim()
-    ax.set_ylim(bottom, top + 0.3 * (top - bottom))
+def _leave_room_for_legend(ax: Axes) -> float:
+    """The share of the height that is left for the plot."""
+    (bottom, top), room = ax.get_ylim(), 0.55 if _is_narrow(ax) else 0.3
+    ax.set_ylim(bottom, top + room * (top - bottom))
+    return 1 / (1 + room)
 
 
 def plot_quantile_effects(effects: Effects, ax: Axes | None = None) -> Axes:
@@ -50,7 +52,7 @@ def plot_quantile_effects(effects: Effects, ax: Axes | None = None) -> Axes:
     _leave_room_for_legend(ax)
     return finish(ax, f"quantile of {plain(effects.outcome)}", f"effect on {plain(effects.outcome, 30)}", on_top=True)
 
-# %% ../../nbs/reporting/result_plots.ipynb #f87c1a91
+# %% ../../nbs/reporting/result_plots.ipynb #190dfe53
 def plot_sensitivity(result: Sensitivity, effect: str | None = None, ax: Axes | None = None) -> Axes:
     """The bounds on one effect (by default `mean`, or `rmst`) against epsilon, and the tipping points in range."""
     if not isinstance(result, Sensitivity):
@@ -68,11 +70,11 @@ def plot_sensitivity(result: Sensitivity, effect: str | None = None, ax: Axes | 
         ("lower", "upper", f"with {100 * result.level:g}% sampling error"),
         ("lower_bound", "upper_bound", "bounds"),
     )
-    _leave_room_for_legend(ax)
+    height = _leave_room_for_legend(ax)
     for point, dashes, label in ("significance", ":", "significance lost"), ("sign", "--", "sign in doubt"):
         if 0 < (epsilon := result.tipping.loc[effect, point]) <= table.index.max():
             legend = f"{label} at {roughly(epsilon)}"
-            ax.axvline(epsilon, ymax=0.76, color=ORANGE, linestyle=dashes, label=legend)
+            ax.axvline(epsilon, ymax=height, color=ORANGE, linestyle=dashes, label=legend)
     return finish(
         ax,
         f"ε: Wasserstein error, in {plain(result.unit, 34)}",
