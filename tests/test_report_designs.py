@@ -143,7 +143,7 @@ def test_an_external_control_arm_is_called_what_it_is(capsys):
     assert np.allclose(np.array(said, float), [control, treated], atol=0.02) and control - treated > 0.7
     assert re.search(r"A -[01]\.\d+ .* B -[01]\.\d+ ", found["Source by source"])
     assert "effects run from -" in found["Diagnostics"] and "external control arm" in found["Methods"]
-    wrong = r"target's (own )?controls|target_control|synthetic treated|observed controls|no treated patient"
+    wrong = r"target's (?:own )?controls|target_control|synthetic treated|observed controls|no treated patient"
     assert not re.findall(wrong, " ".join(found.values()), re.IGNORECASE)
     legend = plots.plot_ecdfs(fit(table, predict="control"), ax=Figure().subplots()).get_legend()
     assert [text.get_text() for text in legend.get_texts()][1] == "synthetic controls"

@@ -73,7 +73,7 @@ def draw(plot: Callable[..., Any], caption: str, *arguments: Any) -> Picture:
     """A plot as a picture of the usual size."""
     return Picture(png(partial(plot, *arguments)), caption)
 
-# %% ../../nbs/reporting/page.ipynb #eca040cc
+# %% ../../nbs/reporting/page.ipynb #59496355
 _STYLE = """
 body { font: 16px/1.55 system-ui, sans-serif; color: #1c2530; background: #fff; max-width: 62rem; margin: 0 auto;
   padding: 1rem 1.2rem 3rem; overflow-wrap: break-word; }
@@ -105,9 +105,10 @@ figure:only-child { grid-column: 1 / -1; max-width: 30rem; } figure.wide { max-w
   h2 { break-after: avoid; margin-top: 1.2rem; } table { font-size: 8.5pt; } figcaption { font-size: 8.5pt; }
   .table { overflow: visible; } th, td { padding: 0.15rem 0.5rem; } .long { min-width: 8rem; }
   th.number { white-space: normal; } li, .short { break-inside: avoid; }
-  p:has(+ div) { break-inside: avoid; break-after: avoid; } #section-1 { break-after: page; }
-  .figures { grid-template-columns: 1fr 1fr; break-inside: avoid; } figure:only-child { max-width: 10cm; }
-  figure.wide { max-width: 16cm; } img { max-height: 21.5cm; object-fit: contain; } }
+  p:has(+ div) { break-inside: avoid; break-after: avoid; }
+  .figures { grid-template-columns: 1fr 1fr; break-inside: avoid; }
+  figure:only-child { max-width: none; display: grid; grid-template-columns: 9.5cm 1fr; gap: 6mm; align-items: center; }
+  figure.wide { display: block; max-width: 16cm; } img { max-height: 21.5cm; object-fit: contain; } }
 """
 
 # %% ../../nbs/reporting/page.ipynb #984e794c

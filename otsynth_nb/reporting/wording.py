@@ -3,20 +3,19 @@
 # %% auto #0
 __all__ = []
 
-# %% ../../nbs/reporting/wording.ipynb #c70ad93e
+# %% ../../nbs/reporting/wording.ipynb #1eb63fb5
 from collections.abc import Callable, Iterator
 
 import pandas as pd
 
-from ..data.horizon import time_text
 from ..data.sites import Sites
 from ..inference.effects import Effects
 from ..inference.printing import chance_text, ratio_texts
-from ..inference.results import Rounding, interval_rounding
+from ..inference.results import Rounding, format_number, interval_rounding
 from .forest import effect_rounding
 from .names import Names, quoted, two_values
 
-# %% ../../nbs/reporting/wording.ipynb #1a35aa88
+# %% ../../nbs/reporting/wording.ipynb #637f4a15
 NOT_PATIENTS = (
     "Synthetic rows are not patients. A test or an interval computed from them claims more evidence than there is."
 )
@@ -43,7 +42,7 @@ def counted(sites: Sites, names: Names) -> str:
 
 
 def _until(effects: Effects, names: Names) -> str:
-    return f"{time_text(effects.horizon or 0)}{names.unit}" if names.unit else f"time {time_text(effects.horizon or 0)}"
+    return f"{'time ' * (not names.unit)}{format_number(effects.horizon or 0)}{names.unit}"
 
 
 def _both(values: pd.Series, write: Callable[[float], str], names: Names) -> str:
