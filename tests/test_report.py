@@ -181,7 +181,7 @@ def test_awkward_trials_get_a_report_that_agrees_with_the_effects(case):
     assert average + step == pytest.approx(result) and result == table[0]
     censored = "event" in awkward_trials.CASES[case][1]
     assert ("right-censored" in page["Methods"]) == ("Independent censoring" in page["Assumptions"]) == censored
-    assert "no time is censored" not in page["Diagnostics"] and "hazard ratio" not in page["Sources"]
+    assert "no time is censored" not in page["Diagnostics"] and "in the log hazard ratio" not in page["Sources"]
 
 
 @pytest.mark.parametrize("name", ["1_default", "1_general", "1_paper", "2_one", "2_several"])

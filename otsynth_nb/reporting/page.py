@@ -73,7 +73,7 @@ def draw(plot: Callable[..., Any], caption: str, *arguments: Any) -> Picture:
     """A plot as a picture of the usual size."""
     return Picture(png(partial(plot, *arguments)), caption)
 
-# %% ../../nbs/reporting/page.ipynb #59496355
+# %% ../../nbs/reporting/page.ipynb #1bfe8100
 _STYLE = """
 body { font: 16px/1.55 system-ui, sans-serif; color: #1c2530; background: #fff; max-width: 62rem; margin: 0 auto;
   padding: 1rem 1.2rem 3rem; overflow-wrap: break-word; }
@@ -95,6 +95,7 @@ figure:only-child { grid-column: 1 / -1; max-width: 30rem; } figure.wide { max-w
   body { padding: 0.5rem 0.8rem 2rem; } h1 { font-size: 1.35rem; } table { font-size: 0.85rem; }
   th, td { padding: 0.3rem 0.25rem; } .long { min-width: 6.5rem; } .number { white-space: normal; }
   .table { overflow-wrap: normal; } .narrow { display: block; } .narrow + img { display: none; }
+  table:not(.stacked):has(th:nth-child(5)) { font-size: 0.75rem; }
   .stacked, .stacked tbody, .stacked thead { display: block; }
   .stacked tr { display: grid; grid-template-columns: 1fr 6.5em 5em 4em; border-bottom: 1px solid #e3e7eb; }
   .stacked tr > * { border: 0; } .stacked tr > :first-child { font-weight: 600; }

@@ -87,13 +87,14 @@ def _chance(effects: Effects, names: Names) -> Iterator[str]:
         way = max(chances, key=chances.__getitem__)
         yield f"The chance that the {what} is {words[way]} with {names.treated} is {chance_text(chances[way])}."
 
-# %% ../../nbs/reporting/wording.ipynb #be50c07b
+# %% ../../nbs/reporting/wording.ipynb #1edb330d
 def _survival(sites: Sites, effects: Effects, names: Names) -> Iterator[str]:
     if effects.horizon is None:
         return
-    points = risk_rounding(sites, effects)
-    both = _both(effects.risks["estimate"], lambda share: f"{points(100 * share)}%", names)
-    yield f"By {_until(effects, names)}, the share with the event is {both}."
+    if len(effects.risks):  # where every event was seen, no share is left at the last time
+        points = risk_rounding(sites, effects)
+        both = _both(effects.risks["estimate"], lambda share: f"{points(100 * share)}%", names)
+        yield f"By {_until(effects, names)}, the share with the event is {both}."
     if effects.medians["estimate"].notna().all():
         write = effect_rounding(effects)
         yield f"The median time is {_both(effects.medians['estimate'], lambda time: write(time) + names.unit, names)}."
