@@ -15,7 +15,7 @@ from ..data.row_weights import effective_size as kish_size
 from ..data.row_weights import representative_rows
 from ..data.samples import Samples
 from ..data.sites import Sites
-from ..weighting.case_mix import weigh
+from ..weighting.step import weigh
 
 # %% ../../nbs/diagnostics/designs.ipynb #0254a366
 def _compared(samples: Samples) -> Samples:
