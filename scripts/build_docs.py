@@ -75,11 +75,14 @@ SOURCE = {
         "replicates intervals heterogeneity populations survival answers ratios hazards assurance agreement printing "
         "balance notes sensitivity",
     ),
-    "diagnostics": ("Diagnostics", "check censoring data_checks fit_checks source_checks leave_one_out diagnose"),
+    "diagnostics": (
+        "Diagnostics",
+        "check censoring designs data_checks fit_checks source_checks leave_one_out diagnose",
+    ),
     "reporting": (
         "Reporting",
-        "plots style survival_plot sample_plots model_plots result_plots forest page wording receipt methods writing "
-        "report",
+        "plots style survival_plot sample_plots model_plots result_plots forest answer_plots balance_plot report page "
+        "names wording findings summary effect_tables evidence doubts methods record receipt writing display",
     ),
     "cli": ("The command line", "main options commands outputs"),
     "legacy": ("Earlier releases", "aliases"),

@@ -3,12 +3,15 @@
 # %% auto #0
 __all__ = ['Block', 'Bullets', 'Picture', 'draw', 'format_cell', 'render']
 
-# %% ../../nbs/reporting/page.ipynb #0dc6c45f
+# %% ../../nbs/reporting/page.ipynb #c7397c3c
 import re
+import warnings
 from base64 import b64encode
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
 from io import BytesIO
+from textwrap import fill
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -19,7 +22,7 @@ from matplotlib.layout_engine import ConstrainedLayoutEngine
 
 from ..inference.results import as_text, format_number
 
-# %% ../../nbs/reporting/page.ipynb #639bb590
+# %% ../../nbs/reporting/page.ipynb #f2f76c2f
 @dataclass(frozen=True)
 class Bullets:
     """A list of sentences. `alert` sets it off from the text around it."""
@@ -30,34 +33,52 @@ class Bullets:
 
 @dataclass(frozen=True)
 class Picture:
-    """A PNG image, in base 64."""
+    """A PNG image, in base 64. A wide one has a `narrow` twin for phones."""
 
     data: str
     caption: str
-
-
-def _draw_at(height: float, plot: Callable[..., Any], caption: str, *arguments: Any) -> Picture:
-    """Run a plot function on a figure of its own, leaving pyplot and its back end alone."""
-    figure, image = Figure(figsize=(5.4, height), dpi=150, layout="constrained"), BytesIO()
-    plot(*arguments, ax=figure.subplots())
-    ConstrainedLayoutEngine().execute(figure)  # left to savefig, it would cost a second drawing
-    figure.set_layout_engine(None)
-    figure.savefig(image, format="png", dpi="figure", metadata={"Software": None})
-    return Picture(b64encode(image.getvalue()).decode(), caption)
-
-
-def draw(plot: Callable[..., Any], caption: str, *arguments: Any) -> Picture:
-    """A plot as a picture of the usual size."""
-    return _draw_at(3.7, plot, caption, *arguments)
+    narrow: str = ""
 
 
 Block: TypeAlias = str | Bullets | pd.DataFrame | list[Picture]
 
-# %% ../../nbs/reporting/page.ipynb #7abd57bd
+# %% ../../nbs/reporting/page.ipynb #eb0a97c4
+_WIDTH, _DPI = 4.0, 180  # inches, and about two dots for each of a phone's pixels
+_LETTERS = 9  # of an axis's label, for each inch of the figure
+
+
+def png(plot: Callable[..., Any], height: float = 3.3, width: float = _WIDTH) -> str:
+    """Run a plot function on a figure of its own, leaving pyplot and its back end alone."""
+    figure, image = Figure(figsize=(width, height), dpi=_DPI, layout="constrained"), BytesIO()
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing from")  # the caption and the tables still name the column
+        warnings.filterwarnings("ignore", "Matplotlib currently does not support")  # the same, for whole scripts
+        plot(ax=(ax := figure.subplots()))
+        for label, room in (ax.xaxis.label, width), (ax.yaxis.label, height):
+            label.set_text("\n".join(fill(line, int(_LETTERS * room)) for line in label.get_text().split("\n")))
+        ConstrainedLayoutEngine().execute(figure)  # left to savefig, it would cost a second drawing
+        figure.set_layout_engine(None)
+        figure.savefig(image, format="png", dpi="figure", metadata={"Software": None})
+    return b64encode(image.getvalue()).decode()
+
+
+def draw_tall(plot: Callable[..., Any], caption: str, height: float, wide: Callable[..., Any] | None = None) -> Picture:
+    """A picture of this height. If there is a `wide` plot, then `plot` is only for phones."""
+    if wide is None:
+        return Picture(png(plot, height), caption)
+    return Picture(png(wide, height, 1.6 * _WIDTH), caption, png(plot, height))
+
+# %% ../../nbs/reporting/page.ipynb #41a7e058
+def draw(plot: Callable[..., Any], caption: str, *arguments: Any) -> Picture:
+    """A plot as a picture of the usual size."""
+    return Picture(png(partial(plot, *arguments)), caption)
+
+# %% ../../nbs/reporting/page.ipynb #1bfe8100
 _STYLE = """
 body { font: 16px/1.55 system-ui, sans-serif; color: #1c2530; background: #fff; max-width: 62rem; margin: 0 auto;
   padding: 1rem 1.2rem 3rem; overflow-wrap: break-word; }
-p, ul { max-width: 48rem; box-sizing: border-box; } #section-1 > p:first-of-type { font-size: 1.15em; }
+p, ul { max-width: 48rem; box-sizing: border-box; } #section-1 > p:first-of-type { font-size: 1.3em; line-height: 1.4; }
+ul { padding-left: 1.3rem; } li + li { margin-top: 0.3em; }
 h1 { font-size: 1.7rem; line-height: 1.25; } h2 { margin-top: 2.2rem; border-bottom: 1px solid #d5dbe1; }
 nav a { color: #0b5c8f; margin-right: 0.9rem; display: inline-block; }
 .alert { background: #fff4e0; border-left: 4px solid #b45f06; padding: 0.7rem 1rem 0.7rem 2rem; }
@@ -68,26 +89,30 @@ tr { break-inside: avoid; } .failed { background: #fff4e0; } .idle { color: #5d6
 .number { text-align: right; font-variant-numeric: tabular-nums; white-space: nowrap; }
 .figures { display: grid; grid-template-columns: repeat(auto-fill, minmax(min(100%, 24rem), 1fr)); gap: 1.2rem; }
 figure { margin: 0.5rem 0; break-inside: avoid; } img { width: 100%; } figcaption { font-size: 0.9rem; color: #45515e; }
-figure:only-child { grid-column: 1 / -1; max-width: 38rem; }
+figure:only-child { grid-column: 1 / -1; max-width: 30rem; } figure.wide { max-width: 46rem; }
+.narrow { display: none; }
 @media screen and (max-width: 40rem) {
   body { padding: 0.5rem 0.8rem 2rem; } h1 { font-size: 1.35rem; } table { font-size: 0.85rem; }
   th, td { padding: 0.3rem 0.25rem; } .long { min-width: 6.5rem; } .number { white-space: normal; }
-  .table { overflow-wrap: normal; }
+  .table { overflow-wrap: normal; } .narrow { display: block; } .narrow + img { display: none; }
+  table:not(.stacked):has(th:nth-child(5)) { font-size: 0.75rem; }
   .stacked, .stacked tbody, .stacked thead { display: block; }
   .stacked tr { display: grid; grid-template-columns: 1fr 6.5em 5em 4em; border-bottom: 1px solid #e3e7eb; }
   .stacked tr > * { border: 0; } .stacked tr > :first-child { font-weight: 600; }
   .stacked td:last-child { grid-column: 1 / -1; padding-top: 0; } .stacked th:last-child { display: none; } }
-@page { margin: 16mm; }
+@page { size: A4; margin: 16mm; @bottom-center { content: counter(page); font: 8pt system-ui, sans-serif; } }
 @media print {
   nav { display: none; } body { font-size: 10pt; padding: 0; } p, ul { max-width: none; }
   h2 { break-after: avoid; margin-top: 1.2rem; } table { font-size: 8.5pt; } figcaption { font-size: 8.5pt; }
   .table { overflow: visible; } th, td { padding: 0.15rem 0.5rem; } .long { min-width: 8rem; }
-  th.number { white-space: normal; } .alert { break-inside: avoid; }
-  .figures { grid-template-columns: 1fr 1fr; break-inside: avoid; } figure:only-child { max-width: 12cm; }
-  img { max-height: 21cm; object-fit: contain; } }
+  th.number { white-space: normal; } li, .short { break-inside: avoid; }
+  p:has(+ div) { break-inside: avoid; break-after: avoid; }
+  .figures { grid-template-columns: 1fr 1fr; break-inside: avoid; }
+  figure:only-child { max-width: none; display: grid; grid-template-columns: 9.5cm 1fr; gap: 6mm; align-items: center; }
+  figure.wide { display: block; max-width: 16cm; } img { max-height: 21.5cm; object-fit: contain; } }
 """
 
-# %% ../../nbs/reporting/page.ipynb #3434a364
+# %% ../../nbs/reporting/page.ipynb #984e794c
 _TEMPLATE = """<!doctype html>
 <html lang="en"><head><meta charset="utf-8">
 <meta name="viewport" content="width=device-width, initial-scale=1">
@@ -100,7 +125,7 @@ _TEMPLATE = """<!doctype html>
 {% elif block is bullets %}{% if block.items %}<ul{% if block.alert %} class="alert"{% endif %}>
 {% for item in block.items %}<li>{{ item }}</li>{% endfor %}</ul>{% endif %}
 {% elif block is table %}{% set kinds = block | kinds %}{% set checks = "verdict" in block.columns %}
-<div class="table"><table{% if checks %} class="stacked"{% endif %}><thead><tr>
+<div class="table{{ ' short' if block | length < 10 }}"><table{% if checks %} class="stacked"{% endif %}><thead><tr>
 {% for name in block.columns %}<th scope="col" class="{{ kinds[loop.index0] }}">{{ name }}</th>{% endfor %}
 </tr></thead><tbody>
 {% for row in (block | as_text).itertuples(index=False) %}
@@ -108,8 +133,10 @@ _TEMPLATE = """<!doctype html>
 {% for value in row %}
 <td class="{{ kinds[loop.index0] }}">{{ value | cell }}</td>{% endfor %}</tr>
 {% endfor %}</tbody></table></div>
-{% elif block %}<div class="figures">{% for picture in block %}<figure>
-<img src="data:image/png;base64,{{ picture.data }}" alt="{{ picture.caption }}">
+{% elif block %}<div class="figures">{% for picture in block %}
+<figure{% if picture.narrow %} class="wide"{% endif %}>
+{% if picture.narrow %}<img class="narrow" src="data:image/png;base64,{{ picture.narrow }}" alt="{{ picture.caption }}">
+{% endif %}<img src="data:image/png;base64,{{ picture.data }}" alt="{{ picture.caption }}">
 <figcaption>{{ picture.caption }}</figcaption></figure>{% endfor %}</div>
 {% endif %}{% endfor %}</section>
 {% if loop.first %}<nav>{% for name in sections %}<a href="#section-{{ loop.index }}">{{ name }}</a> {% endfor %}</nav>

@@ -3,382 +3,48 @@
 # %% auto #0
 __all__ = ['report_html', 'write_report']
 
-# %% ../../nbs/reporting/report.ipynb #f92d741c
+# %% ../../nbs/reporting/report.ipynb #0f2497d4
 import os
-import platform
 import re
-import warnings
 from collections.abc import Mapping, Sequence
-from functools import partial
-from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-import pandas as pd
-
-from ..data.completion import seen
-from ..data.encoding import Numeric
-from ..data.follow_up import FollowUp
-from ..data.horizon import time_text
-from ..data.sites import Sites
-from ..data.synthesizer import MapSynthesizer, Synthesizer
-from ..diagnostics.censoring import any_censored, arms_of
+from ..data.synthesizer import Synthesizer
 from ..diagnostics.diagnose import Diagnostics, diagnose
-from ..inference.contrasts import quantile_name
 from ..inference.effects import Effects
 from ..inference.resampling import fitted_sites
-from ..inference.results import Rounding, as_text, by_unit, interval_rounding
-from ..inference.sensitivity import sensitivity
-from ..inference.survival import _LOG_SPREAD
-from . import plots
-from otsynth_nb.reporting.forest import (
-    draw_forest,
-    effect_rounding,
-    effects_of,
-    forest_height,
-    own_estimates,
-    steps_to_result,
-)
-from .methods import column_roles, interval_notes, methods_paragraph, roles_differ
-from .page import Block, Bullets, _draw_at, draw, render
-from .receipt import receipt_blocks, receipt_summary
-from .survival_plot import target_curves
-from .wording import Names, answer, context, quoted, two_values
+from . import doubts, effect_tables, evidence, record
+from .answer_plots import check_chance
+from .findings import Findings
+from .forest import effects_of, own_estimates
+from .methods import methods_paragraph
+from .names import Names
+from .page import Block, render
+from .summary import summary
 from .writing import write_together
 
-# %% ../../nbs/reporting/report.ipynb #7950c449
-_GAP = " The effect is the gap between the synthetic treated and the estimated controls, not the observed ones."
-
-
-def _curves(model: Synthesizer, horizon: float) -> list[Block]:
-    caption = (
-        "Kaplan-Meier curves at the target. The restricted mean is the area under a curve up to the horizon. Ticks "
-        "mark censored times. The synthetic numbers at risk count rows, not patients, so they do not show precision."
-    )
-    caption += _GAP * model._has_posterior()
-    return [[_draw_at(4.2, partial(plots.plot_survival, horizon=horizon), caption, model)]]
-
-
-def _summary(model: Synthesizer, effects: Effects, diagnostics: Diagnostics, notes: Sequence[str]) -> list[Block]:
-    sites = model.sites_
-    failed = list(diagnostics.table.loc[~diagnostics.table["passed"], "message"])
-    return [
-        answer(sites, effects, model._has_posterior()),
-        context(sites, effects, model._has_posterior()),
-        f"{diagnostics.summary} No treated patient of the target was used. {receipt_summary(sites)}".strip(),
-        Bullets([*failed, *[f"See Data for warnings about the input ({len(notes)})."] * bool(notes)], alert=True),
-        *([] if effects.horizon is None else _curves(model, effects.horizon)),
-    ]
-
-# %% ../../nbs/reporting/report.ipynb #d153817b
-def _steps(model: Synthesizer, effects: Effects, own: pd.DataFrame) -> str:
-    """How the rows lead to the result."""
-    steps, write = steps_to_result(own, effects, model._has_posterior()), effect_rounding(effects)
-    start = f"The squares' weighted average (circle) is {write(steps['Weighted average'])}" if len(own) > 1 else ""
-    if "Adjustment" not in steps:
-        return f" {start}, which is the result." * bool(start)
-    start, why = (
-        start or f"The source alone gives {write(own['estimate'].iloc[0])}",
-        "pooling on the method's own scale",
-    )
-    if model._has_posterior():
-        why = "shrinkage towards no effect, and for what the target's own controls and level add"
-    step, result = steps["Adjustment"], effects.table["estimate"].iloc[0]
-    return f" {start}. An adjustment of {'+' * (step > 0)}{write(step)}, for {why}, gives {write(result)}."
-
-
-def _forest(model: Synthesizer, effects: Effects, own: pd.DataFrame) -> list[Block]:
-    caption = (
-        "Forest plot. Each square is a source's own estimate, with its confidence interval; larger squares have more "
-        "weight. The diamond is the result with its confidence interval, and the bar is its prediction interval."
-    ) + _steps(model, effects, own)
-    if "short" in own and own["short"].any():
-        caption += " An open square's source was not followed up to the horizon, so its own estimate is extrapolated."
-    unit = "of the outcome"
-    if model._has_posterior():
-        unit = "on the model's latent normal scale"
-    elif model.sites_._arrays.limit < np.inf:
-        unit = f"({effects.heterogeneity * _LOG_SPREAD:.2f} in the log hazard ratio)"
-    grounds = "estimated from the sources and a prior" if len(own) > 1 else "assumed, since one source cannot show it"
-    return [
-        f"What each source alone says about the target, in the target's units. The effect's variation between "
-        f"sites, {effects.heterogeneity:.2f} standard deviations {unit}, is {grounds}.",
-        [_draw_at(forest_height(len(own)), draw_forest, caption, own, effects, model._has_posterior())],
-    ]
-
-
-def _errors(record: pd.DataFrame) -> tuple[Rounding, str, str]:
-    """How to write the errors in leaving one source out, what they are, and their unit."""
-    if "hazard ratio" in record:
-        return Rounding(3), "the mean gap from the hidden arm's survival curve during follow-up", "as a share"
-    return Rounding(2), "the Wasserstein distance from the hidden arm", "in standard deviations"
-
-
-def _left_out(model: Synthesizer, record: pd.DataFrame | None) -> list[Block]:
-    if record is None:
-        return ["This test predicts each source from the others, so it cannot be run with one source."]
-    rivals, (write, error, unit) = record.columns[1:-1], _errors(record)
-    means, wins = record.mean(), record[rivals].gt(record["this method"] + 1e-9, axis=0).sum()
-    shown = means.map(lambda mean: round(mean, write.decimals))
-    better = [rule for rule in rivals if shown[rule] < shown["this method"]]
-    verdict = f"{quoted(means[better].idxmin())} did better than" if better else "no simple rule beat"
-    trained = model._slow_fit and not model._has_posterior()
-    stand_in = " Changes-in-changes stands in for the trained map." * trained
-    closer = wins.map(lambda count: f"{count} of {len(record)}").reindex(means.index, fill_value="–")
-    table = pd.DataFrame({"mean error": means.map(write), "sources where this method was closer": closer})
-    return [
-        "Each source's treated arm was hidden in turn, and predicted from the other sources on the outcome alone."
-        f"{stand_in} On average, {verdict} this method. The error is {error}, {unit}; "
-        "lower is better. Noise is the error that sampling alone would give a perfect prediction.",
-        table.rename_axis("prediction").reset_index(),
-    ]
-
-# %% ../../nbs/reporting/report.ipynb #c1738996
-def _spans(table: pd.DataFrame, write: Rounding) -> pd.Series:
-    return (table["lower"].map(write) + " to " + table["upper"].map(write)).where(table["lower"].notna(), "–")
-
-
-def _with_interval(table: pd.DataFrame, write: Rounding) -> pd.DataFrame:
-    return pd.DataFrame({"estimate": table["estimate"].map(write), "confidence interval": _spans(table, write)})
-
-
-def _each_source(effects: Effects, diagnostics: Diagnostics, own: pd.DataFrame) -> list[Block]:
-    estimates = _with_interval(own, effect_rounding(effects)).assign(weight=own["weight"].map("{:.1%}".format))
-    if "short" in own:
-        estimates["extrapolated"] = own["short"]
-    blocks: list[Block] = ["The figures in the forest plot.", estimates.reset_index()]
-    if diagnostics.leave_one_out is not None:
-        write, _, unit = _errors(diagnostics.leave_one_out)
-        errors = diagnostics.leave_one_out.map(write).reset_index()
-        blocks += [f"The error in predicting each source from the others, {unit}.", errors]
-    return blocks
-
-# %% ../../nbs/reporting/report.ipynb #a2a64074
-def _effect_tables(effects: Effects, binary: bool) -> list[Block]:
-    hidden = [name for name in effects.table.index if binary and name not in ("mean", "share_above")]
-    blocks: list[Block] = []
-    roundings = {unit: interval_rounding(rows) for unit, rows in by_unit(effects.table).items()}
-    for unit, rows in by_unit(effects.table.drop(hidden)).items():
-        prediction = _spans(effects.prediction.reindex_like(rows), roundings[unit])
-        blocks.append(_with_interval(rows, roundings[unit]).assign(**{"prediction interval": prediction}).reset_index())
-    if effects.subgroups is not None:
-        blocks.append("Each subgroup is analysed on its own rows, with confidence intervals alone.")
-        parts = by_unit(effects.subgroups.drop(hidden, level="effect"))
-        blocks += [_with_interval(rows, roundings[unit]).reset_index() for unit, rows in parts.items()]
-    return blocks
-
-
-def _arms(effects: Effects, binary: bool) -> list[Block]:
-    """Rounded as the effects are."""
-    tables: list[Block] = []
-    for rows in by_unit(effects.table).values():
-        write = interval_rounding(rows)
-        names = [name for name in rows.index if not binary or name in ("mean", "share_above")]
-        arms = {arm: effects.arms.loc[arm].loc[names] for arm in ("control", "treated")}
-        texts = {arm: each["estimate"].map(write) + " (" + _spans(each, write) + ")" for arm, each in arms.items()}
-        tables.append(pd.DataFrame(texts).rename_axis("at the target").reset_index())
-    return ["The two estimated arms, with their prediction intervals. Each effect is their difference.", *tables]
-
-# %% ../../nbs/reporting/report.ipynb #5af92b88
-def _effects(model: Synthesizer, effects: Effects, binary: bool) -> list[Block]:
-    curve = "The effect at each quantile of the outcome. The band covers the whole curve at once."
-    posterior, pictures = model._has_posterior(), []
-    densities = "The outcome at the target, without and with the treatment." + _GAP * posterior
-    if effects.horizon is None:
-        pictures.append(draw(plots.plot_densities, densities, model))
-    if not binary and len(effects.curve) > 1:
-        pictures.append(draw(plots.plot_quantile_effects, curve, effects))
-    quantiles = " q50 is the change in the median, q10 in the tenth percentile." * (not binary)
-    if effects.horizon is not None:
-        quantiles = " The row survival is a share."
-        for level in effects.quantiles[-1:]:
-            name = quantile_name(level)
-            quantiles += f" {name} is the change in the time by which {100 * level:g}% have had the event."
-    treated, controls = "synthetic treated sample", "target's controls"
-    if posterior:
-        treated, controls = "target's estimated treated arm", "estimated controls"
-    return [
-        f"Each effect is the {treated} less the {controls}, in the units of "
-        f"{quoted(effects.outcome)}.{quantiles} Intervals are at {100 * effects.level:g}%.",
-        *_effect_tables(effects, binary),
-        *(_arms(effects, binary) if posterior else []),
-        pictures,
-        Bullets([note for note in effects.notes if note not in interval_notes(effects)]),  # those are under Methods
-    ]
-
-# %% ../../nbs/reporting/report.ipynb #ef122254
-def _diagnostics(model: Synthesizer, diagnostics: Diagnostics, own: pd.DataFrame) -> list[Block]:
-    checks, applicable = diagnostics.table, diagnostics._applicable()
-    ranks = checks["passed"].astype(int).where(applicable, 2)
-    table = checks[["value", "limit"]].astype(float).where(applicable, axis=0).map(Rounding(2))
-    table.insert(0, "verdict", ranks.map({0: "FAILED", 1: "passed", 2: "not applicable"}))
-    table = table.assign(finding=checks["message"]).iloc[ranks.argsort(kind="stable")]
-    alignment = "Source controls, carried by a fit that had not seen them, should land on the target's controls."
-    mapped, source = isinstance(model, MapSynthesizer), own["weight"].idxmax() if len(own) > 1 else None
-    pictures = [draw(plots.plot_control_alignment, alignment, diagnostics)] if mapped or not diagnostics._curves else []
-    follow_up = model._member(source).sites_.samples.follow_up
-    if mapped and not two_values(model.sites_) and (follow_up is None or seen(follow_up[0]).any()):
-        which = f" Each source has its own map; {quoted(source)} has the most weight." * (len(own) > 1)
-        only = ", if its event was seen" * bool(follow_up)
-        caption = f"Where the map sends each source control's outcome{only}.{which}"
-        pictures.append(draw(partial(plots.plot_anchor_map, source=source), caption, model, diagnostics.outcome))
-    return [
-        " ".join([diagnostics.summary, *["Checks that do not apply are not counted."] * (not applicable.all())]),
-        table.rename(index=lambda name: name.replace("_", " ")).reset_index(),
-        pictures,
-        *diagnostics.notes,
-    ]
-
-# %% ../../nbs/reporting/report.ipynb #c4ba0804
-_ASSUMPTIONS = (
-    "Anchors: some columns can be compared across the sites. A direct anchor keeps its value, and a quantile anchor "
-    "keeps its rank.",
-    "A map exists: an invertible transformation that keeps the anchors carries one site's controls onto the other's.",
-    "The map is shared: the same transformation carries the treated patients. This is the main assumption. It cannot "
-    "be tested without treated patients at the target, and it fails if the treatment works differently there.",
-    "Overlap: treated patients lie where there are controls. Elsewhere the map is extrapolated.",
-    "Comparable arms, as in a randomised trial. Otherwise the contrast with the controls is not a causal effect.",
-)
-_LIKE_SITES = (
-    "Like sites: the target differs from the sources, and its effect from theirs, about as much as they and the "
-    "model's priors suggest. With few sources the priors decide that."
-)
-_INDEPENDENT_CENSORING = (
-    "Independent censoring: within each sample, patients whose follow-up ended early had the same risk as those who "
-    "stayed. The data cannot show this. Nothing is claimed about times that follow-up does not reach."
-)
-
-
-def _assumptions(model: Synthesizer) -> list[Block]:
-    further = [_LIKE_SITES] * model._has_posterior() + [_INDEPENDENT_CENSORING] * any_censored(model.sites_)
-    return [Bullets([*_ASSUMPTIONS, *further])]
-
-
-def _sensitivity(effects: Effects, binary: bool) -> list[Block]:
-    result = sensitivity(effects)
-    tipping = as_text(result.tipping.loc[["mean"]] if binary else result.tipping, effect_rounding(effects))
-    headings = {"sign": "ε to put the sign in doubt", "significance": "ε to lose significance"}
-    caption = f"Possible {result.tipping.index[0]} effects, if the synthetic outcomes are off by ε."
-    return [
-        "If the main assumption fails, the synthetic outcomes are off by some distance ε (epsilon). How far off could "
-        "they be before the conclusion changes?",
-        tipping.rename(columns=headings).reset_index(),
-        [draw(plots.plot_sensitivity, caption, result)],
-        Bullets(result.notes),
-    ]
-
-# %% ../../nbs/reporting/report.ipynb #7342d180
-def _pairs(values: Mapping[str, Any], *headings: str) -> pd.DataFrame:
-    return pd.DataFrame([(name, str(value)) for name, value in values.items()], columns=list(headings))
-
-
-def _samples(samples: Mapping[Any, pd.Series], heading: str) -> pd.DataFrame:
-    table = pd.DataFrame([(y.mean(), y.std(), y.median()) for y in samples.values()], columns=["mean", "sd", "median"])
-    counts = np.array([len(y) for y in samples.values()])
-    margins = 2 * table["sd"] / np.sqrt(counts)
-    labels = pd.DataFrame({heading: list(map(str, samples)), "rows": [f"{count:,}" for count in counts]})
-    return labels.join(table.map(Rounding.of(table, margins[margins > 0].min())))
-
-
-def _events(samples: Mapping[str, FollowUp], heading: str) -> pd.DataFrame:
-    """The median is Kaplan-Meier's, where follow-up reaches it."""
-    rows = []
-    for each in samples.values():
-        times, _, _, survival = each.steps
-        median = np.r_[times[(survival <= 0.5 + 1e-9) & (times <= each.limit)], np.nan][0]
-        rows.append((len(each.times), int(each.events.sum()), int((~each.events).sum()), median, times[-1]))
-    table = pd.DataFrame(rows, pd.Index(list(samples), name=heading), ["rows", "events", "censored", "median", "last"])
-    times = table[["median", "last"]]
-    return table.iloc[:, :3].map("{:,}".format).join(times.map(Rounding.of(times))).reset_index()
-
-
-def _follow_up(model: Synthesizer) -> list[Block]:
-    sites, arms = model.sites_, arms_of(model.sites_)
-    at_sources = {
-        f"{name}: {arm}" if len(sites.sources) > 1 else arm: arms[sample][place]
-        for place, name in enumerate(sites.sources)
-        for arm, sample in (("controls", "source_control"), ("treated", "source_treated"))
+# %% ../../nbs/reporting/report.ipynb #e09f8b86
+def _sections(found: Findings, settings: Mapping[str, Any]) -> dict[str, list[Block]]:
+    own = own_estimates(found.model, found.effects)
+    weighted = found.sites.confounders or found.sites.weights is not None
+    return {
+        "Summary": summary(found),
+        "Effects": effect_tables.effect_blocks(found),
+        "Planning a trial": effect_tables.planning(found),
+        "Sources": evidence.forest(found, own),
+        **({"Weighting": evidence.weighting(found)} if weighted else {}),
+        "Leaving one site out": evidence.left_out(found),
+        "Diagnostics": doubts.checks(found, own["weight"]),
+        "Assumptions": doubts.assumptions(found),
+        "Sensitivity": doubts.sensitivities(found),
+        "Methods": [methods_paragraph(found.model, found.effects, found.names)],
+        "Source by source": evidence.each_source(found, own),
+        "Data": record.data(found),
+        "Settings and versions": record.settings_used(found.model, settings),
     }
-    limit, at_target = sites._arrays.limit, target_curves(model, None)
-    if model._has_posterior():  # its estimated arms are under Effects
-        at_target = {"observed controls": at_target["observed controls"]}
-    return [
-        "Events in each sample, with the median time to the event (a dash if follow-up does not reach it) and the last "
-        "time recorded." + (f" Follow-up supports horizons up to {time_text(limit)}." if limit < np.inf else ""),
-        _events(at_target, "at the target"),
-        _events(at_sources, "at the source"),
-    ]
 
-
-def _outcomes(sites: Sites, effects: Effects, posterior: bool) -> list[Block]:
-    """The target and the sources may differ in units, so each has a table."""
-    at_target = {"controls": pd.Series(effects.controls), "synthetic treated": pd.Series(effects.synthetic)}
-    if posterior:
-        at_target = {"observed controls": at_target["controls"]}
-    at_sources = {
-        f"{name}: {arm}" if len(sites.sources) > 1 else arm: frame[sites.outcome].astype(float)
-        for name, part in sites.sources.items()
-        for arm, frame in (("controls", part.source_control), ("treated", part.source_treated))
-    }
-    return [_samples(at_target, "outcome at the target"), _samples(at_sources, "outcome at the source")]
-
-
-def _roles(sites: Sites) -> list[Block]:
-    def listed(part: Sites) -> dict[str, str]:
-        return {role: ", ".join(map(str, names)) or "none" for role, names in column_roles(part).items()}
-
-    labelled = {role: name for role, name in sites._labels.items() if role != "receipt"} | {"outcome": sites.outcome}
-    if coding := sites.target_codec.event:
-        labelled["event"] = f"{coding.name} = {coding.yes}"
-    if not roles_differ(sites):
-        return [_pairs(labelled | listed(sites), "role", "name")]
-    each = [{"source": str(name)} | listed(part) for name, part in sites.sources.items()]
-    return [_pairs(labelled, "role", "name"), pd.DataFrame(each)]
-
-# %% ../../nbs/reporting/report.ipynb #a3829e6e
-def _beyond(column: pd.Series) -> str:
-    write = Rounding.of(column.iloc[:4])
-    low, high, least, most = column.iloc[:4].map(write)
-    return (
-        f"{quoted(column.name)}: {column['below']:,.0f} below and {column['above']:,.0f} above. The controls run from "
-        f"{low} to {high}, and the synthetic values from {least} to {most}."
-    )
-
-
-def _data(model: Synthesizer, sites: Sites, effects: Effects, notes: Sequence[str]) -> list[Block]:
-    outside = model.out_of_range().query("below + above > 0")
-    return [
-        Bullets(notes, alert=True),
-        *receipt_blocks(sites),
-        *_roles(sites),
-        *(_outcomes(sites, effects, model._has_posterior()) if sites.event is None else _follow_up(model)),
-        "Synthetic values outside the range of the target's controls (a few are expected from sampling alone):"
-        + " none." * outside.empty,
-        Bullets([_beyond(column) for _, column in outside.iterrows()]),
-    ]
-
-# %% ../../nbs/reporting/report.ipynb #72a93e43
-_PACKAGES = ("otsynth_nb", "numpy", "pandas", "scipy", "scikit-learn", "pot", "torch")
-
-
-def _settings(model: Synthesizer, sites: Sites, settings: Mapping[str, Any]) -> list[Block]:
-    used = {name: value for name, value in model.get_params().items() if value is not None and name != "progress"}
-    used.pop("random_state", None)
-    numeric = [column for column in sites.target_codec.columns if isinstance(column, Numeric)]
-    used |= {f"bounds of {column.name}": column.bounds for column in numeric if column.bounds != (None, None)}
-    seed = model.get_params().get("random_state", "not needed")
-    chosen = {"method": type(model).__name__, "seed": "not set" if seed is None else seed, **settings, **used}
-    versions = {"Python": platform.python_version()} | {name: version(name) for name in _PACKAGES}
-    return [
-        *filter(None, [model._choice()]),
-        _pairs(chosen, "setting", "value"),
-        "Versions: " + ", ".join(f"{name} {number}" for name, number in versions.items()) + ".",
-        "OTSynth is from Bateni, Yuan, Xu and Qu, "
-        "“Distributional Treatment Effect Transportability across Heterogeneous Sites”.",
-    ]
-
-# %% ../../nbs/reporting/report.ipynb #6f2896e9
+# %% ../../nbs/reporting/report.ipynb #1a22e5fd
 def report_html(
     model: Synthesizer,
     *,
@@ -387,39 +53,52 @@ def report_html(
     settings: Mapping[str, Any] | None = None,
     notes: Sequence[str] = (),
     horizon: float | None = None,
+    benefit: str | None = None,
+    chance: float = 0.8,
+    outcome_name: str | None = None,
+    unit: str | None = None,
+    control_name: str | None = None,
+    treated_name: str | None = None,
 ) -> str:
     """The report on a fitted method, as one self-contained HTML page.
 
-    `effects` and `diagnostics` are computed with seed 0 unless given. `settings` adds rows to the table of settings,
-    and `notes` adds to the warnings that were given while the data were read and checked. For a time to an event,
-    the whole page is at `horizon`, or at that of `effects`; the default is the last time that follow-up supports.
+    Parameters
+    ----------
+    model : fitted OTSynth or baseline
+    effects, diagnostics : optional
+        The results of `estimate_effects` and `diagnose`. They are computed with seed 0 unless given. For responders
+        or subgroups, pass `effects` that have them.
+    settings : dict, optional
+        Further rows for the table of settings.
+    notes : list of str
+        Further warnings, beside those that were given while the data were read and checked.
+    horizon : float, optional
+        For a time to an event. The default is that of `effects`, or else the last time that follow-up supports.
+    benefit : "lower" or "higher", optional
+        Which way is better. It adds the chance of a benefit, and the size of a new trial.
+    chance : float
+        The chance of success that the new trial should have.
+    outcome_name, unit, control_name, treated_name : str, optional
+        What to call these. The defaults are the labels stored in a SAS, SPSS or Stata file, or else the table's own.
+        Name a time to an event as an endpoint, such as "overall survival".
     """
     sites = fitted_sites(model)
+    names = Names.of(sites, outcome_name, unit, control_name, treated_name)
+    check_chance(chance)
     # The command line repeats these warnings, with its flags in place of their keywords.
     notes = list({" ".join(re.sub("`|--", "", note).split()): note for note in (*sites._warnings, *notes)}.values())
-    effects = effects_of(model, effects, horizon)
-    diagnostics = diagnose(model, random_state=0) if diagnostics is None else diagnostics
-    own, names, binary = own_estimates(model, effects), Names.of(sites), bool(two_values(sites))
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Glyph .* missing from")  # the caption and the tables still name the column
-        warnings.filterwarnings("ignore", "Matplotlib currently does not support")  # the same, for whole scripts
-        sections: dict[str, list[Block]] = {
-            "Summary": _summary(model, effects, diagnostics, notes),
-            "Sources": _forest(model, effects, own),
-            "Leaving one site out": _left_out(model, diagnostics.leave_one_out),
-            "Methods": [methods_paragraph(model, effects)],
-            "Effects": _effects(model, effects, binary),
-            "Diagnostics": _diagnostics(model, diagnostics, own),
-            "Assumptions": _assumptions(model),
-            "Sensitivity": _sensitivity(effects, binary),
-            "Source by source": _each_source(effects, diagnostics, own),
-            "Data": _data(model, sites, effects, notes),
-            "Settings and versions": _settings(model, sites, settings or {}),
-        }
+    effects = effects_of(model, effects, horizon, benefit)
+    if diagnostics is None:
+        diagnostics = diagnose(model, horizon=effects.horizon, random_state=0)
+    sections = _sections(Findings(model, effects, diagnostics, names, notes, chance), settings or {})
     return render(f"The effect of {names.treated} on {names.outcome} at {names.target}", sections)
 
 
 def write_report(model: Synthesizer, path: str | os.PathLike[str], **contents: Any) -> None:
-    """Write `report_html(model, **contents)` to a file. An earlier file is replaced only once the new one is whole."""
+    """Write `report_html(model, **contents)` to a file. An earlier file is replaced only once the new one is whole.
+
+    For example, `write_report(model, "report.html", benefit="lower", outcome_name="pain", unit="mm",
+    control_name="placebo", treated_name="ibuprofen")`.
+    """
     file = Path(path).expanduser()
     write_together(file.parent, {file.name: report_html(model, **contents).encode(errors="backslashreplace")})

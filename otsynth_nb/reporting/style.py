@@ -3,13 +3,16 @@
 # %% auto #0
 __all__ = ['COLOURS', 'BLUE', 'ORANGE', 'GREEN', 'RED', 'GREY', 'DASHES', 'plain', 'canvas', 'finish']
 
-# %% ../../nbs/reporting/style.ipynb #2ef24806
+# %% ../../nbs/reporting/style.ipynb #b0b8bbbb
+from collections.abc import Mapping
 from typing import Any
 
 import matplotlib.pyplot as plt
 import seaborn as sns
 from matplotlib.axes import Axes
 from matplotlib.ticker import ScalarFormatter
+
+from ..diagnostics.designs import truly
 
 COLOURS = sns.color_palette("colorblind")
 BLUE, ORANGE, GREEN, RED = COLOURS[:4]
@@ -30,7 +33,7 @@ def line_look(label: str) -> dict[str, Any]:
     behind = {"linewidth": 1, "zorder": 1.5} if label == "observed controls" else {}
     return {"color": _LOOKS[label][0], "linestyle": _LOOKS[label][1], "label": label, **behind}
 
-# %% ../../nbs/reporting/style.ipynb #9ae454fa
+# %% ../../nbs/reporting/style.ipynb #c74ad6e7
 def _shortened(name: object, most: int) -> str:
     text = "".join(filter(str.isprintable, " ".join(str(name).split())))
     return text if len(text) <= most else f"{text[: most - most // 3 - 1]}…{text[-(most // 3) :]}"
@@ -46,6 +49,11 @@ def canvas(ax: Axes | None, height: float = 3.8) -> Axes:
     return plt.subplots(figsize=(6, height), layout="constrained")[1] if ax is None else ax
 
 
+def _is_narrow(ax: Axes) -> bool:
+    """Whether the figure is too narrow for a legend in two columns."""
+    return ax.figure.bbox.width < 5 * ax.figure.dpi
+
+
 def finish(ax: Axes, xlabel: str, ylabel: str, on_top: bool = False) -> Axes:
     """Label the axes, and add a legend if anything drawn has a label."""
     ax.set(xlabel=xlabel, ylabel=ylabel)
@@ -53,7 +61,22 @@ def finish(ax: Axes, xlabel: str, ylabel: str, on_top: bool = False) -> Axes:
         ticks.set_powerlimits((-3, 4))  # longer labels would run together
         if not 1e-2 <= max(map(abs, ax.get_xlim())) < 1e4:
             ax.xaxis.labelpad = 15  # clear of the power of ten
-    if ax.get_legend_handles_labels()[1]:
-        ax.legend(frameon=False, fontsize="small", loc="upper left" if on_top else "best", ncols=1 + on_top)
+    if labels := ax.get_legend_handles_labels()[1]:
+        columns = 2 if on_top and (len(labels) == 2 or not _is_narrow(ax)) else 1
+        ax.legend(frameon=False, fontsize="small", loc="upper left" if on_top else "best", ncols=columns)
     sns.despine(ax=ax)
+    return ax
+
+# %% ../../nbs/reporting/style.ipynb #c8d521b1
+def renamed(ax: Axes, predict: str, names: Mapping[str, str] | None = None) -> Axes:
+    """Give the lines, the legend and any notes on the axes these `names`, or else their true ones."""
+
+    def name(label: str) -> str:
+        return plain(names[label]) if names and label in names else truly(label, predict)
+
+    for artist in ax.get_legend_handles_labels()[0]:
+        artist.set_label(name(str(artist.get_label())))
+    legend = ax.get_legend()
+    for text in [*ax.texts, *(legend.get_texts() if legend else ())]:
+        text.set_text(name(text.get_text()))
     return ax
