@@ -62,7 +62,7 @@ class Training(NamedTuple):
     converged: bool
     history: pd.DataFrame  # one row for each gradient step of the network that is used
 
-# %% ../../nbs/data/synthesizer.ipynb #87734e83
+# %% ../../nbs/data/synthesizer.ipynb #438c751b
 class Synthesizer(BaseEstimator):
     """A method that builds a target treated sample. Subclasses write `_fit` and `_synthesize`."""
 
@@ -148,6 +148,8 @@ class Synthesizer(BaseEstimator):
             raise ValueError(f"{type(self).__name__} gave values that are not finite. Look for extreme source values.")
         _warn_of_range(self.target_codec_, array)
         frame = self.target_codec_.decode(array, index)
+        if labels := self.target_codec_.labels:
+            frame.attrs["labels"] = list(labels)  # what 0 and 1 stand for, so that `evaluate` can recode a real arm
         return frame if events is None else self.target_codec_.flagged(frame, array[:, -1], events)
 
     def _require_fit(self) -> None:

@@ -74,13 +74,13 @@ class Hidden(NamedTuple):
             (shares,) = scaled_weights([rows], weights) or [None]
         return cls(rows, shares, clusters)
 
-# %% ../../nbs/evaluation/hidden_arm.ipynb #e66877a1
+# %% ../../nbs/evaluation/hidden_arm.ipynb #514342a8
 def scored_case(sites: Sites, hidden: Hidden, understood: Understood, horizon: float | None) -> _Case:
     """The hidden arm, in the layout of the synthetic one."""
     where, codec = f"target_{sites.predict}", sites.target_codec
     oracle = replace(codec, labels=()).clean(hidden.rows, where)  # any labels have been recoded already
     oracle = oracle.mask(hidden.rows[oracle.columns].isna())
-    oracle.attrs = dict(sites._frames[2].attrs)
+    oracle.attrs["labels"] = list(codec.labels)
     if understood.coding and (follow_up := sites._arrays.samples[0].follow_up):
         times, events = read_times(hidden.rows[sites.outcome], hidden.rows[sites.event], understood.coding.keys, where)
         real = FollowUp(times, events, hidden.weights)
