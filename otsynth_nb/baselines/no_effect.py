@@ -10,7 +10,7 @@ from ..data.row_weights import unweighted
 from ..data.samples import Array, Samples
 from ..data.sources import Sources
 
-# %% ../../nbs/baselines/no_effect.ipynb #63b799d4
+# %% ../../nbs/baselines/no_effect.ipynb #2177cc0c
 class NoEffect(ByOutcome):
     """Return the target's controls unchanged."""
 
@@ -29,4 +29,4 @@ class NoEffect(ByOutcome):
         return None
 
     def _follow_up(self, times: Array, sources: Sources) -> FollowUp:
-        return own[2] if (own := unweighted(sources.samples[0]).follow_up) else super()._follow_up(times, sources)
+        return own[2] if (own := sources.samples[0].follow_up) else super()._follow_up(times, sources)

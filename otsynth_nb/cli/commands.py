@@ -3,13 +3,14 @@
 # %% auto #0
 __all__ = ['run_synthesize', 'run_backtest']
 
-# %% ../../nbs/cli/commands.ipynb #a938a52a
+# %% ../../nbs/cli/commands.ipynb #fdd1afe3
 import sys
 from argparse import Namespace
 from collections.abc import Callable, Hashable
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
 import pandas as pd
 
 import otsynth_nb
@@ -17,7 +18,8 @@ from .options import DESIGN
 from .outputs import csv_bytes, write_results
 from ..data.inspection import patient_rows
 from ..data.receipt import Line
-from ..data.roles import check_roles
+from ..data.remarks import remarks
+from ..data.roles import arm_order, check_roles
 from ..data.row_choice import rows_where
 from ..data.sites import Sites
 from ..files.reading import read_table
@@ -27,12 +29,12 @@ from ..screening.columns import find_column, label_key, listing, select_columns,
 if TYPE_CHECKING:
     from otsynth_nb.data.synthesizer import Synthesizer
 
-# %% ../../nbs/cli/commands.ipynb #82c4472c
-def _tables(options: Namespace, outputs: list[str]) -> list[pd.DataFrame]:
+# %% ../../nbs/cli/commands.ipynb #e0a3fcb2
+def _tables(options: Namespace, folder: Path, outputs: list[str]) -> list[pd.DataFrame]:
     """The input files, once it is known that the outputs can be written."""
-    check_folder(Path(options.out), outputs)
-    for file in options.files:
-        if Path(file).resolve() in [Path(options.out, name).resolve() for name in outputs]:
+    check_folder(folder, outputs)
+    for file in (*options.files, *options.summaries):
+        if Path(file).resolve() in [(folder / name).resolve() for name in outputs]:
             raise ValueError(f"The results would overwrite the input {file}. Choose another --out.")
     separator = "\t" if options.separator in ("tab", "\\t") else options.separator
     reading = {name: getattr(options, name) for name in ("sheet", "encoding", "decimal", "missing")}
@@ -40,8 +42,19 @@ def _tables(options: Namespace, outputs: list[str]) -> list[pd.DataFrame]:
 
 
 def _roles(options: Namespace) -> dict[str, Any]:
-    names = "outcome", "quantile_anchors", "direct_anchors", "same_units", "event", "event_value"
+    names = ["outcome", "quantile_anchors", "direct_anchors", "same_units", "event", "event_value"]
+    names += ["cluster", "weights", "confounders", "predict"]
     return {name: getattr(options, name) for name in names} | {"bounds": dict(options.bounds)}
+
+
+def _summaries(options: Namespace) -> pd.DataFrame | None:
+    """The files' rows together. Each may call its site and arm as the table does, or just `site` and `arm`."""
+    roles = {label_key(options.site): "site", label_key(options.arm): "arm"}
+    tables = [
+        read_table(file).rename(columns=lambda name: roles.get(label_key(name), label_key(name)))
+        for file in options.summaries
+    ]
+    return pd.concat(tables, ignore_index=True) if tables else None
 
 
 def _where(options: Namespace) -> dict[Hashable, list[str]]:
@@ -64,7 +77,7 @@ def _method(name: str, seed: int) -> "Synthesizer":
     settings = {"random_state": seed, "progress": sys.stderr.isatty()}
     return method.set_params(**{key: value for key, value in settings.items() if key in method.get_params()})
 
-# %% ../../nbs/cli/commands.ipynb #976bd462
+# %% ../../nbs/cli/commands.ipynb #df6fe124
 def _has(table: pd.DataFrame, name: str) -> bool:
     return name.casefold().split() in [header.casefold().split() for header in table.columns]
 
@@ -75,19 +88,27 @@ def _three_samples(tables: list[pd.DataFrame], options: Namespace) -> list[pd.Da
         if not any(_has(table, name) for table in tables):
             find_column(tables[0].columns.union(tables[2].columns, sort=False), name, "any of the three files")
     shared = [*options.direct_anchors, *options.quantile_anchors, options.outcome]
-    shared += filter(None, [options.event, options.cluster])
+    shared += filter(None, [options.event, options.cluster, options.weights])
     source, target = (
         [name for name in options.covariates if any(_has(t, name) for t in site)] for site in (tables[:2], tables[2:])
     )
+    source, target = (
+        source + options.confounders,
+        target + [name for name in options.confounders if _has(tables[2], name)],
+    )
     named = zip(tables, (source, source, target), options.files, strict=True)
-    return [select_columns(table, shared + covariates, file) for table, covariates, file in named]
+    return [select_columns(table, list(dict.fromkeys(shared + own)), file) for table, own, file in named]
 
 
 def _from_three(tables: list[pd.DataFrame], options: Namespace) -> Sites:
     where, samples, lines = _where(options), [], []
     for name in (name for name in where if not any(_has(table, str(name)) for table in tables)):
         find_column(tables[0].columns.union(tables[2].columns, sort=False), name, "any of the three files")
-    places = ("source", "control"), ("source", "treated"), ("target", "control")
+    places = (
+        ("source", "control"),
+        ("source", "treated"),
+        ("target", ("control", "treated")[arm_order(options.predict)][0]),
+    )
     for table, file, place in zip(tables, options.files, places, strict=True):
         own = {name: values for name, values in where.items() if _has(table, str(name))}
         if absent := [name for name in where if name not in own]:
@@ -96,7 +117,11 @@ def _from_three(tables: list[pd.DataFrame], options: Namespace) -> Sites:
         lines += [Line(*place, len(rows), reason) for reason, rows in dropped.items() if len(rows)]
         rows = table.iloc[kept] if own else table
         samples.append(patient_rows(rows, options.outcome, options.cluster, file, options.event is not None, own))
-    return Sites(*_three_samples(samples, options), **_roles(options), cluster=options.cluster)._left_out(lines)
+    named = _three_samples(samples, options)
+    sites = Sites(*named, **_roles(options))._left_out(lines)
+    source = pd.concat([rows.rename(columns=label_key) for rows in samples[:2]], join="inner")
+    arms = np.split(np.arange(len(source)), [len(samples[0])])
+    return sites._labelled(**remarks(source, [arms], options.outcome, named[0], options.cluster) | sites._labels)
 
 
 def _sites(tables: list[pd.DataFrame], options: Namespace) -> Sites:
@@ -104,54 +129,86 @@ def _sites(tables: list[pd.DataFrame], options: Namespace) -> Sites:
         return _from_three(tables, options)
     design: dict[str, Any] = {name: getattr(options, name) for name in DESIGN} | {"where": _where(options)}
     return Sites.from_table(
-        tables[0], **design, **_roles(options), covariates=options.covariates, cluster=options.cluster
+        tables[0], **design, **_roles(options), covariates=options.covariates, summaries=_summaries(options)
     )
 
-# %% ../../nbs/cli/commands.ipynb #430915d2
+# %% ../../nbs/cli/commands.ipynb #925784f5
 def _provenance(options: Namespace) -> dict[str, Any]:
-    analysis = "event", "event_value", "horizon", "same_units", "heterogeneity", "cluster"
+    analysis = "event", "event_value", "horizon", "same_units", "heterogeneity", "cluster", "threshold", "benefit"
     given = {name: getattr(options, name) for name in (*DESIGN, *analysis, "sheet", "encoding", "separator", "decimal")}
     given |= {"missing": ", ".join(options.missing) or None, "seed": options.seed}
     given["where"] = ", ".join(map("=".join, options.where)) or None
-    files = ", ".join(Path(file).name for file in options.files)
+    files = ", ".join(Path(file).name for file in (*options.files, *options.summaries))
     return {"data": files} | {name: value for name, value in given.items() if value is not None}
 
 
+def _about_the_rows(model: "Synthesizer", folder: Path) -> list[str]:
+    from otsynth_nb.reporting.wording import NOT_PATIENTS
+
+    own, other = ["control", "treated"][arm_order(model.predict_)]
+    patients = {"control": "controls", "treated": "treated patients"}
+    how = f"the target's {patients[own]} as they were observed"
+    if model._has_posterior():
+        how = f"the {patients[own]} as the same model estimates them, not with the observed ones"
+    stale = [f"synthetic_{other}.csv is from an earlier run, and does not belong with these."]
+    return [
+        f"synthetic.csv holds the predicted {patients[other]}. {NOT_PATIENTS}",
+        f"Compare synthetic.csv with synthetic_{own}.csv: {how}.",
+        *stale * (folder / f"synthetic_{other}.csv").exists(),
+    ]
+
+# %% ../../nbs/cli/commands.ipynb #48ec2cd2
 def run_synthesize(options: Namespace, warned: Callable[[], list[str]]) -> str:
     """Write the five results, and return a summary for the screen."""
-    names = ["synthetic.csv", "synthetic_control.csv", "effects.csv", "prediction.csv", "report.html"]
-    sites = _sites(_tables(options, names), options)
+    folder, own = Path(options.out), ("control", "treated")[arm_order(options.predict)][0]
+    names = ["synthetic.csv", f"synthetic_{own}.csv", "effects.csv", "prediction.csv", "report.html"]
+    sites = _sites(_tables(options, folder, names), options)
     anchors = pd.Index(sites.direct_anchors + sites.quantile_anchors, dtype=object)
     by = None if options.by is None else anchors[find_column(anchors, options.by, "the list of anchors")]
 
+    from otsynth_nb.reporting.names import Names
     from otsynth_nb.reporting.report import report_html
+    from otsynth_nb.reporting.summary import answer_lines, unnamed_differences
 
+    words = {name: getattr(options, name) for name in ("outcome_name", "unit", "control_name", "treated_name")}
+    called, chance = Names.of(sites, **words), options.chance or 0.8
     model = _method(options.method, options.seed).fit(sites)
-    arms = model.synthesize(), model.synthesize(arm="control")
-    asked = {"level": options.level, "threshold": options.threshold, "by": by, "progress": sys.stderr.isatty()}
+    arms = model.synthesize(), model.synthesize(arm=own)
+    asked = {name: getattr(options, name) for name in ("level", "threshold", "horizon", "heterogeneity", "benefit")}
     effects = otsynth_nb.estimate_effects(
-        model, **asked, horizon=options.horizon, heterogeneity=options.heterogeneity, random_state=options.seed
+        model, **asked, by=by, progress=sys.stderr.isatty(), random_state=options.seed
     )
-    diagnostics = otsynth_nb.diagnose(model, random_state=options.seed)
-    report = report_html(model, effects=effects, diagnostics=diagnostics, settings=_provenance(options), notes=warned())
+    diagnostics = otsynth_nb.diagnose(model, horizon=options.horizon, random_state=options.seed)
+    given: dict[str, Any] = {
+        "effects": effects,
+        "diagnostics": diagnostics,
+        "settings": _provenance(options),
+        "notes": warned(),
+    }
+    report = report_html(model, **given, **words, chance=chance)
     tables = *arms, effects.table.reset_index(), effects.prediction.reset_index()
     contents = *map(csv_bytes, tables), report.encode(errors="backslashreplace")
-    written = write_results(Path(options.out), dict(zip(names, contents, strict=True)))
+    written = write_results(folder, dict(zip(names, contents, strict=True)))
 
     checks = diagnostics.table
     failed = [f"FAILED {name}: {message}" for name, message in checks.loc[~checks["passed"], "message"].items()]
-    controls = "the controls as the same model estimates them, not with the observed ones"
-    controls = controls if model._has_posterior() else "the target's controls as they were observed"
-    compare = f"Compare synthetic.csv with synthetic_control.csv: {controls}."
-    return "\n".join([repr(sites.receipt), "", repr(effects), "", diagnostics.summary, *failed, "", compare, written])
+    answer = [*answer_lines(sites, effects, called, chance), *unnamed_differences(sites, effects)]
+    parts = (
+        [repr(sites.receipt)],
+        [repr(effects)],
+        [diagnostics.summary, *failed],
+        answer,
+        [*_about_the_rows(model, folder), written],
+    )
+    return "\n\n".join(map("\n".join, parts))
 
-# %% ../../nbs/cli/commands.ipynb #10d8fe6a
+# %% ../../nbs/cli/commands.ipynb #005a9338
 def run_backtest(options: Namespace, warned: Callable[[], list[str]]) -> str:
     """Write the scores, and return a summary for the screen."""
-    (table,) = _tables(options, ["backtest.csv"])
+    (table,) = _tables(options, Path(options.out), ["backtest.csv"])
     design = {name: getattr(options, name) for name in ("site", "arm", "control", "treated", "covariates", "pooled")}
     methods = options.methods and {name: _method(name, options.seed) for name in options.methods}
-    design["where"] = _where(options)
+    design |= {"where": _where(options), "summaries": _summaries(options)}
     design["horizon"], metric = options.horizon, "w1" if options.event is None else "curve_gap"
     run = {"n_jobs": options.jobs, "random_state": options.seed, "progress": sys.stderr.isatty()}
     scores = otsynth_nb.backtest(
@@ -167,3 +224,14 @@ def run_backtest(options: Namespace, warned: Callable[[], list[str]]) -> str:
     if options.event is not None:
         title = "Mean gap from the hidden arm's survival curve (lower is better; noise_curve_gap is sampling noise)"
     return f"{scores.attrs['receipt']}\n\n{title}\n{summary}\n\n{written}"
+
+# %% ../../nbs/cli/commands.ipynb #9ede5e37
+def run_summary(options: Namespace, warned: Callable[[], list[str]]) -> str:
+    """Write the summary of each site's arms, and say what it holds."""
+    path = Path(options.out) if options.out.lower().endswith(".csv") else Path(options.out, "summary.csv")
+    (table,) = _tables(options, path.parent, [path.name])
+    names = "site", "arm", "control", "treated", "outcome", "event", "event_value", "weights", "confounders", "cluster"
+    summary = otsynth_nb.site_summary(table, **{name: getattr(options, name) for name in names}, where=_where(options))
+    written = write_results(path.parent, {path.name: csv_bytes(summary)})
+    shown = summary.filter(["site", "arm", "n", "events", "mean", "sd"]).to_string(index=False, max_rows=40)
+    return f"{shown}\n\nThe file holds no patient's row. Send it to be used with --summaries.\n{written}"

@@ -14,9 +14,9 @@ from typing import TextIO
 
 from .options import parse_options
 
-# %% ../../nbs/cli/main.ipynb #fb5e99f8
+# %% ../../nbs/cli/main.ipynb #75397148
 def _one_line(message: object) -> str:
-    keywords = r"`(sheet|encoding|separator|decimal|missing|bounds|where)`"
+    keywords = r"`(sheet|encoding|separator|decimal|missing|bounds|where|weights|confounders|summaries|cluster)`"
     return re.sub(keywords, r"--\1", " ".join(str(message).split()))
 
 
@@ -49,7 +49,7 @@ def _collect_seldom() -> None:
     gc.set_threshold(_OBJECTS_PER_SEARCH)
     atexit.register(gc.freeze)
 
-# %% ../../nbs/cli/main.ipynb #36ec3885
+# %% ../../nbs/cli/main.ipynb #6b4230b5
 def main(arguments: list[str] | None = None) -> int:
     """Run the command line, and return its exit status."""
     options = parse_options(arguments)
@@ -62,9 +62,10 @@ def main(arguments: list[str] | None = None) -> int:
             return list(dict.fromkeys(_one_line(w.message) for w in caught if issubclass(w.category, UserWarning)))
 
         try:
-            from otsynth_nb.cli.commands import run_backtest, run_synthesize
+            from otsynth_nb.cli.commands import run_backtest, run_summary, run_synthesize
 
-            summary = (run_synthesize if options.command == "synthesize" else run_backtest)(options, warned)
+            commands = {"synthesize": run_synthesize, "backtest": run_backtest, "summary": run_summary}
+            summary = commands[options.command](options, warned)
         except KeyboardInterrupt:
             _say("otsynth: interrupted", sys.stderr)
             return 130

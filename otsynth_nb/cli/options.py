@@ -3,11 +3,12 @@
 # %% auto #0
 __all__ = ['METHODS', 'DESIGN', 'parse_options']
 
-# %% ../../nbs/cli/options.ipynb #3abe808e
+# %% ../../nbs/cli/options.ipynb #f08aac4f
 import argparse
 import csv
 import math
 import re
+from contextlib import suppress
 from importlib.metadata import version
 from typing import Any, NoReturn
 
@@ -27,7 +28,7 @@ METHODS = {
     "no-effect": "NoEffect",
 }
 
-# %% ../../nbs/cli/options.ipynb #87d4f7f2
+# %% ../../nbs/cli/options.ipynb #c448f70c
 def _list(text: str) -> list[str]:
     return [
         item.strip() for row in csv.reader(text.splitlines(), skipinitialspace=True) for item in row if item.strip()
@@ -52,13 +53,21 @@ def _condition(text: str) -> tuple[str, str]:
     return name.strip(), value.strip()
 
 
+def _threshold(text: str) -> float | str:
+    value = re.sub(r"^\s*([<>]=?|[≤≥])", "", text)
+    with suppress(ValueError):
+        if math.isfinite(float(value)):
+            return float(value) if value == text else text
+    raise argparse.ArgumentTypeError(f"{text!r} is not a number, or a comparison such as '<=3'")
+
+
 def _method(text: str) -> str:
     spellings = {key.replace("-", "").lower(): name for flag, name in METHODS.items() for key in (flag, name)}
     if (name := spellings.get(re.sub("[-_ ]", "", text).lower())) is None:
         raise argparse.ArgumentTypeError(f"unknown method {text!r}; choose from {', '.join(METHODS)}")
     return name
 
-# %% ../../nbs/cli/options.ipynb #e28d4fc2
+# %% ../../nbs/cli/options.ipynb #3970507c
 def _number(kind: type, low: float, high: float, wanted: str) -> Any:
     """An argparse type for numbers strictly between `low` and `high`."""
 
@@ -85,6 +94,12 @@ class _Repeated(argparse.Action):
         )
 
 
+def _words(text: str) -> str:
+    if not text.strip():
+        raise argparse.ArgumentTypeError("it is empty; give some words, or leave it out")
+    return text
+
+
 def _yes_or_no(text: str) -> bool:
     if text.lower() not in ("yes", "no"):
         raise argparse.ArgumentTypeError(f"{text!r} is not yes or no")
@@ -96,7 +111,7 @@ class _Parser(argparse.ArgumentParser):
         """Two lines, in place of argparse's whole usage text."""
         self.exit(2, f"otsynth: error: {' '.join(message.split())}\nRun '{self.prog} --help' for the options.\n")
 
-# %% ../../nbs/cli/options.ipynb #522665b2
+# %% ../../nbs/cli/options.ipynb #f3113b13
 def _add_design(parser: argparse.ArgumentParser, required: bool) -> Any:
     group = parser.add_argument_group("sites and arms")
     group.add_argument("--site", metavar="COLUMN", required=required, help="the column that names each row's site")
@@ -106,10 +121,34 @@ def _add_design(parser: argparse.ArgumentParser, required: bool) -> Any:
     return group
 
 
+_NAMES: dict[str, Any] = {"metavar": "A,B", "type": _list, "action": "extend", "default": []}
+
+
+def _add_study(parser: argparse.ArgumentParser) -> tuple[Any, Any, Any]:
+    """What a summary needs too. The groups are those for columns, the design, and a time to an event."""
+    columns = parser.add_argument_group("columns (only those named are used)")
+    outcome = "the outcome: numbers, true and false, or two labels"
+    columns.add_argument("--outcome", metavar="COLUMN", required=True, help=outcome)
+
+    group = parser.add_argument_group("rows")
+    where = "keep only the rows with this value, as in PARAMCD=OS; repeat it for other columns, or for further values"
+    group.add_argument("--where", metavar="COLUMN=VALUE", type=_condition, action="append", default=[], help=where)
+
+    design = parser.add_argument_group("the kind of study")
+    design.add_argument("--cluster", metavar="COLUMN", help="allow for clusters, such as wards or schools")
+    design.add_argument("--weights", metavar="COLUMN", help="the column of sampling weights")
+    design.add_argument("--confounders", **_NAMES, help="the arms were not randomised; these explain who was treated")
+
+    timed = parser.add_argument_group("a time to an event, which may be censored")
+    event = "the column that says whether the outcome's time ended in the event: 0/1, yes/no, dead/alive, or CNSR"
+    timed.add_argument("--event", metavar="COLUMN", help=event)
+    value = "the value that means the event, for any other coding or for an outcome with two labels"
+    timed.add_argument("--event-value", metavar="LABEL", help=value)
+    return columns, design, timed
+
+# %% ../../nbs/cli/options.ipynb #2c60e202
 def _add_columns(parser: argparse.ArgumentParser) -> None:
-    group = parser.add_argument_group("columns (only those named are used)")
-    names: dict[str, Any] = {"metavar": "A,B", "type": _list, "action": "extend", "default": []}
-    group.add_argument("--outcome", metavar="COLUMN", required=True, help="the outcome: numbers, or true and false")
+    (group, design, timed), names = _add_study(parser), _NAMES
     group.add_argument("--quantile-anchors", **names, help="the same quantities at both sites, on any scale")
     group.add_argument("--direct-anchors", **names, help="columns whose values mean the same at both sites")
     group.add_argument("--covariates", **names, help="other columns, which may differ between the sites")
@@ -118,19 +157,17 @@ def _add_columns(parser: argparse.ArgumentParser) -> None:
     bounds = "keep synthetic values within these; either end may be left out; may be repeated"
     group.add_argument("--bounds", metavar="COLUMN=LOW:HIGH", type=_bound, action="append", default=[], help=bounds)
 
-    group = parser.add_argument_group("rows")
-    where = "keep only the rows with this value, as in PARAMCD=OS; repeat it for other columns, or for further values"
-    group.add_argument("--where", metavar="COLUMN=VALUE", type=_condition, action="append", default=[], help=where)
-
-    group = parser.add_argument_group("a time to an event, which may be censored")
-    event = "the column that says whether the outcome's time ended in the event: 0/1, yes/no, dead/alive, or CNSR"
-    group.add_argument("--event", metavar="COLUMN", help=event)
-    group.add_argument("--event-value", metavar="LABEL", help="the value that means the event, for any other coding")
+    predict = "the arm that the target lacks; control gives a single-arm study its external controls (default: treated)"
+    design.add_argument("--predict", choices=["treated", "control"], default="treated", help=predict)
+    summaries = (
+        "sources without rows: site, arm, n, and mean and sd, or events, or from otsynth summary; may be repeated"
+    )
+    design.add_argument("--summaries", metavar="FILE", action="append", default=[], help=summaries)
     horizon = "compare survival up to this time, in the target's units (default: the last that follow-up supports)"
-    group.add_argument("--horizon", metavar="TIME", type=_number(float, 0, math.inf, "a positive time"), help=horizon)
+    timed.add_argument("--horizon", metavar="TIME", type=_number(float, 0, math.inf, "a positive time"), help=horizon)
 
-# %% ../../nbs/cli/options.ipynb #d74d4110
-def _add_run(parser: argparse.ArgumentParser) -> Any:
+# %% ../../nbs/cli/options.ipynb #3117d408
+def _add_reading(parser: argparse.ArgumentParser, out: str) -> Any:
     group = parser.add_argument_group("reading the file (needed only when a message asks)")
     group.add_argument("--sheet", metavar="NAME", help="the sheet of a workbook")
     group.add_argument("--encoding", metavar="NAME", help="the encoding of a text file, such as cp1251")
@@ -140,15 +177,19 @@ def _add_run(parser: argparse.ArgumentParser) -> Any:
     group.add_argument("--missing", metavar="A,B", type=_list, action="extend", default=[], help=missing)
 
     group = parser.add_argument_group("the run")
-    seed = _number(int, -1, math.inf, "a whole number, 0 or more")
-    group.add_argument("--seed", type=seed, default=0, help="the same seed gives the same result (default: 0)")
-    group.add_argument("--out", metavar="FOLDER", default="results", help="where to write (default: results)")
+    group.add_argument("--out", metavar="FOLDER", default="results", help=f"{out} (default: results)")
     group.add_argument("--traceback", action="store_true", help="show where an error arose, for a bug report")
     return group
 
-# %% ../../nbs/cli/options.ipynb #f6f336fc
+
+def _add_run(parser: argparse.ArgumentParser) -> Any:
+    group, seed = _add_reading(parser, "where to write"), _number(int, -1, math.inf, "a whole number, 0 or more")
+    group.add_argument("--seed", type=seed, default=0, help="the same seed gives the same result (default: 0)")
+    return group
+
+# %% ../../nbs/cli/options.ipynb #5c60adf2
 def _add_synthesize(parser: argparse.ArgumentParser) -> None:
-    files = "one table with every site, or three: source controls, source treated, target controls"
+    files = "one table with every site, or three: source controls, source treated, and the target's one arm"
     parser.add_argument(
         "files", metavar="FILE", nargs="+", help=f"{files} (CSV, TSV, Excel, Parquet, Stata, SPSS or SAS)"
     )
@@ -160,18 +201,31 @@ def _add_synthesize(parser: argparse.ArgumentParser) -> None:
     _add_columns(parser)
 
     group = parser.add_argument_group("effects")
-    level, finite = _number(float, 0, 1, "between 0 and 1, as in 0.95"), _number(float, -math.inf, math.inf, "a number")
+    level = _number(float, 0, 1, "between 0 and 1, as in 0.95")
     group.add_argument("--level", type=level, default=0.95, help="coverage of the intervals (default: 0.95)")
-    group.add_argument("--threshold", metavar="VALUE", type=finite, help="add the change in the share above this")
+    responders = "add responders: the share above this value, or on one side of it, as in '<=3'; may be repeated"
+    group.add_argument("--threshold", metavar="VALUE", type=_threshold, action=_Repeated, help=responders)
+    benefit = "which way is better (higher for a longer time); adds the chance of a benefit, and a new trial's size"
+    group.add_argument("--benefit", choices=["lower", "higher"], help=benefit)
+    chance = "the chance of success that the new trial should have (default: 0.8)"
+    group.add_argument("--chance", type=_number(float, 0, 1, "between 0 and 1, as in 0.8"), help=chance)
     prior = "the prior scale of the effect's variation between sites, in SDs (default: the method's own prior)"
     spread = _number(float, -1e-300, math.inf, "a number, 0 or more")
     group.add_argument("--heterogeneity", metavar="SD", type=spread, help=prior)
     group.add_argument("--by", metavar="ANCHOR", help="add effects for this anchor's subgroups to the report")
-    group.add_argument("--cluster", metavar="COLUMN", help="allow for clusters, such as wards or schools")
+
+    group = parser.add_argument_group("names in the report (default: the labels stored in the file, or its own names)")
+    for flag, what in (
+        ("outcome-name", "outcome"),
+        ("unit", "outcome's unit"),
+        ("control-name", "control arm"),
+        ("treated-name", "treated arm"),
+    ):
+        group.add_argument(f"--{flag}", metavar="WORDS", type=_words, help=f"what to call the {what}")
     methods = f"one of {', '.join(METHODS)} (default: otsynth)"
     _add_run(parser).add_argument("--method", metavar="NAME", type=_method, default="otsynth", help=methods)
 
-# %% ../../nbs/cli/options.ipynb #b675effa
+# %% ../../nbs/cli/options.ipynb #2c7f479d
 def _add_backtest(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("files", metavar="FILE", nargs=1, help="a table with both arms at two sites or more")
     design = _add_design(parser, required=True)
@@ -186,15 +240,26 @@ def _add_backtest(parser: argparse.ArgumentParser) -> None:
     jobs = _number(int, 0, math.inf, "a whole number, 1 or more")
     group.add_argument("--jobs", metavar="N", type=jobs, default=1, help="how many fits to run at once (default: 1)")
 
-# %% ../../nbs/cli/options.ipynb #5231f8d7
+
+def _add_summary(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("files", metavar="FILE", nargs=1, help="a table with both arms at one site or more")
+    _add_design(parser, required=True)
+    _add_study(parser)
+    _add_reading(parser, "the folder for summary.csv, or a file name that ends in .csv")
+    parser.set_defaults(horizon=None, summaries=[])
+
+# %% ../../nbs/cli/options.ipynb #1e82ee09
 _EXAMPLE = """example:
   otsynth synthesize trial.csv --site hospital --source A --target B \\
       --arm arm --control placebo --treated drug --outcome y \\
       --quantile-anchors sbp,hr --direct-anchors sex --out results"""
 _SYNTHESIZE = (
     "Synthesize the target's treated sample.\nWrites synthetic.csv, synthetic_control.csv, effects.csv, prediction.csv "
-    "and report.html.\nCompare synthetic.csv with synthetic_control.csv, not with the observed controls."
+    "and report.html.\nCompare synthetic.csv with synthetic_control.csv, not with the observed controls.\n"
+    "With --predict control, synthetic.csv holds the controls, and synthetic_treated.csv the arm to compare.\n"
+    "Synthetic rows are not patients: take intervals from prediction.csv, not from a test on the rows."
 )
+_SUMMARY = "Summarise each arm, for a site that cannot share its rows.\nWrites summary.csv, which holds no patient."
 _BACKTEST = "Hide each site's treated arm in turn, and score the methods against it.\nWrites backtest.csv."
 
 
@@ -203,13 +268,16 @@ def _parsers() -> tuple[_Parser, _Parser]:
     about = "Carry a treatment's effect from a trial site to a site that has only controls."
     parser = _Parser(prog="otsynth", description=about, epilog=_EXAMPLE, **raw)
     parser.add_argument("--version", action="version", version=f"otsynth {version('otsynth_nb')}")
-    commands = parser.add_subparsers(dest="command", required=True, metavar="{synthesize,backtest}")
-    synthesize = commands.add_parser("synthesize", help=_SYNTHESIZE, description=_SYNTHESIZE, epilog=_EXAMPLE, **raw)
+    commands = parser.add_subparsers(dest="command", required=True, metavar="{synthesize,backtest,summary}")
+    synthesize = commands.add_parser(
+        "synthesize", help=_SYNTHESIZE.partition("\nCompare")[0], description=_SYNTHESIZE, epilog=_EXAMPLE, **raw
+    )
     _add_synthesize(synthesize)
     _add_backtest(commands.add_parser("backtest", help=_BACKTEST, description=_BACKTEST, **raw))
+    _add_summary(commands.add_parser("summary", help=_SUMMARY, description=_SUMMARY, **raw))
     return parser, synthesize
 
-# %% ../../nbs/cli/options.ipynb #ea677cc5
+# %% ../../nbs/cli/options.ipynb #37884a4a
 DESIGN = ("site", "source", "target", "arm", "control", "treated")
 
 
@@ -217,10 +285,9 @@ def parse_options(arguments: list[str] | None) -> argparse.Namespace:
     """The options, checked as far as is possible without the data. Exits after printing help or an error."""
     parser, synthesize = _parsers()
     options = parser.parse_args(arguments)
-    for flag, value in ("--event-value", options.event_value), ("--horizon", options.horizon):
-        if value is not None and options.event is None:
-            parser.prog += f" {options.command}"
-            parser.error(f"{flag} needs --event, the column that says whether each time ended in the event")
+    if options.horizon is not None and options.event is None:
+        parser.prog += f" {options.command}"
+        parser.error("--horizon needs --event, the column that says whether each time ended in the event")
     if options.command == "synthesize":
         absent = [f"--{name}" for name in DESIGN if getattr(options, name) is None]
         if len(options.files) not in (1, 3):
@@ -229,4 +296,8 @@ def parse_options(arguments: list[str] | None) -> argparse.Namespace:
             synthesize.error(f"with one table, these are required: {', '.join(required)}")
         if len(options.files) == 3 and len(absent) < len(DESIGN):
             synthesize.error("three files are the three samples, so leave out the options for sites and arms")
+        if len(options.files) == 3 and options.summaries:
+            synthesize.error("--summaries needs one table, with the options for sites and arms")
+        if options.chance is not None and options.benefit is None:
+            synthesize.error("--chance needs --benefit, which says what counts as a success")
     return options

@@ -3,8 +3,10 @@
 # %% auto #0
 __all__ = ['Synthesizer', 'MapSynthesizer']
 
-# %% ../../nbs/data/synthesizer.ipynb #46dd6719
+# %% ../../nbs/data/synthesizer.ipynb #f6460942
 from collections.abc import Hashable
+from functools import partial
+from importlib import import_module
 from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
@@ -17,7 +19,7 @@ from .completion import positive
 from .encoding import Codec, Numeric
 from .follow_up import FollowUp
 from .panel import Panel
-from .row_weights import unweighted
+from .row_weights import plain_follow_up, unweighted
 from .samples import Array, Samples
 from .sites import Sites
 from .sources import Sources
@@ -62,7 +64,7 @@ class Training(NamedTuple):
     converged: bool
     history: pd.DataFrame  # one row for each gradient step of the network that is used
 
-# %% ../../nbs/data/synthesizer.ipynb #d96fc4ad
+# %% ../../nbs/data/synthesizer.ipynb #438c751b
 class Synthesizer(BaseEstimator):
     """A method that builds a target treated sample. Subclasses write `_fit` and `_synthesize`."""
 
@@ -112,6 +114,9 @@ class Synthesizer(BaseEstimator):
         outcomes that the same posterior gives them. Other methods take the controls as they were observed.
         With `predict="control"` it is the other way round: the controls are synthetic, and are the default.
         With sampling weights, either table needs none: rows are repeated or passed over to represent the population.
+
+        The rows are not patients. A test or an interval computed from them claims more evidence than there is, so take
+        those from `estimate_effects`.
         """
         self._require_fit()
         if arm not in (None, "treated", "control"):
@@ -143,12 +148,24 @@ class Synthesizer(BaseEstimator):
         """With several outcomes: the arm that the target has (0), or the predicted one (1)."""
         raise NotImplementedError
 
+    @property
+    def _repr_html_(self) -> Any:
+        """In a notebook, a fitted model shows its answer. The display is looked up only when it is wanted."""
+        if "sites_" not in vars(self):
+            return super()._repr_html_
+        return partial(import_module("otsynth_nb.reporting.display").model_html, self)
+
+    def _repr_mimebundle_(self, **options: Any) -> dict[str, str]:
+        if "sites_" not in vars(self):
+            return super()._repr_mimebundle_(**options)
+        return {"text/plain": repr(self), "text/html": self._repr_html_()}
+
     def _observed(self, sources: Sources) -> tuple[Array, FollowUp | None]:
         """The synthetic rows as follow-up would show them, and their times and flags if the outcome has any."""
         rows = self._synthesize_sources(sources)
         if sources.samples[0].follow_up is None:
             return rows, None
-        observed = self._follow_up(rows[:, -1], sources)
+        observed = plain_follow_up(self._follow_up(rows[:, -1], sources))
         return np.c_[rows[:, :-1], observed.times], observed
 
     def _follow_up(self, times: Array, sources: Sources) -> FollowUp:
@@ -163,6 +180,8 @@ class Synthesizer(BaseEstimator):
             raise ValueError(f"{type(self).__name__} gave values that are not finite. Look for extreme source values.")
         _warn_of_range(self.target_codec_, array)
         frame = self.target_codec_.decode(array, index)
+        if labels := self.target_codec_.labels:
+            frame.attrs["labels"] = list(labels)  # what 0 and 1 stand for, so that `evaluate` can recode a real arm
         return frame if events is None else self.target_codec_.flagged(frame, array[:, -1], events)
 
     def _require_fit(self) -> None:

@@ -3,148 +3,125 @@
 # %% auto #0
 __all__ = []
 
-# %% ../../nbs/reporting/wording.ipynb #1abaf9b8
-import unicodedata
-from collections.abc import Iterable
-from typing import NamedTuple
+# %% ../../nbs/reporting/wording.ipynb #1eb63fb5
+from collections.abc import Callable, Iterator
 
-import numpy as np
+import pandas as pd
 
-from ..data.horizon import time_text
-from ..data.samples import Array
 from ..data.sites import Sites
-from ..diagnostics.censoring import arms_of
 from ..inference.effects import Effects
-from ..inference.results import Rounding, by_unit, interval_rounding
-from .forest import both_intervals, effect_rounding
-from .style import _shortened
-from ..screening.columns import label_key
+from ..inference.printing import chance_text, ratio_texts
+from ..inference.results import Rounding, format_number, interval_rounding
+from .forest import effect_rounding
+from .names import Names, quoted, two_values
 
-# %% ../../nbs/reporting/wording.ipynb #6ba0308d
-_LONGEST = 80  # characters: a line of text
-_MOST_NAMED = 6  # a longer list would bury the sentence
-
-
-def quoted(label: object) -> str:
-    """A user's label, for use in a sentence."""
-    text = _shortened(label, _LONGEST)
-    return f"“\u2068{text}\u2069”" if {"R", "AL"} & set(map(unicodedata.bidirectional, text)) else f"“{text}”"
+# %% ../../nbs/reporting/wording.ipynb #637f4a15
+NOT_PATIENTS = (
+    "Synthetic rows are not patients. A test or an interval computed from them claims more evidence than there is."
+)
 
 
-def series(labels: Iterable[object]) -> str:
-    """Several labels, with the rest counted if there are many."""
-    words = list(map(quoted, labels))
-    if len(words) > _MOST_NAMED:
-        words = [*words[:3], f"{len(words) - 3} others"]
-    return " and ".join(filter(None, [", ".join(words[:-1]), *words[-1:]]))
-
-# %% ../../nbs/reporting/wording.ipynb #49a132a0
-class Names(NamedTuple):
-    """What to call each part of the study."""
-
-    sources: str
-    target: str
-    control: str
-    treated: str
-    outcome: str
-
-    @classmethod
-    def of(cls, sites: Sites) -> "Names":
-        """From the labels that `sites` has."""
-        parts = sites.sources
-
-        def called(role: str, known: str, unknown: str) -> str:
-            labels = [part._labels[role] for part in parts.values() if role in part._labels]
-            labels = [sites._labels[role]] if role in sites._labels else labels
-            return known + quoted(labels[0]) if len(set(map(label_key, labels))) == 1 else unknown
-
-        return cls(
-            f"{len(parts)} source sites ({series(parts)})"
-            if len(parts) > 1
-            else called("source", "site ", "one source site"),
-            called("target", "site ", "the target site"),
-            called("control", "", "the control"),
-            called("treated", "treatment ", "the treatment"),
-            quoted(sites.outcome),
-        )
+def _step(sites: Sites) -> float:
+    """The distance between a binary outcome's values."""
+    values = two_values(sites)
+    return values[-1] - values[0] if len(values) == 2 else 1.0
 
 
-def two_values(sites: Sites) -> list[float]:
-    """The outcome's values if it is binary at every site, and otherwise none."""
-    frames = sites.source_control, sites.source_treated, sites.target_control
-    values = np.unique(np.concatenate([frame[sites.outcome].to_numpy(float) for frame in frames]))
-    return values.tolist() if len(values) <= 2 and sites.event is None else []
-
-# %% ../../nbs/reporting/wording.ipynb #8ec82ad8
-def _is_share(sites: Sites) -> bool:
-    return bool(values := two_values(sites)) and set(values) <= {0, 1}
+def risk_rounding(sites: Sites, effects: Effects) -> Rounding:
+    """How to write the risks in per cent."""
+    rows = effects.table.head(1) / _step(sites) if effects.horizon is None else effects.table.loc[["survival"]]
+    return Rounding(min(max(interval_rounding(rows).decimals - 2, 0), 3))
 
 
-def _points(effects: Effects) -> Rounding:
-    return Rounding(interval_rounding(by_unit(effects.table)["share"]).decimals - 2)
+def counted(sites: Sites, names: Names) -> str:
+    """What a binary outcome counts."""
+    values, labels = two_values(sites), sites.target_codec.labels
+    if labels:
+        return f"{names.outcome} = {quoted(labels[-1])}"
+    return names.outcome if set(values) <= {0, 1} else f"{names.outcome} = {values[-1]:.10g}"
 
 
-def _survival(effects: Effects) -> str:
-    ends = (100 * both_intervals(effects, "survival")).map(_points(effects))
-    confidence, prediction = ends["lower"] + " to " + ends["upper"]
-    return (
-        f" The share without the event at the horizon changes by {ends['estimate'].iloc[0]} percentage points "
-        f"(confidence interval {confidence}, prediction interval {prediction})."
-    )
+def _until(effects: Effects, names: Names) -> str:
+    return f"{'time ' * (not names.unit)}{format_number(effects.horizon or 0)}{names.unit}"
 
 
-def answer(sites: Sites, effects: Effects, posterior: bool = False) -> str:
-    """The estimate, and both its intervals, which may be those of a `posterior`."""
-    names, write, level = Names.of(sites), effect_rounding(effects), f"{100 * effects.level:g}%"
-    ends, estimate = both_intervals(effects).map(write), effects.table["estimate"].iloc[0]
-    change = f"the mean of {names.outcome} by {write(estimate)}"
-    if _is_share(sites):
-        points = Rounding(write.decimals - 2)(100 * estimate)
-        change = f"the share with {names.outcome} by {write(estimate)} ({points} percentage points)"
+def _both(values: pd.Series, write: Callable[[float], str], names: Names) -> str:
+    return f"{write(values['control'])} with {names.control} and {write(values['treated'])} with {names.treated}"
+
+
+def headline(sites: Sites, effects: Effects, names: Names) -> str:
+    """Each arm's value at the target."""
+    if effects.kind == "binary":
+        points = risk_rounding(sites, effects)
+        both = _both(effects.risks["estimate"], lambda share: f"{points(100 * share)}%", names)
+        return f"At {names.target}, the share with {counted(sites, names)} is estimated at {both}."
+    write, means = effect_rounding(effects), effects.arms["estimate"].xs(effects.table.index[0], level="row")
+    what = f"the mean of {names.outcome}"
     if effects.horizon is not None:
-        change = (
-            f"the mean time without the event ({quoted(sites.event)}), up to a horizon of {time_text(effects.horizon)} "
-            f"in {names.outcome}, by {write(estimate)}"
-        )
-    confidence, prediction = ends["lower"] + " to " + ends["upper"]
-    doubt = "and for doubt about the map between the sites" if posterior else "alone"
+        what = f"the mean time without the event ({names.event}), up to {_until(effects, names)},"
+    return f"At {names.target}, {what} is estimated at {_both(means, lambda mean: write(mean) + names.unit, names)}."
+
+# %% ../../nbs/reporting/wording.ipynb #70a4628b
+def _difference(sites: Sites, effects: Effects, names: Names) -> str:
+    row, write, unit = effects.prediction.iloc[0], effect_rounding(effects), names.unit
+    if effects.kind == "binary":
+        row, write = 100 * row / _step(sites), risk_rounding(sites, effects)
+        unit = " percentage points"
+    estimate, lower, upper = (round(float(row[name]), write.decimals) for name in ("estimate", "lower", "upper"))
+    zero = " It includes zero, so the treatment may have no effect there." * (lower <= 0 <= upper)
     return (
-        f"At {names.target}, {names.treated} is estimated to change {change} compared with {names.control}, based on "
-        f"{names.sources}. The {level} confidence interval, {confidence}, allows for sampling error {doubt}; the "
-        f"{level} prediction interval, {prediction}, also allows for the effect to differ between sites, and is the "
-        f"one to plan on.{'' if effects.horizon is None else _survival(effects)}"
+        f"The difference is {'+' * (estimate > 0)}{write(estimate)}{unit}. Plan on {write(lower)} to {write(upper)}: "
+        f"this {100 * effects.level:g}% prediction interval allows for the effect to differ between sites.{zero}"
     )
 
-# %% ../../nbs/reporting/wording.ipynb #48fc495e
-def _start(sites: Sites, effects: Effects, margin: Array, posterior: bool) -> str:
+
+def _chance(effects: Effects, names: Names) -> Iterator[str]:
+    draws, timed = effects.draws.iloc[:, :1].to_numpy(), effects.horizon is not None
+    words = {"lower": "shorter", "higher": "longer"} if timed else {"lower": "lower", "higher": "higher"}
+    what = "time" if timed else "share" if effects.kind == "binary" else "mean"
+    if effects.benefit and effects.probability_of_benefit is not None:
+        chance = chance_text(effects.probability_of_benefit)
+        yield f"The chance of a benefit, that is of a {words[effects.benefit]} {what}, is {chance}."
+    elif draws.any():
+        chances = {"lower": float((draws < 0).mean()), "higher": float((draws > 0).mean())}
+        way = max(chances, key=chances.__getitem__)
+        yield f"The chance that the {what} is {words[way]} with {names.treated} is {chance_text(chances[way])}."
+
+# %% ../../nbs/reporting/wording.ipynb #1edb330d
+def _survival(sites: Sites, effects: Effects, names: Names) -> Iterator[str]:
     if effects.horizon is None:
-        name, observed = "the share" if _is_share(sites) else "the mean", {"mean": effects.controls.mean()}
-    else:
-        name, (controls,) = "that restricted mean", arms_of(sites)["target_control"]
-        observed = {"rmst": controls.restricted_mean(effects.horizon), "survival": controls.survival(effects.horizon)}
-    write = effect_rounding(effects) if posterior else Rounding.of(next(iter(observed.values())), margin)
-
-    def text(row: str, value: float) -> str:
-        return f"{_points(effects)(100 * float(value))}%" if row == "survival" else write(value)
-
-    figures = [text(*pair) for pair in observed.items()]
-    if posterior:
-        estimated = [text(row, effects.arms["estimate"]["control", row]) for row in observed]
-        figures = [f"an estimated {each} (observed: {seen})" for each, seen in zip(estimated, figures, strict=True)]
-    share = "".join(f", and {figure} are without the event at the horizon" for figure in figures[1:])
-    return f"Among the target's controls {name} is {figures[0]}{share}."
+        return
+    if len(effects.risks):  # where every event was seen, no share is left at the last time
+        points = risk_rounding(sites, effects)
+        both = _both(effects.risks["estimate"], lambda share: f"{points(100 * share)}%", names)
+        yield f"By {_until(effects, names)}, the share with the event is {both}."
+    if effects.medians["estimate"].notna().all():
+        write = effect_rounding(effects)
+        yield f"The median time is {_both(effects.medians['estimate'], lambda time: write(time) + names.unit, names)}."
 
 
-def context(sites: Sites, effects: Effects, posterior: bool = False) -> str:
-    """What the change starts from, and whether it could be nothing."""
-    ends = both_intervals(effects).map(round, ndigits=effect_rounding(effects).decimals)
-    confidence, prediction = (ends["lower"] <= 0) & (ends["upper"] >= 0)
-    zero = "Neither interval reaches zero."
-    if confidence:
-        zero = "Both intervals reach zero, so the treatment may have no effect there."
-    elif prediction:
-        zero = "The prediction interval reaches zero, so the treatment may have no effect there."
-    margin = np.diff(ends.loc["confidence", ["lower", "upper"]]) / 2
-    if effects.horizon is not None:
-        zero = f"For the restricted mean, {zero[0].lower()}{zero[1:]}"
-    return f"{_start(sites, effects, margin, posterior)} {zero}"
+def _ratios(effects: Effects) -> Iterator[str]:
+    texts, first = ratio_texts(effects), {"binary": "risk ratio", "time": "average hazard ratio"}.get(effects.kind)
+    if first in texts:
+        yield f"The {first} is {texts[first]}."
+    if effects.nnt:
+        gloss = ", for one to benefit (NNTB) or be harmed (NNTH)," * bool(effects.benefit)
+        yield f"The number needed to treat{gloss} is {effects.nnt}."
+
+
+def trial_size(effects: Effects, chance: float) -> str:
+    """The size of a trial at the target that has this chance of success."""
+    size, wanted = effects.size_for(chance), f"the chance of success reaches {100 * chance:g}%"
+    if size is None:
+        return f"No trial at the target is large enough that {wanted}, since the benefit itself is not that sure."
+    return f"In a new trial at the target, {wanted} with {size:,} patients in each arm."
+
+
+def key_figures(sites: Sites, effects: Effects, names: Names) -> list[str]:
+    """What follows the headline."""
+    return [
+        _difference(sites, effects, names),
+        *_chance(effects, names),
+        *_survival(sites, effects, names),
+        *_ratios(effects),
+    ]
