@@ -3,13 +3,15 @@
 # %% auto #0
 __all__ = []
 
-# %% ../../nbs/maps/dependence.ipynb #d32132dc
+# %% ../../nbs/maps/dependence.ipynb #2577c4c3
+from collections.abc import Sequence
+
 import numpy as np
 
 from ..data.latent import components
 from ..data.samples import Array
 
-# %% ../../nbs/maps/dependence.ipynb #049c2ee9
+# %% ../../nbs/maps/dependence.ipynb #ba13464a
 _AXES = 10  # with more outcomes, the other directions stay as they are in the target's controls
 _LEAST_VARIANCE = 1e-3  # outcomes that are copies of each other stay so
 
@@ -19,22 +21,34 @@ def _power(matrix: Array, exponent: float, least: float = _LEAST_VARIANCE) -> Ar
     return vectors * np.maximum(values, least) ** exponent @ vectors.T
 
 
-def _covariance(rows: Array) -> tuple[Array, float]:
-    """Of centred rows, with its expected squared error."""
-    matrix = rows.T @ rows / len(rows)
-    correlations = matrix / np.sqrt(np.outer(matrix.diagonal(), matrix.diagonal()) + 1e-300)
-    return matrix, float(
-        (np.outer(matrix.diagonal(), matrix.diagonal()) * (1 - correlations**2) ** 2).sum() / len(rows)
-    )
+def _covariance(rows: Array) -> Array:
+    return rows.T @ rows / len(rows)
 
 
-def treated_scores(target: Array, control: Array, treated: Array) -> Array:
-    """The target's latent scores under treatment, from its own and those of the sources' two arms."""
-    axes = components(np.vstack([target / np.sqrt(len(target)), treated / np.sqrt(len(treated))]), _AXES)
-    axes = np.eye(len(axes)) if len(axes) <= _AXES else axes
-    (own, own_noise), (before, _), (after, noise) = (_covariance(rows @ axes) for rows in (target, control, treated))
-    by_arm, by_site = ((after - before) ** 2).sum() + own_noise, ((own - before) ** 2).sum() + noise
-    wanted = own + by_arm / (by_arm + by_site or 1) * (after - own)
+def _noise(matrix: Array, count: int) -> float:
+    """The expected squared error of the correlations in a covariance matrix from so many rows."""
+    scales = np.outer(matrix.diagonal(), matrix.diagonal()) + 1e-300
+    return float((scales * (1 - matrix**2 / scales) ** 2).sum() / count)
+
+
+def _share(own: Array, count: int, before: Array, after: Array, sizes: Array) -> float:
+    """b. `before` and `after` have a matrix for each source."""
+    noise = _noise(np.average(after, 0, sizes), sizes.mean())
+    change, treated, control = (np.average(each, 0, sizes) for each in (after - before, after, before))
+    varied = [
+        max(((each - mean) ** 2).sum() / max(len(sizes) - 1, 1), least)
+        for each, mean, least in ((after - before, change, 2 * noise), (after, treated, noise))
+    ]
+    by_arm = max((change**2).sum() - varied[0], 0) + _noise(own, count)
+    return float(by_arm / (by_arm + ((own - control) ** 2).sum() + varied[1] or 1))
+
+
+def treated_scores(target: Array, controls: Sequence[Array], treated: Sequence[Array]) -> Array:
+    """The target's latent scores under treatment, from its own and those of each source's two arms."""
+    axes = np.eye(target.shape[1]) if target.shape[1] <= _AXES else components(np.vstack([target, *treated]), _AXES)
+    own, sizes = _covariance(target @ axes), np.array([len(rows) for rows in treated], float)
+    before, after = (np.array([_covariance(rows @ axes) for rows in arm]) for arm in (controls, treated))
+    wanted = own + _share(own, len(target), before, after, sizes) * (np.average(after, 0, sizes) - own)
     root, inverse = _power(own, 0.5), _power(own, -0.5)
     move = inverse @ _power(root @ wanted @ root, 0.5, _LEAST_VARIANCE**2) @ inverse
     return target + target @ axes @ (move - np.eye(len(move))) @ axes.T

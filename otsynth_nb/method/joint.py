@@ -63,18 +63,18 @@ def _mix(panel: Panel, distinct: float) -> Mix:
     sources = [_site(panel, place, target) for place in range(len(panel.sources))]
     return choose_mix(sources, Site([target], panel.arrays.samples[0]._weights[2:]), distinct)
 
-# %% ../../nbs/method/joint.ipynb #483a396d
+# %% ../../nbs/method/joint.ipynb #2fce5173
 _MOST_ROWS = 2000  # of the sources' arm together: a correlation is then known to 0.02
 
 
-def source_scores(panel: Panel, arm: int, mix: Mix | None = None, columns: Any = slice(None)) -> Array:
-    """The latent scores of one arm, from all the sources, in rows that stand for their weights."""
+def source_scores(panel: Panel, arm: int, mix: Mix | None = None, columns: Any = slice(None)) -> list[Array]:
+    """The latent scores of one arm of each source, in rows that stand for their weights."""
     share, parts = min(_MOST_ROWS / sum(len(arms[arm]) for arms in panel.sources), 1), []
     for place, (samples, arms) in enumerate(zip(panel.arrays.samples, panel.sources, strict=True)):
         weights = samples._weights[arm] * (mix.factors[place][arm] if mix else 1)
         order = np.random.default_rng(0).permutation(len(weights))
         parts.append(arms[arm][repeated_rows(weights, order, max(round(share * len(weights)), 10))][:, columns])
-    return np.vstack(latent_scores(parts))
+    return latent_scores(parts)
 
 # %% ../../nbs/method/joint.ipynb #067d374d
 class Borrowed(NamedTuple):
@@ -98,7 +98,7 @@ def _summarized(sources: Sequence[Samples], borrowed: Borrowed) -> tuple[Summari
     study = borrowed.study(sources)
     return study.summaries(), study.recorded
 
-# %% ../../nbs/method/joint.ipynb #6322b84b
+# %% ../../nbs/method/joint.ipynb #366b661d
 _KNOTS = 50  # of each source's treated arm, for `transform`
 _MOST_MAPPED = 12  # outcomes: a map with covariates can take seconds to learn
 
@@ -134,7 +134,10 @@ def fit_joint(
     panel: Panel, learn_map: Callable[[Samples], CalibratedMap], each: Callable[..., Iterable[Any]] = map
 ) -> tuple[Joint, Mix]:
     """Steps 1 to 3. A few outcomes with covariates each get their maps, as they would alone."""
-    count, shares = len(panel.codecs), distinct_shares(source_scores(panel, 0, None, senders(len(panel.codecs))))
+    count, shares = (
+        len(panel.codecs),
+        distinct_shares(np.vstack(source_scores(panel, 0, None, senders(len(panel.codecs))))),
+    )
     mix = _mix(panel, shares.mean())
     mapped = count <= _MOST_MAPPED and any(rows.shape[1] > 1 for own in panel.arrays.samples for rows in own._three)
     maps = [tuple(map(learn_map, one.samples)) for one in panel.each()] if mapped else [()] * count

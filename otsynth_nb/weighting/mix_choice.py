@@ -78,8 +78,8 @@ def between_sources(sources: Sequence[Site], distinct: float) -> float:
         gains.append(np.nan_to_num((plain - weighted) / spread))
     return float(np.sum(gains) / (np.linalg.norm(gains) or 1) * np.sqrt(distinct))
 
-# %% ../../nbs/weighting/mix_choice.ipynb #10b7c0df
-_BAR, _RAMP = 1.0, 1.0
+# %% ../../nbs/weighting/mix_choice.ipynb #83db2421
+_BAR, _RAMP = 2.0, 1.0
 
 
 @dataclass(frozen=True, eq=False)
