@@ -11,6 +11,7 @@ import pandas as pd
 from command import command_section
 from couplings import coupling_section, gradient_section
 from fits import fit_section, scale_section, warm_up
+from outcomes import outcomes_section
 from profiles import profile_section
 from sources import inference_section, sources_section, workers_section
 from timing import ROOT, machine
@@ -20,6 +21,7 @@ SECTIONS = {
     "scale": scale_section,
     "sources": sources_section,
     "workers": workers_section,
+    "outcomes": outcomes_section,
     "inference": inference_section,
     "command": command_section,
     "coupling": coupling_section,

@@ -3,7 +3,7 @@
 # %% auto #0
 __all__ = []
 
-# %% ../../nbs/maps/treated_arm.ipynb #94abcb20
+# %% ../../nbs/maps/treated_arm.ipynb #b6440758
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
@@ -13,7 +13,7 @@ from ..data.curves import MOST_SLICES, by_rank, quantile_curve
 from ..data.row_weights import repeated_rows
 from ..data.samples import Array, Samples
 from ..data.support import Support, within_limits
-from .calibration import MonotoneMap
+from .calibration import MonotoneMap, quantile_map
 from .fitted_map import CalibratedMap, Column
 
 # %% ../../nbs/maps/treated_arm.ipynb #6b920cca
@@ -33,7 +33,7 @@ def synthetic_rows(maps: Sequence[CalibratedMap], sources: Sequence[Samples], ou
         fitted.finished(rows, images, y, True) for fitted, rows, images, y in zip(maps, kept, raw, parts, strict=True)
     ]
 
-# %% ../../nbs/maps/treated_arm.ipynb #a45e6d4d
+# %% ../../nbs/maps/treated_arm.ipynb #f285af74
 @dataclass(frozen=True, eq=False)
 class TreatedColumn(Column):
     """The outcome's second stage, once the treated arm's distribution is known."""
@@ -48,16 +48,47 @@ class TreatedColumn(Column):
         return self.support.snap(images, noise, may_leave | (raw == inside))
 
 
+@dataclass(frozen=True, eq=False)
+class UnmatchedColumn(Column):
+    """The second stage of a column that only the target has, calibrated on the treated rows' images."""
+
+    controls: MonotoneMap  # the calibration on the controls'
+
+
+def _unmatched(fitted: CalibratedMap, samples: Samples) -> list[Column]:
+    """The map's columns, with those that only the target has calibrated again."""
+    columns, width = list(for_controls(fitted).columns), samples.target_control.shape[1] - 1
+    matched = {j for _, j in samples.namesakes}.union(*samples.target_categories)
+    if places := [j for j in range(samples.n_anchors, width) if j not in matched]:
+        before, after = (
+            fitted.raw(rows[repeated_rows(weights)])
+            for rows, weights in zip(samples._three[:2], samples._weights, strict=False)
+        )
+        shifts, chance = (
+            after.mean(axis=0) - before.mean(axis=0),
+            4 * (after.var(axis=0) / len(after) + before.var(axis=0) / len(before)),
+        )
+        shifts *= 1 - chance / np.maximum(shifts**2, chance + 1e-300)
+        for j in places:
+            old = columns[j - fitted.n_direct]
+            new = quantile_map(after[:, j] - shifts[j], samples.target_control[:, j], None, samples._weights[2])
+            columns[j - fitted.n_direct] = UnmatchedColumn(new, old.support, old.calibration)
+    return columns
+
+
 def for_treated(fitted: CalibratedMap, samples: Samples, outcomes: Outcomes, support: Support) -> CalibratedMap:
     """The map, with a last stage that gives the source's treated rows these outcomes."""
     raw = fitted.raw.outcomes(_treated_rows(samples))
     count = min(len(raw), MOST_SLICES)
     treated = MonotoneMap(quantile_curve(raw, count), outcomes(count), np.zeros(2))
     column = TreatedColumn(fitted.columns[-1].calibration, support, treated, support.limits)
-    return replace(fitted, columns=(*fitted.columns[:-1], column))
+    return replace(fitted, columns=(*_unmatched(fitted, samples)[:-1], column))
 
 
 def for_controls(fitted: CalibratedMap) -> CalibratedMap:
     """The map as the controls alone gave it."""
-    last = fitted.columns[-1]
-    return replace(fitted, columns=(*fitted.columns[:-1], Column(last.calibration, last.support)))
+    columns = (
+        Column(each.controls if isinstance(each, UnmatchedColumn) else each.calibration, each.support)
+        for each in fitted.columns
+    )
+    return replace(fitted, columns=tuple(columns))

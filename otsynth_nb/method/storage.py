@@ -3,7 +3,7 @@
 # %% auto #0
 __all__ = ['save_state', 'load_state']
 
-# %% ../../nbs/method/storage.ipynb #56558b64
+# %% ../../nbs/method/storage.ipynb #c372129a
 import hashlib
 import json
 import os
@@ -33,21 +33,21 @@ from ..maps.published.networks import GatedMap, GatedNetwork, GatedResidual
 from ..maps.published.perceptron import Perceptron
 from ..maps.simple_maps import Scorer
 from ..maps.synthesis import GeneralSynthesis
-from ..maps.treated_arm import TreatedColumn
+from ..maps.treated_arm import TreatedColumn, UnmatchedColumn
 from .joint import Joint
 from .shapes import check_joint_shapes, check_shapes
 from ..pooling.posterior import Posterior
 from ..summaries.link import Link
 from ..weighting.mix_choice import Mix
 
-# %% ../../nbs/method/storage.ipynb #80c8fd43
+# %% ../../nbs/method/storage.ipynb #85c87b73
 _FORMAT, _VERSION = "otsynth-model", 3
 _CHECKSUMS = "checksums.json"
 _RECORDS = {
     record.__name__: record
     for record in (
         *(FollowUp, Samples, Scaler, Link, Posterior, Joint, Mix, Panel),
-        *(CalibratedMap, Column, MonotoneMap, Network, RawMap, Scorer, Support, TreatedColumn),
+        *(CalibratedMap, Column, MonotoneMap, Network, RawMap, Scorer, Support, TreatedColumn, UnmatchedColumn),
         *(AnchorMap, GatedMap, GatedNetwork, GatedResidual, GeneralSynthesis, MonotoneNetworks, Perceptron),
     )
 }

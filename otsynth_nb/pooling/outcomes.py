@@ -3,7 +3,7 @@
 # %% auto #0
 __all__ = []
 
-# %% ../../nbs/pooling/outcomes.ipynb #1639f691
+# %% ../../nbs/pooling/outcomes.ipynb #ee919458
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
 
@@ -13,18 +13,17 @@ from scipy.special import logsumexp, softmax
 from ..data.curves import midpoints
 from ..data.samples import Array, Rows
 from .posterior import STANDARD, Posterior, pool, pool_with_draws
-from .priors import PRIORS
+from .priors import PRIORS, Unknowns
 from ..summaries.study import Summaries
 
-# %% ../../nbs/pooling/outcomes.ipynb #d5e9e345
+# %% ../../nbs/pooling/outcomes.ipynb #35c77c07
 SHARED = 0.5  # rho
 _GRID = np.linspace(-4, 4, 65)
 
 
-def message(draws: Array, weights: Array, belief: Array) -> Array:
-    """The log likelihood of mu, as unknowns by grid, from weighted draws that were made under `belief`."""
-    removed = ((draws - belief[0]) / belief[1]) ** 2 / 2
-    terms = removed[..., None] - (draws[..., None] - _GRID) ** 2 / (2 * (1 - SHARED))
+def message(draws: Array, weights: Array) -> Array:
+    """The log likelihood of mu, as unknowns by grid, from weighted draws of one outcome's own posterior."""
+    terms = draws[..., None] ** 2 / 2 - (draws[..., None] - _GRID) ** 2 / (2 * (1 - SHARED))
     return logsumexp(terms, axis=0, b=weights[:, None, None])
 
 
@@ -34,9 +33,9 @@ def belief_from(messages: Array) -> Array:
     mean = chances @ _GRID
     return np.stack([mean, np.sqrt(chances @ _GRID**2 - mean**2 + 1 - SHARED)], axis=-2)
 
-# %% ../../nbs/pooling/outcomes.ipynb #22f2f5a1
+# %% ../../nbs/pooling/outcomes.ipynb #d2cdbd82
 _MOST_SENDERS = 100
-_ROUNDS = 2
+_OWN = Unknowns._fields.index("distortion")
 
 
 def senders(count: int) -> Rows:
@@ -50,18 +49,18 @@ def distinct_shares(scores: Array) -> Array:
     return 1 / np.maximum(squares, 1)
 
 
-def _sent(summaries: Summaries, belief: Array) -> Array:
-    posterior, draws = pool_with_draws(summaries, PRIORS, belief)
-    return message(draws, posterior.weights, belief)
+def _sent(summaries: Summaries) -> Array:
+    posterior, draws = pool_with_draws(summaries, PRIORS, STANDARD)
+    return message(draws, posterior.weights)
 
 
 def beliefs(summaries: Sequence[Summaries], shares: Array, each: Callable[..., Iterable[Array]] = map) -> Array:
     """What the others say of each outcome's unknowns. `shares` are the senders', and `each` works like `map`."""
-    places, found = senders(len(summaries)), np.tile(STANDARD, (len(summaries), 1, 1))
-    for _ in range(_ROUNDS):
-        sent = np.array(list(each(_sent, [summaries[j] for j in places], found[places]))) * shares[:, None, None]
-        found[:] = belief_from(sent.sum(axis=0))
-        found[places] = belief_from(sent.sum(axis=0) - sent)
+    places = senders(len(summaries))
+    sent = np.array(list(each(_sent, [summaries[j] for j in places]))) * shares[:, None, None]
+    found = np.tile(belief_from(sent.sum(axis=0)), (len(summaries), 1, 1))
+    found[places] = belief_from(sent.sum(axis=0) - sent)
+    found[..., _OWN] = STANDARD[:, _OWN]
     return found
 
 # %% ../../nbs/pooling/outcomes.ipynb #5fa7b3da

@@ -3,7 +3,8 @@
 # %% auto #0
 __all__ = []
 
-# %% ../../nbs/pooling/sites.ipynb #b797a722
+# %% ../../nbs/pooling/sites.ipynb #125a661d
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -23,7 +24,7 @@ def map_covariance(centres: Array, weights: tuple[float, float, float], length: 
     kernel = weights[0] + weights[1] * np.outer(x, x) + weights[2] * np.exp(-(((x[:, None] - x) / length) ** 2) / 2)
     return projection.T @ kernel @ projection
 
-# %% ../../nbs/pooling/sites.ipynb #2e0786b3
+# %% ../../nbs/pooling/sites.ipynb #15d7bfb2
 class Covariances(NamedTuple):
     """Each but the last has a first axis for the draws."""
 
@@ -43,10 +44,15 @@ def _on_treated(deviations: Array) -> Array:
     return np.pad(deviations**2, [(0, 0), (N_TERMS, 0)])[..., None] * np.eye(2 * N_TERMS)
 
 
+@lru_cache(maxsize=8)  # every round of draws asks again
+def _kernels(centres: tuple[float, ...], priors: Priors) -> list[Array]:
+    kernels = (1.0, 0.0, 0.0), priors.distortion_kernel, priors.common_kernel, priors.patients_kernel
+    return [map_covariance(np.array(centres), each, priors.bend_length) for each in kernels]
+
+
 def covariances(centres: Array, narrowing: float, unknowns: Unknowns, priors: Priors) -> Covariances:
     """A, L and W. `narrowing` is r."""
-    kernels = (1.0, 0.0, 0.0), priors.distortion_kernel, priors.common_kernel, priors.patients_kernel
-    *recorded, patients = (map_covariance(centres, each, priors.bend_length) for each in kernels)
+    *recorded, patients = _kernels(tuple(centres), priors)
     offset, distortion, common = _in_treated(np.array(recorded), np.array(narrowing))
     shapes = np.r_[1, priors.bends]
     return Covariances(
