@@ -39,7 +39,7 @@ def within_follow_up(
     control, treated, target = np.multiply(sizes, list(map(seen_share, samples.follow_up, ends)))
     return view, (control, treated, target)
 
-# %% ../../nbs/diagnostics/censoring.ipynb #55ff4856
+# %% ../../nbs/diagnostics/censoring.ipynb #4839c35d
 _LEAST_REACH = 0.5  # below this, most of the target's follow-up goes unused
 _NEARLY_ALL = 0.9  # of the patients: the times of the rest are a long tail that no one expects to be covered
 _LEAST_FOLLOWED = 5  # patients' worth, so that one event moves the curve by a fifth at most
@@ -62,7 +62,7 @@ def any_censored(sites: Sites) -> bool:
 
 def _surer_horizon(target: FollowUp, horizon: float) -> str:
     times = np.unique(target.times[(target.times > 0) & (target.times < horizon)])
-    sure = times[target.at_risk(times) >= _LEAST_FOLLOWED * target.survival(np.nextafter(times, 0))]
+    sure = times[target.effective_at_risk(times) >= _LEAST_FOLLOWED * target.survival(np.nextafter(times, 0))]
     return f"A horizon of {time_text(sure[-1])} or less avoids that." if len(sure) else "Collect more rows."
 
 
@@ -91,7 +91,7 @@ def follow_up(sites: Sites, horizon: float | None = None) -> Check:
             "rows, or follow them for longer.",
         ),
         (
-            at_risk / level,
+            float(target.effective_at_risk(end)) / level,
             _LEAST_FOLLOWED,
             f"Few at risk: {at_risk:,} of the target's controls reach {when}, so the end of the curve is unsure. "
             + _surer_horizon(target, end),

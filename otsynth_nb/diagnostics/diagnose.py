@@ -208,7 +208,7 @@ def _together(sites: Sites, record: pd.DataFrame | None, rng: np.random.Generato
     }
     return _table(checks, {})
 
-# %% ../../nbs/diagnostics/diagnose.ipynb #a9a56680
+# %% ../../nbs/diagnostics/diagnose.ipynb #9ce61f87
 def _enough_outcomes(sites: Sites, horizon: float | None) -> list[pd.DataFrame]:
     """The checks that count events over all sources."""
     if any_censored(sites):
@@ -222,7 +222,8 @@ def _enough_outcomes(sites: Sites, horizon: float | None) -> list[pd.DataFrame]:
 def _with_flags(found: Diagnostics, sites: Sites, images: Sequence[Array]) -> Diagnostics:
     """Each source's held-out times were cut off at their largest, which is therefore no event."""
     ends = [
-        rows[:, -1].max() if each.censored else np.inf for rows, each in zip(images, sites._arrays.samples, strict=True)
+        rows[:, -1].max(initial=0) if each.censored else np.inf
+        for rows, each in zip(images, sites._arrays.samples, strict=True)
     ]
     times = np.concatenate([rows[:, -1] for rows in images])
     carried = FollowUp(times, times < np.repeat(ends, list(map(len, images))))

@@ -3,10 +3,10 @@
 # %% auto #0
 __all__ = ['plot_assurance']
 
-# %% ../../nbs/reporting/answer_plots.ipynb #42d2acd9
+# %% ../../nbs/reporting/answer_plots.ipynb #6c6eeaca
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.ticker import NullFormatter, PercentFormatter, StrMethodFormatter
+from matplotlib.ticker import MaxNLocator, NullFormatter, PercentFormatter, StrMethodFormatter
 
 from ..data.roles import arm_order
 from ..data.synthesizer import Synthesizer
@@ -17,7 +17,7 @@ from .style import BLUE, GREY, ORANGE, canvas, finish, plain, renamed
 from .survival_plot import draw_survival
 from .wording import counted, risk_rounding
 
-# %% ../../nbs/reporting/answer_plots.ipynb #8151cf2c
+# %% ../../nbs/reporting/answer_plots.ipynb #197ec7ac
 def _draw_risks(model: Synthesizer, effects: Effects, names: Names, ax: Axes) -> Axes:
     risks, write = 100 * effects.risks.loc[["control", "treated"]], risk_rounding(model.sites_, effects)
     ax.barh([0, 1], risks["estimate"], 0.5, color=[(0.72, 0.72, 0.72), BLUE][arm_order(names.predict)])
@@ -37,6 +37,11 @@ def draw_arms(model: Synthesizer, effects: Effects | None, names: Names, ax: Axe
     if model.sites_.event is None:
         draw_outcomes(model, ax).set_ylim(0, 1.4 * ax.get_ylim()[1])
         ax.legend(frameon=False, fontsize="small", loc="upper left")
+        if ax.get_ylabel() == "density":  # whose scale tells a reader nothing
+            ax.set(yticks=[], ylabel="how common")
+        if ax.lines and 1e3 <= max(map(abs, ax.get_xlim())) < 1e7 and np.ptp(ax.get_xlim()) > 10:
+            ax.xaxis.set(major_formatter=StrMethodFormatter("{x:,.0f}"), major_locator=MaxNLocator(4, integer=True))
+            ax.xaxis.labelpad = 4
     else:
         draw_survival(model, None, ax, effects.horizon if effects else None)
     ax.set_xlabel(ax.get_xlabel().replace(plain(model.sites_.outcome), plain(names.axis), 1))

@@ -22,7 +22,7 @@ from .summary import answer_lines, design_notes, in_words, sorted_warnings, unna
 from .wording import NOT_PATIENTS
 from ..screening.columns import DataWarning, recording
 
-# %% ../../nbs/reporting/display.ipynb #6be33519
+# %% ../../nbs/reporting/display.ipynb #c74e3346
 _MOST_SOURCES = 8
 
 
@@ -52,7 +52,7 @@ def _sources(model: Synthesizer) -> str:
     table = table if len(parts) > 1 else table.iloc[:, :3]
     formats = {"own effect": Rounding.of(table.get("own effect", 0)), "weight": "{:.0%}".format}
     more = f"<p>And {len(parts) - len(table)} with less weight; see model.sources_.</p>" * (len(parts) > len(table))
-    return table.to_html(index=False, border=0, formatters=formats) + more
+    return table.to_html(index=False, border=0, col_space=80, formatters=formats) + more
 
 # %% ../../nbs/reporting/display.ipynb #735ef4bd
 def model_html(model: Synthesizer) -> str:

@@ -19,7 +19,7 @@ from ..inference.effects import Effects
 from ..inference.model import FittedModel
 from .names import Names, quoted, series, two_values
 
-# %% ../../nbs/reporting/methods.ipynb #6e39d293
+# %% ../../nbs/reporting/methods.ipynb #75091961
 _ROLES = {
     "direct anchors": "as comparable between sites by value",
     "quantile anchors": "as comparable between sites by rank",
@@ -51,7 +51,7 @@ def _designs(sites: Sites) -> Iterator[str]:
     if sites.confounders:
         yield (
             f"Treatment was not randomised at the source. We adjusted each arm's distribution for "
-            f"{series(sites.confounders)}, doubly robustly, with cross-fitted models of treatment and outcome, and "
+            f"{', '.join(map(quoted, sites.confounders))}, doubly robustly, with cross-fitted models of treatment and outcome, and "
             "assumed that there was no other confounder."
         )
     if summaries := [name for name, part in sites.sources.items() if part.samples.stand_in]:

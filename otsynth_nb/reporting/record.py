@@ -58,7 +58,7 @@ def _outcomes(found: Findings) -> list[Block]:
     at_sources = {label: unweighted(samples)._three[place][:, -1] for label, samples, place in _source_arms(sites)}
     return [_samples(at_target, "outcome at the target"), _samples(at_sources, "outcome at the source")]
 
-# %% ../../nbs/reporting/record.ipynb #406e95e0
+# %% ../../nbs/reporting/record.ipynb #078df2b2
 def _events(samples: Mapping[str, FollowUp], heading: str) -> pd.DataFrame:
     """The median is Kaplan-Meier's, where follow-up reaches it."""
     rows = []
@@ -67,7 +67,7 @@ def _events(samples: Mapping[str, FollowUp], heading: str) -> pd.DataFrame:
         median = np.r_[times[(survival <= 0.5 + 1e-9) & (times <= each.limit)], np.nan][0]
         rows.append((len(each.times), int(each.events.sum()), int((~each.events).sum()), median, times[-1]))
     table = pd.DataFrame(rows, pd.Index(list(samples), name=heading), ["rows", "events", "censored", "median", "last"])
-    times = table[["median", "last"]]
+    times = table[["median", "last"]].assign(last=table["last"].mask(table.index.str.endswith("(summary)")))
     return table.iloc[:, :3].map("{:,}".format).join(times.map(Rounding.of(times))).reset_index()
 
 
