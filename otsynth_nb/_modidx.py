@@ -1089,6 +1089,8 @@ d = { 'settings': {'branch': 'main', 'doc_baseurl': '', 'doc_host': '', 'git_url
                                                                                                 'otsynth_nb/diagnostics/diagnose.py'),
                                                  'otsynth_nb.diagnostics.diagnose._enough_outcomes': ( 'diagnostics/diagnose.html#_enough_outcomes',
                                                                                                        'otsynth_nb/diagnostics/diagnose.py'),
+                                                 'otsynth_nb.diagnostics.diagnose._fewest': ( 'diagnostics/diagnose.html#_fewest',
+                                                                                              'otsynth_nb/diagnostics/diagnose.py'),
                                                  'otsynth_nb.diagnostics.diagnose._merged': ( 'diagnostics/diagnose.html#_merged',
                                                                                               'otsynth_nb/diagnostics/diagnose.py'),
                                                  'otsynth_nb.diagnostics.diagnose._one_source': ( 'diagnostics/diagnose.html#_one_source',

@@ -3,7 +3,8 @@
 # %% auto #0
 __all__ = []
 
-# %% ../../nbs/data/remarks.ipynb #e5886da6
+# %% ../../nbs/data/remarks.ipynb #f13b7e87
+import re
 from collections.abc import Hashable, Iterable, Sequence
 from typing import Any
 
@@ -29,9 +30,10 @@ def stored_names(table: pd.DataFrame, outcome: Hashable) -> dict[str, str]:
         found = {"outcome_name": only("PARAM"), "unit": only("AVALU")}
     return {role: text for role, text in found.items() if text}
 
-# %% ../../nbs/data/remarks.ipynb #d3d3e2a2
+# %% ../../nbs/data/remarks.ipynb #144d4599
 _NEGLIGIBLE, _ALPHA = 0.1, 0.01
 _MOST_LEVELS = 12  # beyond this, text is taken for names or remarks
+_ADAM_AFTER = re.compile(r"(TRT|ACTARM|AVAL|CHG|PCHG|CNS|EVNT|SRC|DTH|DCS|EOS)[A-Z\d]*|AD[TY]")
 _MOST_ROWS = 20_000  # these show a difference of a tenth of a standard deviation with near certainty
 
 
@@ -56,7 +58,7 @@ def _difference(x: Array, arm: Array, source: Rows, clusters: Rows) -> tuple[flo
         return 0.0, 1.0
     return abs(x @ arm) / (arm @ arm) / x.std(), 2 * ndtr(-abs(x @ arm) / noise)
 
-# %% ../../nbs/data/remarks.ipynb #77271412
+# %% ../../nbs/data/remarks.ipynb #314e68e5
 def differing_columns(
     table: pd.DataFrame, arms: Sequence[Sequence[Rows]], named: Iterable[Hashable], cluster: Hashable | None = None
 ) -> list[str]:
@@ -72,7 +74,7 @@ def differing_columns(
             clusters = pd.factorize(values.iloc[places], use_na_sentinel=False)[0]
     for name, values in table.items():
         counts_rows = values.dtype.kind in "iu" and values.is_monotonic_increasing and values.is_unique
-        if label_key(name) not in used and not counts_rows:
+        if label_key(name) not in used and not counts_rows and not _ADAM_AFTER.fullmatch(str(name)):
             columns = _as_numbers(values.iloc[places], arm)
             tests += [(*_difference(x, arm, source, clusters), str(name)) for x in columns]
     found = (name for size, p, name in sorted(tests, reverse=True) if size > _NEGLIGIBLE and p * len(tests) < _ALPHA)

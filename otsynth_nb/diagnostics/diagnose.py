@@ -19,7 +19,7 @@ from ..data.sites import Sites
 from ..data.synthesizer import Synthesizer
 from .censoring import any_censored, arms_of, follow_up
 from .check import Check
-from .data_checks import ENOUGH_ROWS, Sizes, balance, check_data, events, sample_size
+from .data_checks import ENOUGH_ROWS, balance, check_data, events, sample_size
 from .designs import as_weighted, effective_sizes, truly
 from .fit_checks import check_fit, held_out_controls, not_applicable
 from .leave_one_out import leave_one_out, predicts_sources
@@ -125,7 +125,7 @@ class Diagnostics(Result):
             lines.append(fill(row.message, 100, initial_indent=" " * 7, subsequent_indent=" " * 7))
         return "\n".join([*lines, "", *(fill(note, 100) for note in self.notes)])
 
-# %% ../../nbs/diagnostics/diagnose.ipynb #1ca4c0bf
+# %% ../../nbs/diagnostics/diagnose.ipynb #c14fb6e3
 _OF_PATIENTS = "outcome_overlap", "control_alignment"  # the checks that every source with rows gets
 
 
@@ -138,9 +138,15 @@ def _table(checks: Mapping[str, Check | None], reasons: Mapping[str, str]) -> pd
     return pd.DataFrame(list(rows.values()), pd.Index(list(rows), name="check"), [*Check._fields, "applicable"])
 
 
-def _as_given(sites: Sites, sizes: Sizes) -> dict[str, Check]:
+def _fewest(sites: Sites) -> int:
+    """The effective size of the smallest sample, with the sources taken together."""
+    arms = effective_sizes(sites)["effective"].groupby("arm").sum()
+    return round(min(*arms, kish_size(sites._arrays.samples[0]._weights[2])))
+
+
+def _as_given(sites: Sites) -> dict[str, Check]:
     """The two checks that must see the weights themselves."""
-    units, worth = sampling_units(sites), int(min(sizes))
+    units, worth = sampling_units(sites), _fewest(sites)
     size = f"After weighting, the smallest sample is worth {worth:,} rows, which is "
     enough = worth >= ENOUGH_ROWS
     size += "enough to go on." if enough else "too few. Keep to the patients that the samples share, or collect more."
@@ -161,14 +167,14 @@ def _one_source(model: Synthesizer, rng: np.random.Generator) -> tuple[pd.DataFr
     sizes, held_out = (control, treated, target), held_out_controls(model, units, rng)
     checks = dict(check_data(sites, units, sizes, rng)) | dict(check_fit(model, held_out, sizes, rng))
     if sites is not model.sites_:
-        checks |= _as_given(model.sites_, sizes)
+        checks |= _as_given(model.sites_)
     reasons = not_applicable(model)
     if samples.censored:  # a share cannot pass a limit of 1
         shares = checks.keys() & {"outcome_overlap", "collapse"}
         reasons |= {name: "there are too few events to judge" for name in shares if checks[name].limit >= 1}
     return _table(checks, reasons), held_out
 
-# %% ../../nbs/diagnostics/diagnose.ipynb #d734ee00
+# %% ../../nbs/diagnostics/diagnose.ipynb #b7f99e16
 _MINOR = 0.2  # of the weight: so that among four equal sources or fewer, any one is enough
 
 
@@ -192,9 +198,7 @@ def _together(sites: Sites, record: pd.DataFrame | None, rng: np.random.Generato
     sources, units = view._arrays, all_units(view)
     censored = sources.limit < np.inf
     effects = hazard_effects(sources, units) if censored else source_effects(sources, units, np.empty(0), rng)
-    worth = *effective_sizes(sites)["effective"].groupby("arm").sum(), kish_size(sites._arrays.samples[0]._weights[2])
-    weighted = sites.weights is not None or bool(sites.confounders)
-    fewest = round(min(worth))
+    fewest, weighted = _fewest(sites), sites.weights is not None or sites.confounders
     size = f"The smallest sample, with the sources taken together, {'is worth' if weighted else 'has'} {fewest:,} rows"
     enough = fewest >= ENOUGH_ROWS
     checks = {
