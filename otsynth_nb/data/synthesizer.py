@@ -3,7 +3,7 @@
 # %% auto #0
 __all__ = ['Synthesizer', 'MapSynthesizer']
 
-# %% ../../nbs/data/synthesizer.ipynb #5d62bd51
+# %% ../../nbs/data/synthesizer.ipynb #f6460942
 from functools import partial
 from importlib import import_module
 from typing import Any, ClassVar, NamedTuple, Self
@@ -17,7 +17,7 @@ from sklearn.exceptions import NotFittedError
 from .completion import positive
 from .encoding import Codec, Numeric
 from .follow_up import FollowUp
-from .row_weights import unweighted
+from .row_weights import plain_follow_up, unweighted
 from .samples import Array, Samples
 from .sites import Sites
 from .sources import Sources
@@ -62,7 +62,7 @@ class Training(NamedTuple):
     converged: bool
     history: pd.DataFrame  # one row for each gradient step of the network that is used
 
-# %% ../../nbs/data/synthesizer.ipynb #b312d9ae
+# %% ../../nbs/data/synthesizer.ipynb #438c751b
 class Synthesizer(BaseEstimator):
     """A method that builds a target treated sample. Subclasses write `_fit` and `_synthesize`."""
 
@@ -133,7 +133,7 @@ class Synthesizer(BaseEstimator):
         rows = self._synthesize_sources(sources)
         if sources.samples[0].follow_up is None:
             return rows, None
-        observed = self._follow_up(rows[:, -1], sources)
+        observed = plain_follow_up(self._follow_up(rows[:, -1], sources))
         return np.c_[rows[:, :-1], observed.times], observed
 
     def _follow_up(self, times: Array, sources: Sources) -> FollowUp:
@@ -148,6 +148,8 @@ class Synthesizer(BaseEstimator):
             raise ValueError(f"{type(self).__name__} gave values that are not finite. Look for extreme source values.")
         _warn_of_range(self.target_codec_, array)
         frame = self.target_codec_.decode(array, index)
+        if labels := self.target_codec_.labels:
+            frame.attrs["labels"] = list(labels)  # what 0 and 1 stand for, so that `evaluate` can recode a real arm
         return frame if events is None else self.target_codec_.flagged(frame, array[:, -1], events)
 
     def _require_fit(self) -> None:

@@ -32,8 +32,8 @@ def _study(
     design = {"site": "site", "target": "T", "arm": "arm", "control": 0, "treated": 1, "outcome": "y"}
     return pd.concat(arms, ignore_index=True), design | options
 
-# %% ../../nbs/datasets/sampling_designs.ipynb #689c795e
-HORIZON = 2.0
+# %% ../../nbs/datasets/sampling_designs.ipynb #a81bb318
+HORIZON = 1.0
 _POPULATION = 20 * _ROWS  # enough to fill a sample at the lowest chance
 
 
@@ -53,24 +53,25 @@ def sampled_responders(seed: int) -> Design:
 
 
 def sampled_target(seed: int) -> Design:
-    """The target's survey seeks out severe cases."""
+    """The target's survey seeks out mild cases."""
 
     def arm(rng: np.random.Generator, level: float, treated: int, at_target: bool) -> pd.DataFrame:
         z = rng.normal(level + 0.8 * treated, 1, _POPULATION)
-        return _sampled(rng, np.where(at_target & (z > 0.5), 1.0, 1 / 6), y=np.exp(z / 2))
+        return _sampled(rng, np.where(at_target & (z < -0.5), 1.0, 1 / 6), y=np.exp(z / 2))
 
     mean = np.exp(1 / 8)
     return *_study(seed, arm, weights="w"), float(mean * np.expm1(0.4)), float(mean * np.sqrt(np.expm1(1 / 4)))
 
 
-def case_cohort(seed: int) -> Design:
-    """Every patient with the event is recorded, and a quarter of the others."""
-    hazards = np.array([0.4, 0.16])
+def sampled_events(seed: int) -> Design:
+    """The target and the treated arms record every patient with the event, and a quarter of the others."""
+    hazards = np.array([0.25, 0.1])
 
-    def arm(rng: np.random.Generator, level: float, treated: int, _: bool) -> pd.DataFrame:
+    def arm(rng: np.random.Generator, level: float, treated: int, at_target: bool) -> pd.DataFrame:
         times = rng.exponential(np.exp(level) / hazards[treated], _POPULATION)
-        left = np.minimum(rng.exponential(10, _POPULATION), HORIZON)
-        return _sampled(rng, np.where(times <= left, 1.0, 0.25), y=np.minimum(times, left), event=times <= left)
+        left = np.minimum(rng.exponential(10, _POPULATION), 3)
+        chances = np.where((times <= left) & bool(treated or at_target), 1.0, 0.25)
+        return _sampled(rng, chances, y=np.minimum(times, left), event=times <= left)
 
     means = -np.expm1(-hazards * HORIZON) / hazards
     square = 2 * (means[0] - HORIZON * np.exp(-hazards[0] * HORIZON)) / hazards[0]
