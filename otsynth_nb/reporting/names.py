@@ -41,8 +41,9 @@ def series(labels: Iterable[object]) -> str:
         words = [*words[:3], f"{len(words) - 3} others"]
     return " and ".join(filter(None, [", ".join(words[:-1]), *words[-1:]]))
 
-# %% ../../nbs/reporting/names.ipynb #db4f970f
+# %% ../../nbs/reporting/names.ipynb #3c37f6b1
 _SAYS_NOTHING = re.compile(r"[-+\d.]+|true|false|yes|no|[ync]|t|control|treated|treatment", re.IGNORECASE)
+_A_FLAG = re.compile("cens|cnsr|status|event|alive", re.IGNORECASE)
 
 
 def _label(sites: Sites, role: str) -> object | None:
@@ -61,7 +62,7 @@ def _arm(sites: Sites, place: int, given: str | None) -> tuple[str, str]:
         return quoted(text), text
     return [("the control", "control"), ("the treatment", "treated")][place]
 
-# %% ../../nbs/reporting/names.ipynb #27f471b6
+# %% ../../nbs/reporting/names.ipynb #5cfad126
 class Names(NamedTuple):
     """What to call each part of the study in a sentence, and then in a plot."""
 
@@ -74,7 +75,7 @@ class Names(NamedTuple):
     arms: tuple[str, str]  # the control and the treated arm
     axis: str
     predict: str
-    event: str  # for a time to an event
+    event: str  # in brackets, for a time to an event; empty if its column's name says nothing
 
     @classmethod
     def of(
@@ -108,7 +109,7 @@ class Names(NamedTuple):
             (first, second),
             outcome + f" ({unit})" * bool(unit and unit not in outcome),
             sites.predict,
-            spoken if named else quoted(sites.event),
+            f" ({spoken})" if named else f" ({quoted(sites.event)})" * (not _A_FLAG.search(str(sites.event))),
         )
 
     @property

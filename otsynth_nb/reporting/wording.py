@@ -15,7 +15,7 @@ from ..inference.results import Rounding, format_number, interval_rounding
 from .forest import effect_rounding
 from .names import Names, quoted, two_values
 
-# %% ../../nbs/reporting/wording.ipynb #637f4a15
+# %% ../../nbs/reporting/wording.ipynb #1a63feae
 NOT_PATIENTS = (
     "Synthetic rows are not patients. A test or an interval computed from them claims more evidence than there is."
 )
@@ -58,7 +58,7 @@ def headline(sites: Sites, effects: Effects, names: Names) -> str:
     write, means = effect_rounding(effects), effects.arms["estimate"].xs(effects.table.index[0], level="row")
     what = f"the mean of {names.outcome}"
     if effects.horizon is not None:
-        what = f"the mean time without the event ({names.event}), up to {_until(effects, names)},"
+        what = f"the mean time without the event{names.event}, up to {_until(effects, names)},"
     return f"At {names.target}, {what} is estimated at {_both(means, lambda mean: write(mean) + names.unit, names)}."
 
 # %% ../../nbs/reporting/wording.ipynb #70a4628b
