@@ -3,15 +3,15 @@
 # %% auto #0
 __all__ = ['MeanShift']
 
-# %% ../../nbs/baselines/mean_shift.ipynb #724c6203
+# %% ../../nbs/baselines/mean_shift.ipynb #d6d1701d
+from .by_outcome import ByOutcome
 from .shared_columns import Layout
 from ..data.row_weights import unweighted
 from ..data.samples import Array, Samples
 from ..data.synthesizer import MapSynthesizer
-from ..pooling.members import Pooling
 
-# %% ../../nbs/baselines/mean_shift.ipynb #8cae3f69
-class MeanShift(Pooling, MapSynthesizer):
+# %% ../../nbs/baselines/mean_shift.ipynb #e6f4ba41
+class MeanShift(ByOutcome, MapSynthesizer):
     """Add to each column the difference between the target's and the source's control means."""
 
     def _fit(self, samples: Samples) -> None:

@@ -3,18 +3,18 @@
 # %% auto #0
 __all__ = ['NoEffect']
 
-# %% ../../nbs/baselines/no_effect.ipynb #4f7d8324
+# %% ../../nbs/baselines/no_effect.ipynb #3e4fbaa9
+from .by_outcome import ByOutcome
 from ..data.follow_up import FollowUp
 from ..data.row_weights import unweighted
 from ..data.samples import Array, Samples
 from ..data.sources import Sources
-from ..pooling.members import Pooling
 
 # %% ../../nbs/baselines/no_effect.ipynb #2177cc0c
-class NoEffect(Pooling):
+class NoEffect(ByOutcome):
     """Return the target's controls unchanged."""
 
-    _adjusts = True  # it reads nothing from the sources
+    _adjusts = _starts_from_target = True  # it reads nothing from the sources
 
     def _fit(self, samples: Samples) -> None:
         """There is nothing to learn."""

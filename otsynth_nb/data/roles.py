@@ -28,13 +28,14 @@ def check_roles(outcome: Hashable, **roles: list[Hashable]) -> None:
             places = " and ".join(role for role, names in roles.items() if name in names)
             raise ValueError(f"Column {name!r} is named {count} times, in {places}; give it one role, once.")
 
-# %% ../../nbs/data/roles.ipynb #9b5562e3
+# %% ../../nbs/data/roles.ipynb #4e30cd53
 def check_same_units(same_units: object) -> None:
     """Refuse anything but True, False and None."""
     if not isinstance(same_units, bool | np.bool_ | None):
         raise ValueError(f"same_units must be True, False, or None to infer it, not {same_units!r}.")
 
 
+EVERY_OUTCOME = "all outcomes"  # with several, the column of keys that stands for them
 _LISTS = "direct_anchors", "quantile_anchors", "covariates", "confounders"
 _SINGLE = "cluster", "weights", "event"
 _OTHERS = {"bounds": None, "same_units": None, "event_value": None, "predict": "treated"}

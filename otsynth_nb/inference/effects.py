@@ -3,11 +3,11 @@
 # %% auto #0
 __all__ = ['Effects', 'estimate_effects']
 
-# %% ../../nbs/inference/effects.ipynb #df076e1d
+# %% ../../nbs/inference/effects.ipynb #ff59d24e
 from collections.abc import Hashable, Iterable, Sequence
 from dataclasses import dataclass, field
 from numbers import Integral, Real
-from typing import cast, overload
+from typing import Any, cast, overload
 
 import numpy as np
 import pandas as pd
@@ -26,6 +26,7 @@ from .from_halves import from_halves
 from .from_posterior import from_posterior
 from .hazards import span_ends
 from .notes import NOT_PATIENTS, assumptions, cautions, left_out_note, meanings
+from .outcomes import outcome_effects
 from .printing import arm_texts, benefit_texts, nnt_of, ratio_texts
 from .ratios import Reading
 from .request import Answer, Interval, Request, complemented, exchanged
@@ -40,6 +41,7 @@ from ..screening.columns import warn
 
 # The levels of the quantile curve: every 2.5%, as far out as a few dozen rows can support
 _CURVE = np.arange(2, 39) / 40
+_QUANTILES = 0.1, 0.25, 0.5, 0.75, 0.9
 
 # %% ../../nbs/inference/effects.ipynb #b61dd802
 @dataclass(frozen=True, eq=False, repr=False)
@@ -240,12 +242,12 @@ def _curve(answer: Answer, levels: Array) -> pd.DataFrame:
     curve = pd.DataFrame(answer.table._asdict()).iloc[1 : 1 + len(levels)].set_axis(pd.Index(levels, name="quantile"))
     return curve.assign(band_lower=answer.band.lower, band_upper=answer.band.upper)
 
-# %% ../../nbs/inference/effects.ipynb #f4970ce6
+# %% ../../nbs/inference/effects.ipynb #620db7a8
 def estimate_effects(
     model: Synthesizer,
     *,
     level: float = 0.95,
-    quantiles: float | Iterable[float] = (0.1, 0.25, 0.5, 0.75, 0.9),
+    quantiles: float | Iterable[float] = _QUANTILES,
     threshold: float | str | Iterable[float | str] | None = None,
     benefit: str | None = None,
     horizon: float | None = None,
@@ -258,7 +260,8 @@ def estimate_effects(
     n_jobs: int | None = 1,
     random_state: int | np.random.Generator | None = None,
     progress: bool = True,
-) -> Effects:
+    outcome: Hashable | None = None,
+) -> Any:
     """What the treatment does at the target: its treated arm less its controls, whichever was predicted.
 
     For `OTSynth()` both arms come from one posterior, and so does every interval. Other methods compare their synthetic
@@ -300,10 +303,24 @@ def estimate_effects(
         The same seed gives the same half-samples. A posterior's draws are always the same.
     progress : bool
         Whether long work shows a progress bar.
+    outcome : column name, optional
+        Which of several outcomes. Left out, the mean effects on all of them are given, with a band and each sign's
+        probability; only `level` and `benefit` then apply.
+
+    Returns
+    -------
+    Effects, or OutcomeEffects for several outcomes at once
     """
     sites, rng, asked = fitted_sites(model), generator(random_state), _quantile_levels(quantiles)
     _check_settings(level, n_jobs, heterogeneity)
     check_benefit(benefit)
+    if sites._panel and outcome is None:
+        own = {"threshold": threshold, "horizon": horizon, "by": by, "cuts": cuts, "heterogeneity": heterogeneity}
+        own |= {"cluster": cluster, "refit": refit or None, "quantiles": None if tuple(asked) == _QUANTILES else asked}
+        return outcome_effects(model, level, benefit, [name for name, value in own.items() if value is not None])
+    if outcome is not None:
+        model = model.for_outcome(outcome)
+        sites = model.sites_
     count, shares = _count(n_resamples, refit, level, len(sites.sources)), responders(threshold)
     if by is None and cuts is not None:
         raise ValueError("cuts needs by, the anchor to cut.")
@@ -311,15 +328,15 @@ def estimate_effects(
     default = cast(OTSynth, model) if model._has_posterior() else None
     posterior = default._posterior(sources.samples) if default else None
     groups = {} if by is None else subgroups(sites, by, cuts, units)
-    outcome, controls = sites.target_codec.columns[-1], sources.target_outcomes()
-    synthetic = outcome.collapse(model._synthesize_sources(sources)[:, -1:])
+    column, controls = sites.target_codec.columns[-1], sources.target_outcomes()
+    synthetic = column.collapse(model._synthesize_sources(sources)[:, -1:])
     window = find_window(
         sources, None if sites.event is None else model._follow_up(synthetic, sources), groups, horizon
     )
     limit, scale = window.limit if window else np.inf, Scale.of(sources, posterior.link.support if posterior else None)
     pair = synthetic, posterior.outcomes(0, len(controls)) if posterior else controls
     levels = reached(np.union1d(_CURVE, asked), limit, *pair)
-    contrast, kept = _contrast(outcome, levels, shares, window, np.concatenate(pair)), np.intersect1d(asked, levels)
+    contrast, kept = _contrast(column, levels, shares, window, np.concatenate(pair)), np.intersect1d(asked, levels)
     balance, curve = pooled_balance(sites, units), slice(1, 1 + len(levels))
     if not balance["balanced"].all():
         warn(balance_verdict(balance))

@@ -3,7 +3,7 @@
 # %% auto #0
 __all__ = []
 
-# %% ../../nbs/method/shapes.ipynb #8dd858a3
+# %% ../../nbs/method/shapes.ipynb #bb16032f
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import fields, is_dataclass
 from typing import Any
@@ -12,7 +12,7 @@ import numpy as np
 
 from ..data.encoding import Codec, Numeric
 from ..data.sites import Sites
-from ..pooling.posterior import Posterior
+from ..pooling.posterior import STANDARD, Posterior
 from ..summaries.likelihood import N_TERMS
 
 # %% ../../nbs/method/shapes.ipynb #1567d5ee
@@ -104,7 +104,7 @@ def _supports_are_whole(fitted: Any, codec: Codec) -> bool:
             return False
     return True
 
-# %% ../../nbs/method/shapes.ipynb #a4e700b6
+# %% ../../nbs/method/shapes.ipynb #6e972b2d
 def _posterior_shapes(posterior: Posterior) -> _Expected:
     count, link = len(posterior.weights), posterior.link
     return [
@@ -117,15 +117,35 @@ def _posterior_shapes(posterior: Posterior) -> _Expected:
     ]
 
 
+def _require(expected: _Expected) -> None:
+    for array, shape in expected:
+        if np.shape(array) != shape:
+            raise ValueError(f"an array has shape {np.shape(array)} where {shape} is needed")
+
+
+def check_joint_shapes(fitted: Mapping[str, Any]) -> None:
+    """The same, for a model of several outcomes."""
+    joint, sites = fitted["joint_"], fitted.get("sites_")
+    count, sources = len(joint.codecs), len(fitted["source_names_"])
+    expected: _Expected = [(range(len(each)), (count,)) for each in (joint.posteriors, joint.maps, joint.converted)]
+    expected += [(joint.beliefs, (count, *STANDARD.shape)), (joint.knots[..., 0], (count, sources))]
+    expected += [pair for posterior in joint.posteriors for pair in _posterior_shapes(posterior)]
+    if sites:
+        panel = sites._panel
+        for part, arms, factors in zip(panel.base.sources.values(), panel.sources, fitted["mix_"].factors, strict=True):
+            sizes = [len(rows) for rows in part.samples._three]
+            expected += [(rows, (size, count)) for rows, size in zip((*arms, panel.target), sizes, strict=True)]
+            expected += [*_sample_shapes(part), (factors[0], (sizes[0],)), (factors[1], (sizes[1],))]
+    _require(expected)
+
+
 def check_shapes(models: Sequence[Mapping[str, Any]], sites: Sites | None, posterior: Posterior | None = None) -> None:
     """Refuse parts that do not fit together. `models` holds the fitted attributes for each source."""
     expected = [pair for part in (sites.sources.values() if sites else ()) for pair in _sample_shapes(part)]
     expected += _posterior_shapes(posterior) if posterior else []
     for own in models:
         expected += _expected(own["map_"], len(own["source_codec_"].names), len(own["target_codec_"].names))
-    for array, shape in expected:
-        if np.shape(array) != shape:
-            raise ValueError(f"an array has shape {np.shape(array)} where {shape} is needed")
+    _require(expected)
     for own in models:
         image = own["map_"](np.zeros((2, len(own["source_codec_"].names))))
         if image.shape != (2, len(own["target_codec_"].names)) or not _supports_are_whole(

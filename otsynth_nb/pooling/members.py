@@ -61,13 +61,12 @@ def fit_members(members: Sequence[_Member], sources: Sequence[Samples], n_jobs: 
     for batch in results(tasks, n_jobs, batch_size=1, max_nbytes=None):
         yield from batch
 
-# %% ../../nbs/pooling/members.ipynb #6d899cef
+# %% ../../nbs/pooling/members.ipynb #fdbf76de
 class Pooling(Synthesizer):
     """A method that takes any number of sources. With several, `members_` holds a fitted copy for each."""
 
     def _fit_sources(self, sources: Sources) -> None:
-        for name in [name for name in vars(self) if name.endswith("_")]:
-            delattr(self, name)  # an earlier fit may have had another number of sources
+        self._forget()
         if len(sources.names) == 1:
             return self._fit(sources.samples[0])
         fitted = self._fitted_members([self._copy_for(each.anchor_names) for each in sources.samples], sources.samples)

@@ -12,7 +12,7 @@ from scipy.special import ndtr, ndtri
 
 from ..data.samples import Array
 
-# %% ../../nbs/pooling/priors.ipynb #53d437eb
+# %% ../../nbs/pooling/priors.ipynb #50f7540e
 Quantiles = tuple[float, float, float, float, float]
 
 
@@ -45,7 +45,7 @@ class Priors:
 
 
 PRIORS = Priors()
-N_UNKNOWNS = 9
+N_UNKNOWNS, VARIATION = 9, 6  # their number, and the place of the one that a user may set
 
 
 def from_normal(u: Array, quantiles: Array) -> Array:
@@ -55,7 +55,7 @@ def from_normal(u: Array, quantiles: Array) -> Array:
     )
     return np.interp(u, np.arange(-2, 3), quantiles) + beyond / 2
 
-# %% ../../nbs/pooling/priors.ipynb #7a7abfd9
+# %% ../../nbs/pooling/priors.ipynb #8199a61d
 class Unknowns(NamedTuple):
     """Each array has one entry for each draw."""
 
@@ -88,7 +88,7 @@ def unknowns_at(normals: Array, size: float, priors: Priors) -> Unknowns:
     typical = np.hypot(priors.variation[2], priors.relative_variation * size)
     variation = np.hypot(variation, priors.relative_variation * size)
     if priors.heterogeneity is not None:
-        variation = -priors.heterogeneity * ndtri(ndtr(-normals[:, 6]) / 2)
+        variation = -priors.heterogeneity * ndtri(ndtr(-normals[:, VARIATION]) / 2)
     shape_variation = priors.shape_variation * np.minimum(variation, typical)
     erased = from_normal(normals[:, 7], np.array(priors.erasure)) * size**4 / (size**4 + priors.erasing_effect**4)
     case_mix = from_normal(normals[:, 8], np.array(priors.case_mix)).clip(0, 1)
