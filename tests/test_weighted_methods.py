@@ -10,6 +10,7 @@ from statsmodels.duration.survfunc import SurvfuncRight
 from otsynth_nb import OTSynth, Sites, baselines, estimate_effects
 from otsynth_nb.data.completion import completed
 from otsynth_nb.data.follow_up import FollowUp
+from otsynth_nb.maps.block_coupling import block_coupling
 from otsynth_nb.maps.selection import _halves, fit_default
 from otsynth_nb.pooling.random_effects import log_hazard_ratio, log_risk_ratio, standardised_difference
 
@@ -123,6 +124,30 @@ def test_a_constant_factor_changes_nothing(method):
         for factor in (1, 0.37)
     ]
     pd.testing.assert_frame_equal(*tables)
+
+
+def test_the_defaults_two_arms_represent_the_weighted_target():
+    frames = [
+        frame.assign(ward=np.where(frame["y"] > 0, "a", np.where(frame["x"] > 0, "b", "c"))) for frame in samples(90)
+    ]
+    frames[1], frames[2]["w"] = frames[0], np.where(frames[2]["x"] > 0.5, 20, 1)
+    model, target = OTSynth(random_state=0).fit(Sites(*frames, outcome="y", weights="w")), repeated(frames[2])
+    assert target["x"].mean() > frames[2]["x"].mean() + 0.5
+    for table in model.synthesize(), model.synthesize(arm="control"):
+        assert abs(table["x"].mean() - target["x"].mean()) < 0.1
+        assert abs((table["ward"] == "a").mean() - (target["ward"] == "a").mean()) < 0.06
+    assert not len(model.map_.columns[0].support.values), "a weighted column is not a discrete one"
+
+
+def test_the_couplings_marginals_are_the_weights():
+    rng = np.random.default_rng(0)
+    masses = [w / w.mean() for w in (rng.exponential(size=150), rng.exponential(size=110))]
+    plan = block_coupling(rng.normal(size=(150, 2)), rng.normal(size=(110, 2)), rng, size=20, masses=masses)
+    for axis, mass in zip((1, 0), masses, strict=True):
+        assert_allclose(plan.toarray().sum(axis=axis), mass / len(mass), atol=1e-12)
+    frames = samples(40)
+    plan = OTSynth(random_state=0).fit(three_ways(frames)[0]).coupling_.toarray()
+    assert_allclose(plan.sum(axis=0), frames[2]["w"] / frames[2]["w"].sum())
 
 
 def test_a_source_with_uneven_weights_counts_for_less():
