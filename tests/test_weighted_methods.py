@@ -136,7 +136,8 @@ def test_the_defaults_two_arms_represent_the_weighted_target():
     for table in model.synthesize(), model.synthesize(arm="control"):
         assert abs(table["x"].mean() - target["x"].mean()) < 0.1
         assert abs((table["ward"] == "a").mean() - (target["ward"] == "a").mean()) < 0.06
-    assert not len(model.map_.columns[0].support.values), "a weighted column is not a discrete one"
+    (place,) = model.target_codec_.positions["x"]
+    assert not len(model.map_.columns[place].support.values), "a weighted column is not a discrete one"
 
 
 def test_the_couplings_marginals_are_the_weights():
