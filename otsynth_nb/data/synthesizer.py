@@ -26,7 +26,7 @@ from .sources import Sources
 from ..screening.columns import as_frame, label_key, listing, warn
 from ..screening.events import read_new_rows
 
-# %% ../../nbs/data/synthesizer.ipynb #a707bf90
+# %% ../../nbs/data/synthesizer.ipynb #c17d8656
 def _range_table(codec: Codec, array: Array) -> pd.DataFrame:
     positions, rows = codec.positions, {}
     for column in codec.columns:
@@ -44,7 +44,7 @@ _FALSE_WARNINGS = 0.002  # of calls on sound data: rare enough that a session of
 _FAR = 3  # ranges beyond the range; a heavy tail seldom gets that far by chance
 
 
-def _warn_of_range(codec: Codec, array: Array) -> None:
+def _warn_of_range(codec: Codec, array: Array, observed: str = "controls") -> None:
     table = _range_table(codec, array)
     outside, width = table["below"] + table["above"], table["control_max"] - table["control_min"]
     if not outside.any():
@@ -53,7 +53,7 @@ def _warn_of_range(codec: Codec, array: Array) -> None:
     far = np.maximum(table["control_min"] - table["synthetic_min"], table["synthetic_max"] - table["control_max"])
     if len(counts := outside[(outside > 0) & (many | (far > _FAR * width))]):
         warn(
-            f"Synthetic values lie outside the range of the target's controls in {listing(counts.index)} "
+            f"Synthetic values lie outside the range of the target's {observed} in {listing(counts.index)} "
             f"({listing(counts)} of {len(array):,} rows). If such values are impossible, set `bounds`."
         )
 
@@ -64,7 +64,7 @@ class Training(NamedTuple):
     converged: bool
     history: pd.DataFrame  # one row for each gradient step of the network that is used
 
-# %% ../../nbs/data/synthesizer.ipynb #438c751b
+# %% ../../nbs/data/synthesizer.ipynb #1c238ded
 class Synthesizer(BaseEstimator):
     """A method that builds a target treated sample. Subclasses write `_fit` and `_synthesize`."""
 
@@ -178,7 +178,8 @@ class Synthesizer(BaseEstimator):
     def _decode(self, array: Array, index: pd.Index | None = None, events: np.ndarray | None = None) -> pd.DataFrame:
         if not np.isfinite(array).all():
             raise ValueError(f"{type(self).__name__} gave values that are not finite. Look for extreme source values.")
-        _warn_of_range(self.target_codec_, array)
+        observed = "treated patients" if vars(self).get("predict_") == "control" else "controls"
+        _warn_of_range(self.target_codec_, array, observed)
         frame = self.target_codec_.decode(array, index)
         if labels := self.target_codec_.labels:
             frame.attrs["labels"] = list(labels)  # what 0 and 1 stand for, so that `evaluate` can recode a real arm

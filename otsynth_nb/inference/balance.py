@@ -3,8 +3,8 @@
 # %% auto #0
 __all__ = ['ALPHA', 'mean_differences', 'rank_test', 'balance_table', 'balance_verdict']
 
-# %% ../../nbs/inference/balance.ipynb #14c83c32
-from collections.abc import Hashable, Mapping
+# %% ../../nbs/inference/balance.ipynb #c4d6b92e
+from collections.abc import Hashable, Mapping, Sequence
 
 import numpy as np
 import pandas as pd
@@ -14,40 +14,53 @@ from ..data.samples import Array, Scaler
 from ..data.sites import Sites
 from .resampling import Triple, effective_size
 from ..screening.columns import listing
+from ..weighting.step import weigh
 
 # The chance that one check fires on sound data is held below this; at 5%, six checks could alarm in one run of four
 ALPHA = 0.01
 _NEGLIGIBLE = 0.1  # the customary bound on a standardised difference that does not matter
 
-# %% ../../nbs/inference/balance.ipynb #adefe1e6
-def mean_differences(control: Array, treated: Array) -> Array:
+# %% ../../nbs/inference/balance.ipynb #a6e67849
+def mean_differences(control: Array, treated: Array, weights: Sequence[Array] | None = None) -> Array:
     """The standardised mean difference of each column. It is infinite if a column separates the arms exactly."""
     before, after = Scaler.fit(control), Scaler.fit(treated)
     gap, spread = after.centre - before.centre, np.hypot(before.spread, after.spread) / np.sqrt(2)
+    if weights is not None:
+        pairs = zip((before, after), (control, treated), weights, strict=False)
+        moves = [np.average(rows - own.centre, axis=0, weights=w) for own, rows, w in pairs]
+        gap = gap + moves[1] - moves[0]
     return np.divide(gap, spread, out=np.where(gap == 0, 0.0, np.copysign(np.inf, gap)), where=spread > 0)
 
 
-def rank_test(first: Array, second: Array, sizes: tuple[float, float]) -> Array:
+def rank_test(first: Array, second: Array, sizes: tuple[float, float], weights: Sequence[Array] | None = None) -> Array:
     """Two-sided p-values for a difference in each column's mean rank. `sizes` are the effective sample sizes."""
     ranks = stats.rankdata(np.vstack([first, second]), axis=0)
     scores = Scaler.fit(ranks).standardise(ranks)
-    gap = scores[: len(first)].mean(axis=0) - scores[len(first) :].mean(axis=0)
+    parts = zip(np.split(scores, [len(first)]), weights or (None, None), strict=False)
+    gap = np.subtract(*(np.average(own, axis=0, weights=w) for own, w in parts))
     return 2 * stats.norm.sf(abs(gap) / np.sqrt(1 / sizes[0] + 1 / sizes[1]))
 
-# %% ../../nbs/inference/balance.ipynb #f674b00c
+# %% ../../nbs/inference/balance.ipynb #42cfd94b
 _NAMES_SHOWN = 5  # as many as a sentence can carry; the table has the rest
 
 
 def balance_table(sites: Sites, units: Triple) -> pd.DataFrame:
     """One row for each anchor and covariate of the source: its `difference`, `p_value` and whether it is `balanced`."""
-    control, treated = sites.samples.source_control[:, :-1], sites.samples.source_treated[:, :-1]
+    given, sign = sites.samples, 1 if sites.predict == "treated" else -1
+    samples = weigh(given) if given.confounders else given
+    control, treated = samples.source_control[:, :-1], samples.source_treated[:, :-1]
     names = pd.Index(sites.source_codec.names[:-1], name="covariate")
-    difference = p_value = np.zeros(0)
+    difference = unadjusted = p_value = np.zeros(0)
     if len(names):
-        difference = mean_differences(control, treated)
-        p_value = rank_test(control, treated, (effective_size(control, units[0]), effective_size(treated, units[1])))
+        difference, unadjusted = (sign * mean_differences(control, treated, own.weights) for own in (samples, given))
+        sizes = [
+            effective_size(rows, own) / np.mean(w**2)
+            for rows, own, w in zip((control, treated), units, samples._weights, strict=False)
+        ]
+        p_value = rank_test(control, treated, (sizes[0], sizes[1]), samples.weights)
     balanced = (abs(difference) <= _NEGLIGIBLE) | (p_value * len(names) >= ALPHA)
-    return pd.DataFrame({"difference": difference, "p_value": p_value, "balanced": balanced}, index=names)
+    columns = {"difference": difference, "p_value": p_value, "balanced": balanced}
+    return pd.DataFrame(({"unadjusted": unadjusted} if given.confounders else {}) | columns, index=names)
 
 # %% ../../nbs/inference/balance.ipynb #a0d1b82f
 def pooled_balance(sites: Sites, units: Mapping[Hashable, Triple]) -> pd.DataFrame:
@@ -58,17 +71,18 @@ def pooled_balance(sites: Sites, units: Mapping[Hashable, Triple]) -> pd.DataFra
     table = pd.concat(tables.values(), keys=pd.Index(list(tables), name="source", tupleize_cols=False))
     return table.assign(balanced=table["balanced"] | (table["p_value"] * len(table) >= ALPHA))
 
-# %% ../../nbs/inference/balance.ipynb #5265bab0
+# %% ../../nbs/inference/balance.ipynb #41bcfe0a
 def balance_verdict(table: pd.DataFrame) -> str:
     """What a balance table means for the effects."""
     if table.empty:
         return "With no covariates, balance cannot be checked: the effects are causal only if the arms were randomised."
     arms = "The sources' arms" if table.index.nlevels > 1 else "The source's arms"
+    arms = f"Once weighted, t{arms[1:]}" if "unadjusted" in table else arms
     if table["balanced"].all():
         return f"{arms} are balanced on the recorded covariates, as far as this many rows can show."
     worst = table.loc[~table["balanced"], "difference"].abs().sort_values(ascending=False)
     return (
         f"{arms} are not balanced on {listing(worst.index, _NAMES_SHOWN)} (standardised difference up to "
         f"{worst.iloc[0]:.2f}), so the effects mix the treatment with who received it and are not causal. "
-        "Match the arms first, or report the effects as descriptive."
+        "Name what decided who was treated as confounders, or report the effects as descriptive."
     )

@@ -3,18 +3,20 @@
 # %% auto #0
 __all__ = ['Sensitivity', 'sensitivity']
 
-# %% ../../nbs/inference/sensitivity.ipynb #01e20d17
+# %% ../../nbs/inference/sensitivity.ipynb #0c76f167
 from collections.abc import Hashable, Iterable
 from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 
+from ..data.roles import arm_order
 from ..data.samples import Array, Scaler
 from ..data.synthesizer import Synthesizer
 from .contrasts import finite_numbers, quantile_name
 from .effects import Effects, estimate_effects
 from .results import Result, roughly
+from .unmeasured import unmeasured_confounding
 
 # %% ../../nbs/inference/sensitivity.ipynb #6ba4471a
 @dataclass(frozen=True, eq=False)
@@ -46,20 +48,20 @@ def _prices(outcomes: Array, level: float | None) -> tuple[_Price, _Price]:
     """Of lowering, and of raising."""
     return _price_of_raising(-outcomes, None if level is None else 1 - level), _price_of_raising(outcomes, level)
 
-# %% ../../nbs/inference/sensitivity.ipynb #4e684c58
-def _bounds(effect: pd.Series, prices: tuple[_Price, _Price], epsilon: Array) -> pd.DataFrame:
+# %% ../../nbs/inference/sensitivity.ipynb #9eb3027d
+def _bounds(effect: pd.Series, prices: tuple[_Price, ...], epsilon: Array) -> pd.DataFrame:
     down, up = (price.shift(epsilon) for price in prices)
     estimate, lower, upper = effect[["estimate", "lower", "upper"]]
     bounds = {"lower_bound": estimate - down, "upper_bound": estimate + up, "lower": lower - down, "upper": upper + up}
     return pd.DataFrame({"estimate": estimate} | bounds)
 
 
-def _tipping_points(effect: pd.Series, prices: tuple[_Price, _Price]) -> dict[str, float]:
+def _tipping_points(effect: pd.Series, prices: tuple[_Price, ...]) -> dict[str, float]:
     price = prices[0] if effect["estimate"] > 0 else prices[1]
     margin = max(effect["lower"], -effect["upper"], 0)
     return {"sign": price.cost(abs(effect["estimate"])), "significance": price.cost(margin)}
 
-# %% ../../nbs/inference/sensitivity.ipynb #dcf60d83
+# %% ../../nbs/inference/sensitivity.ipynb #c70e51b3
 @dataclass(frozen=True, eq=False, repr=False)
 class Sensitivity(Result):
     """Which effects are possible if the treated arm's map is off by epsilon. Effects are in the outcome's units.
@@ -73,6 +75,9 @@ class Sensitivity(Result):
         For each effect, the epsilon at which its `sign` is in doubt, and at which its `significance` is lost.
     unit : str
         What epsilon is measured in.
+    confounding : DataFrame or None
+        With confounders: how strong an unmeasured one would have to be to bring the effect, or its interval, to zero.
+        `robustness_value` is a share of the variance of both treatment and outcome, and `e_value` a risk ratio.
     """
 
     table: pd.DataFrame
@@ -81,35 +86,42 @@ class Sensitivity(Result):
     level: float
     outcome: Hashable
     notes: tuple[str, ...]
+    confounding: pd.DataFrame | None = None
 
     def _intervals(self) -> pd.DataFrame:
         return self.table.groupby("effect", sort=False).head(1)
 
     def _tables(self) -> dict[str, pd.DataFrame]:
         tables = {f"Epsilon at which the conclusion changes, in {self.unit}": self.tipping}
+        if self.confounding is not None:
+            tables["The least strength of an unmeasured confounder"] = self.confounding
         return tables | {"Bounds on the effects": self.table} if len(self.table) <= 30 else tables
 
-# %% ../../nbs/inference/sensitivity.ipynb #b5520b63
+# %% ../../nbs/inference/sensitivity.ipynb #0d61ad63
 def _notes(effects: Effects, tipping: pd.DataFrame, unit: str, spread: float) -> tuple[str, ...]:
     sign, significance = tipping.iloc[0][["sign", "significance"]]
     name, timed = tipping.index[0], effects.horizon is not None
     scale = "curve_gap times the horizon" if timed else "raw_w1"
+    observed = "controls" if effects.predict == "treated" else "treated patients"
     onset = f"from {roughly(significance)}" if significance else "already"
     return (
-        f"Epsilon is the 1-Wasserstein distance between the synthetic and the true treated outcomes, in {unit}.",
+        f"Epsilon is the 1-Wasserstein distance between the synthetic and the true {effects.predict} outcomes, "
+        f"in {unit}.",
         *["For times to an event, that is the area between the two survival curves during follow-up."] * timed,
         f"The {name} effect could be zero if epsilon reached {roughly(sign)}; "
         f"its confidence interval includes zero {onset}.",
         f"For a scale, run backtest on sites that have both arms: its {scale} is this distance in the outcome's units. "
-        f"One standard deviation of the target's controls is {roughly(spread)} units.",
+        f"One standard deviation of the target's {observed} is {roughly(spread)} units.",
         *["The arms are not balanced, and these bounds do not allow for that."] * (not effects.balanced),
     )
 
-# %% ../../nbs/inference/sensitivity.ipynb #a2943e85
+# %% ../../nbs/inference/sensitivity.ipynb #7ff0b58c
 def sensitivity(
     effects: Effects | Synthesizer, epsilon: float | Iterable[float] | None = None, *, standardised: bool = False
 ) -> Sensitivity:
     """Bounds on the mean and quantile effects if the synthetic treated outcomes are off by `epsilon` in W1.
+
+    With confounders, it also says how strong an unmeasured one would have to be.
 
     Parameters
     ----------
@@ -131,13 +143,17 @@ def sensitivity(
     unit += f" of {effects.outcome}"
 
     levels = {effects.table.index[0]: None} | {quantile_name(level): level for level in effects.quantiles}
-    rows = {name: (effects.table.loc[name], _prices(effects.synthetic, level)) for name, level in levels.items()}
+    order = arm_order(effects.predict)  # raising the controls lowers the effect
+    rows = {name: (effects.table.loc[name], _prices(effects.synthetic, level)[order]) for name, level in levels.items()}
     tipping = (
         pd.DataFrame([_tipping_points(*row) for row in rows.values()], pd.Index(list(rows), name="effect")) / scale
     )
     reach = max(1.25 * tipping["sign"].iloc[0], 0.25 * spread / scale) or 1.0
     grid = pd.Index(reach * np.linspace(0, 1, 41) ** 2 if given is None else given, name="epsilon")
     bounds = {name: _bounds(*row, grid.to_numpy() * scale).set_axis(grid) for name, row in rows.items()}
-    notes = _notes(effects, tipping, unit, spread)
+    confounding, said = unmeasured_confounding(effects)
+    notes = (*_notes(effects, tipping, unit, spread), *said)
     tipping.insert(0, "estimate", effects.table["estimate"])
-    return Sensitivity(pd.concat(bounds, names=["effect"]), tipping, unit, effects.level, effects.outcome, notes)
+    return Sensitivity(
+        pd.concat(bounds, names=["effect"]), tipping, unit, effects.level, effects.outcome, notes, confounding
+    )

@@ -17,7 +17,8 @@ from ..data.support import Support, within_limits
 from .arms import Arm, kaplan_meier
 from .likelihood import Counts, basis, score
 
-# %% ../../nbs/summaries/link.ipynb #3121b431
+# %% ../../nbs/summaries/link.ipynb #42113e65
+_NO_MASS = 1e-11  # a smaller share is rounding error, or a row of next to no weight
 _AMPLE_ROWS = 500  # beyond these, two sites' shapes differ by more than their noise
 _CELL_WIDTH = 0.02  # in normal scores, which leaves a few hundred cells at most
 
@@ -48,14 +49,13 @@ def find_cells(arms: Sequence[Arm], support: Support) -> Cells:
         outcomes, seen = np.r_[outcomes, unseen], np.r_[seen, np.ones(len(unseen), bool)]
     values, above, places = kaplan_meier(outcomes, seen, np.concatenate(weights))
     mass = -np.diff(above, prepend=1)
-    kept = mass > 1e-14
-    values, above, rows, mass = values[kept], above[kept], np.bincount(places, seen)[kept], mass[kept]
+    kept, beyond = mass > _NO_MASS, above[-1] * (above[-1] > _NO_MASS)
+    values, rows, mass = values[kept], np.bincount(places, seen)[kept], mass[kept]
+    above = np.r_[beyond, mass[:0:-1]].cumsum()[::-1][: len(mass)]
     _, cell, sizes = np.unique(-ndtri(above + mass / 2) // _CELL_WIDTH, return_inverse=True, return_counts=True)
     last = sizes.cumsum() - 1
     means = np.where(sizes == 1, values[last], np.bincount(cell, mass * values) / np.bincount(cell, mass))
-    return Cells(
-        means, values[last], above[last] * (above[last] > 1e-12), (sizes == 1) & (rows[last] > 1), outcomes.max()
-    )
+    return Cells(means, values[last], above[last], (sizes == 1) & (rows[last] > 1), outcomes.max())
 
 # %% ../../nbs/summaries/link.ipynb #510e2376
 _ROUNDS = 10  # what they leave is smooth, and so is taken up by the arms' own curves

@@ -16,7 +16,7 @@ from ..data.scales import same_scale
 from .case_mix import tempered
 from .learners import expected, features, folds_of, log_odds
 
-# %% ../../nbs/weighting/confounding.ipynb #15047537
+# %% ../../nbs/weighting/confounding.ipynb #e4df09fb
 _APART, _SURE = (
     0.5,
     2.5,
@@ -36,9 +36,10 @@ def check_overlap(columns: Array, arms: Sequence[Array]) -> None:
     gap, sizes = np.max(np.abs(means[1] - means[0]) / (spread + 1e-2)), np.array(list(map(effective_size, arms)))
     if gap > _APART + _SURE * np.sqrt((1 / sizes).sum()) or sizes.min() < _FEWEST:
         raise ValueError(
-            "The source's arms do not overlap on the confounders: hardly any treated patient resembles any control, so no "
-            f"weighting can compare them. Once weighted they are worth {sizes.min():.0f} and {sizes.max():.0f} patients, and "
-            f"lie {gap:.1f} standard deviations apart. Leave out a confounder that only records the treatment, or this source."
+            "The source's arms do not overlap on the confounders: hardly any treated patient resembles any control, "
+            f"so no weighting can compare them. Once weighted they are worth {sizes.min():.0f} and {sizes.max():.0f} "
+            f"patients, and lie {gap:.1f} standard deviations apart. Leave out a confounder that only records the "
+            "treatment, or leave out this source."
         )
 
 # %% ../../nbs/weighting/confounding.ipynb #6e85ddbf
