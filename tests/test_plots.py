@@ -56,6 +56,8 @@ def test_every_plot_draws_on_the_given_axes_and_changes_no_setting(model, effect
         (plots.plot_forest, model, effects),
         (plots.plot_quantile_effects, effects),
         (plots.plot_sensitivity, sensitivity(effects), "q50"),
+        (plots.plot_assurance, estimate_effects(model, benefit="higher", n_resamples=40, random_state=0)),
+        (plots.plot_balance, model),
         (plots.plot_method_comparison, SCORES),
         (plots.plot_survival, NoEffect().fit(Sites(*frames(), outcome="time", event="died"))),
     ]

@@ -91,7 +91,7 @@ def assumptions(found: Findings) -> list[Block]:
     }
     return [Bullets([*map(found.say, _ASSUMPTIONS), *(text for text, applies in further.items() if applies)])]
 
-# %% ../../nbs/reporting/doubts.ipynb #72c89533
+# %% ../../nbs/reporting/doubts.ipynb #77d12cf6
 def sensitivities(found: Findings) -> list[Block]:
     """How large an error in the map, or a confounder, would change the conclusion."""
     effects, result = found.effects, sensitivity(found.effects)
@@ -105,6 +105,6 @@ def sensitivities(found: Findings) -> list[Block]:
         tipping.rename(columns=headings).reset_index(),
         [draw(plots.plot_sensitivity, caption, titled)],
     ]
-    if (confounding := getattr(result, "confounding", None)) is not None:
-        blocks += ["How strong would a confounder that was not recorded have to be?", confounding.reset_index()]
+    if result.confounding is not None:
+        blocks += ["How strong would a confounder that was not recorded have to be?", result.confounding.reset_index()]
     return [*blocks, Bullets(result.notes)]
