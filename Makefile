@@ -6,7 +6,7 @@ READY := .venv/.installed
 FLOORS := build/floors
 export PATH := $(CURDIR)/$(BIN):$(PATH)
 
-.PHONY: demo test floors lint export lab pdx docs bench simulation accuracy coverage pdx-full trials many-sites trial-intervals survival
+.PHONY: demo test floors lint export lab pdx docs bench simulation accuracy coverage pdx-full trials many-sites trial-intervals survival designs
 
 $(READY): settings.ini setup.py constraints.txt
 	test -x $(BIN)/python || $(PYTHON) -m venv .venv
@@ -78,3 +78,6 @@ many-sites: $(READY)
 
 survival: $(READY)
 	$(BIN)/python scripts/survival_study.py
+
+designs: $(READY)
+	$(BIN)/python scripts/designs_study.py

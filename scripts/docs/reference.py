@@ -36,6 +36,7 @@ OTHER_NAMES = {
             "datasets.hospital": "Simulation DESIGNS MAPS ANCHORS SCORES",
             "datasets.scenarios": "simulate_scenario SCENARIOS",
             "datasets.many_sites": "simulate_many_sites",
+            "datasets.other_designs": "KNOWN_ANSWERS",
             "datasets.pdx.cases": "load_pdx PDX",
             "datasets.pdx.download": "fetch_pdx has_pdx",
         },
