@@ -39,7 +39,7 @@ def _by_chance(gap: float, noise: float) -> float:
     selected = noise + _SELECTION**2
     return float(expit(np.log(_RANDOMISED) + (np.log(selected / noise) - gap**2 * (1 / noise - 1 / selected)) / 2))
 
-# %% ../../nbs/summaries/adjustment.ipynb #81e77fb3
+# %% ../../nbs/summaries/adjustment.ipynb #d09c0d8b
 _MOST_EXPLAINED = 0.95  # some noise must remain, or one source would take all the weight
 
 
@@ -49,9 +49,7 @@ class Adjustment(NamedTuple):
     imbalance: Array = np.zeros(2)
     case_mix: Array = np.zeros(2)
     explained: float = 0.0  # the share of each level's sampling variance that the adjustment removes
-    modification: float = (
-        0.0  # the SD among patients of the effect, as far as it follows other columns than direct anchors
-    )
+    modification: float = 0.0  # the SD of the effect among patients, by columns that step 1 does not match
 
 
 def _slopes(inputs: Array, outcome: Array, signs: Array, size: float) -> Array:
@@ -79,9 +77,11 @@ def adjust(samples: Samples, scores: list[Array]) -> Adjustment:
 
     site = sizes @ means[:2] / sizes.sum()
     chance = _by_chance((means[1] - means[0]) @ slopes.mean(axis=0) / (fitted.std() or 1), (1 / sizes).sum())
+    columns = np.arange(len(alike))
+    unmatched = (columns >= samples.n_direct) & ~(np.isin(columns, samples.confounders) & (alike > 0.5))
     return Adjustment(
         chance * np.vecdot(slopes, site - means[:2]) / information,
         shared @ (alike**2 * (means[2] - site)) / information,
         chance * min(fitted.var() / information, _MOST_EXPLAINED),
-        (inputs[:, samples.n_direct :] @ (slopes[1] - slopes[0])[samples.n_direct :]).std() / information,
+        (inputs @ (unmatched * (slopes[1] - slopes[0]))).std() / information,
     )
