@@ -91,7 +91,7 @@ def assumptions(found: Findings) -> list[Block]:
     }
     return [Bullets([*map(found.say, _ASSUMPTIONS), *(text for text, applies in further.items() if applies)])]
 
-# %% ../../nbs/reporting/doubts.ipynb #77d12cf6
+# %% ../../nbs/reporting/doubts.ipynb #053fead6
 def sensitivities(found: Findings) -> list[Block]:
     """How large an error in the map, or a confounder, would change the conclusion."""
     effects, result = found.effects, sensitivity(found.effects)
@@ -106,5 +106,6 @@ def sensitivities(found: Findings) -> list[Block]:
         [draw(plots.plot_sensitivity, caption, titled)],
     ]
     if result.confounding is not None:
-        blocks += ["How strong would a confounder that was not recorded have to be?", result.confounding.reset_index()]
+        strengths = result.confounding.rename(columns={"robustness_value": "robustness value", "e_value": "E-value"})
+        blocks += ["How strong would a confounder that was not recorded have to be?", strengths.reset_index()]
     return [*blocks, Bullets(result.notes)]

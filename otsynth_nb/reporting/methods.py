@@ -19,7 +19,7 @@ from ..inference.effects import Effects
 from ..inference.model import FittedModel
 from .names import Names, quoted, series, two_values
 
-# %% ../../nbs/reporting/methods.ipynb #75091961
+# %% ../../nbs/reporting/methods.ipynb #67c33a7a
 _ROLES = {
     "direct anchors": "as comparable between sites by value",
     "quantile anchors": "as comparable between sites by rank",
@@ -50,9 +50,10 @@ def _designs(sites: Sites) -> Iterator[str]:
         yield f"Every distribution was weighted by {quoted(sites.weights)}, and its noise set by the effective size."
     if sites.confounders:
         yield (
-            f"Treatment was not randomised at the source. We adjusted each arm's distribution for "
-            f"{', '.join(map(quoted, sites.confounders))}, doubly robustly, with cross-fitted models of treatment and outcome, and "
-            "assumed that there was no other confounder."
+            f"Treatment was not randomised at the source. We adjusted for {', '.join(map(quoted, sites.confounders))}, "
+            "and assumed that there was no other confounder. Each arm was given overlap weights, calibrated to the "
+            "target's patients where it recorded the confounders, and to the predictions of an outcome model. The "
+            "result is doubly robust, and the models of treatment and outcome were cross-fitted."
         )
     if summaries := [name for name, part in sites.sources.items() if part.samples.stand_in]:
         yield (
