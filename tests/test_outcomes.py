@@ -1,5 +1,7 @@
 """Several outcomes: the tables that hold them, the joint model, its effects and its files."""
 
+from pathlib import Path
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -10,6 +12,7 @@ from otsynth_nb.baselines import ChangesInChanges, MeanShift, NoEffect, SourceTr
 from otsynth_nb.screening.columns import DataWarning
 
 pytestmark = pytest.mark.filterwarnings("ignore::otsynth_nb.screening.columns.DataWarning")
+FIXTURES = Path(__file__).parent / "fixtures"
 DESIGN = {"site": "site", "target": "T", "arm": "arm", "control": "placebo", "treated": "drug"}
 MIXED = ["pain", "falls", "cured"]
 
@@ -203,6 +206,7 @@ def test_sources_with_different_panels_combine(table):
     found = fitted(Sites.combine({"A": whole, "B": lone}))
     assert found.sites_.outcomes == ["cured", "falls"] and list(found.sites_.for_outcome("falls").sources) == ["A"]
     assert list(found.synthesize()) == ["age", "cured", "falls"]
+    assert list(fitted(found.sites_.sources["B"]).synthesize()) == ["age", "cured"]
 
 
 def test_anndata_is_read_as_its_table():
@@ -230,6 +234,8 @@ def test_what_takes_one_outcome_says_so(model):
             method.fit(model.sites_)
     with pytest.raises(ValueError, match="threshold needs one outcome"):
         estimate_effects(model, threshold=3)
+    with pytest.raises(ValueError, match="refit=True needs"):
+        estimate_effects(model, outcome="pain", refit=True)
     with pytest.raises(ValueError, match="no column 'sleep'"):
         estimate_effects(model, outcome="sleep")
 
@@ -244,3 +250,28 @@ def test_a_saved_model_gives_the_same(model, table, tmp_path):
     assert images.equals(model.transform(rows, "A")) and images["pain"].isna().equals(rows["pain"].isna())
     assert abs(images["pain"].mean() - model.synthesize()["pain"].mean()) < 0.05
     assert not hasattr(bare, "mix_")
+
+
+def test_a_file_of_format_3_still_opens():
+    """It was saved, with the samples, from `fitted(cut(trial(12), ["pain", "cured"]))` with 8 components an outcome."""
+    loaded = OTSynth.load(FIXTURES / "version_3_outcomes.otsynth")
+    saved = pd.read_csv(FIXTURES / "version_3_outcomes.csv")
+    pd.testing.assert_frame_equal(loaded.synthesize(), saved, atol=1e-6)
+    assert np.isfinite(estimate_effects(loaded, outcome="pain").prediction).all(axis=None)
+
+
+def test_transport_tells_a_mix_of_cells_from_a_response():
+    rng = np.random.default_rng(2)
+    marker, response = rng.normal(0, [[1.5], [1]], (2, 6))
+    samples = [
+        pd.DataFrame(rng.normal(size=(300, 6)) + np.outer(rng.random(300) < share, marker + treated * response))
+        for share, treated in ((0.2, 0), (0.2, 1), (0.7, 0))
+    ]
+    model = fitted(Sites(*samples, outcome=list(range(6)), same_units=True))
+    ours, plain = estimate_effects(model).table["estimate"], samples[1].mean() - samples[0].mean()
+    assert model.transport_ == 1 and np.linalg.norm(ours - 0.7 * response) < 0.6 * np.linalg.norm(
+        plain - 0.7 * response
+    )
+    assert np.isclose(
+        estimate_effects(model, outcome=2, heterogeneity=0.1).table.at["mean", "estimate"], ours[2], atol=0.05
+    )

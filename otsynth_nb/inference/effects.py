@@ -242,7 +242,7 @@ def _curve(answer: Answer, levels: Array) -> pd.DataFrame:
     curve = pd.DataFrame(answer.table._asdict()).iloc[1 : 1 + len(levels)].set_axis(pd.Index(levels, name="quantile"))
     return curve.assign(band_lower=answer.band.lower, band_upper=answer.band.upper)
 
-# %% ../../nbs/inference/effects.ipynb #620db7a8
+# %% ../../nbs/inference/effects.ipynb #190e28c7
 def estimate_effects(
     model: Synthesizer,
     *,
@@ -321,6 +321,8 @@ def estimate_effects(
     if outcome is not None:
         model = model.for_outcome(outcome)
         sites = model.sites_
+    if refit and "borrowed_" in vars(model):
+        raise ValueError("refit=True needs a model that was fitted to one outcome, as by fit(sites.for_outcome(name)).")
     count, shares = _count(n_resamples, refit, level, len(sites.sources)), responders(threshold)
     if by is None and cuts is not None:
         raise ValueError("cuts needs by, the anchor to cut.")

@@ -3,7 +3,7 @@
 # %% auto #0
 __all__ = ['OTSynth']
 
-# %% ../../nbs/method/estimator.ipynb #91d22295
+# %% ../../nbs/method/estimator.ipynb #219842dd
 import os
 import warnings
 from collections.abc import Hashable, Iterator, Mapping, Sequence
@@ -22,6 +22,7 @@ from ..data.panel import Panel
 from ..data.row_weights import unweighted
 from ..data.samples import Array, Samples
 from ..data.sites import Sites
+from ..data.source_choice import for_each_source
 from ..data.sources import Sources
 from ..data.synthesizer import MapSynthesizer, Training
 from ..data.workers import check_jobs, one_thread
@@ -80,7 +81,7 @@ def _fitted(model: "OTSynth") -> dict[str, Any]:
         fitted["members_"] = {name: {k: v for k, v in each.items() if k not in _REDONE} for name, each in own.items()}
     return fitted
 
-# %% ../../nbs/method/estimator.ipynb #644da9d0
+# %% ../../nbs/method/estimator.ipynb #e404e23a
 class OTSynth(Pooling, MapSynthesizer):
     """Carry a treated sample to another site, through a map learned from the two sites' controls.
 
@@ -176,6 +177,9 @@ class OTSynth(Pooling, MapSynthesizer):
 
     def fit(self, sites: Sites) -> Self:
         """Learn from the observed samples. A setting that made no difference to the result is named in a warning."""
+        if isinstance(sites, Sites) and sites.confounders:  # so that a refusal to weigh a source names it
+            parts = (sites._panel.base if sites._panel else sites).sources
+            for_each_source(list(parts), lambda name: weigh(parts[name].samples))
         super().fit(sites)
         settings = {name: getattr(self, name) for name in OTSynth._get_param_names()}  # a subclass may list fewer
         arrays = sites._panel.arrays if sites._panel else sites._arrays

@@ -33,7 +33,7 @@ def belief_from(messages: Array) -> Array:
     mean = chances @ _GRID
     return np.stack([mean, np.sqrt(chances @ _GRID**2 - mean**2 + 1 - SHARED)], axis=-2)
 
-# %% ../../nbs/pooling/outcomes.ipynb #d2cdbd82
+# %% ../../nbs/pooling/outcomes.ipynb #a65d76f8
 _MOST_SENDERS = 100
 _OWN = Unknowns._fields.index("distortion")
 
@@ -45,7 +45,7 @@ def senders(count: int) -> Rows:
 
 def distinct_shares(scores: Array) -> Array:
     """For each column of latent scores. What chance adds to a squared correlation is taken off."""
-    squares = (np.corrcoef(scores.T) ** 2).sum(axis=0) - (scores.shape[1] - 1) / len(scores)
+    squares = (np.atleast_2d(np.corrcoef(scores.T)) ** 2).sum(axis=0) - (scores.shape[1] - 1) / len(scores)
     return 1 / np.maximum(squares, 1)
 
 
