@@ -262,13 +262,16 @@ def test_a_file_of_format_3_still_opens():
 
 def test_transport_tells_a_mix_of_cells_from_a_response():
     rng = np.random.default_rng(2)
-    marker, response = rng.normal(0, [[1.5], [1]], (2, 6))
+    marker, response = rng.normal(0, [[1.5], [1]], (2, 16))
     samples = [
-        pd.DataFrame(rng.normal(size=(300, 6)) + np.outer(rng.random(300) < share, marker + treated * response))
+        pd.DataFrame(rng.normal(size=(300, 16)) + np.outer(rng.random(300) < share, marker + treated * response))
         for share, treated in ((0.2, 0), (0.2, 1), (0.7, 0))
     ]
-    model = fitted(Sites(*samples, outcome=list(range(6)), same_units=True))
-    ours, plain = estimate_effects(model).table["estimate"], samples[1].mean() - samples[0].mean()
+    model = fitted(Sites(*samples, outcome=list(range(16)), same_units=True))
+    ours, plain = (
+        model.synthesize().mean() - model.synthesize(arm="control").mean(),
+        samples[1].mean() - samples[0].mean(),
+    )
     assert model.transport_ == 1 and np.linalg.norm(ours - 0.7 * response) < 0.6 * np.linalg.norm(
         plain - 0.7 * response
     )

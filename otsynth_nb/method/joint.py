@@ -98,7 +98,7 @@ def _summarized(sources: Sequence[Samples], borrowed: Borrowed) -> tuple[Summari
     study = borrowed.study(sources)
     return study.summaries(), study.recorded
 
-# %% ../../nbs/method/joint.ipynb #366b661d
+# %% ../../nbs/method/joint.ipynb #ebe1eee5
 _KNOTS = 50  # of each source's treated arm, for `transform`
 _MOST_MAPPED = 12  # outcomes: a map with covariates can take seconds to learn
 
@@ -140,9 +140,10 @@ def fit_joint(
     )
     mix = _mix(panel, shares.mean())
     mapped = count <= _MOST_MAPPED and any(rows.shape[1] > 1 for own in panel.arrays.samples for rows in own._three)
-    maps = [tuple(map(learn_map, one.samples)) for one in panel.each()] if mapped else [()] * count
+    ones = list(panel.each()) if mapped else panel.each()  # many outcomes' rows are never held all at once
+    maps = [tuple(map(learn_map, one.samples)) for one in ones] if mapped else [()] * count
     borrowed = [Borrowed.of(panel, place, mix, own) for place, own in enumerate(maps)]
-    summaries, recorded = zip(*each(_summarized, (one.samples for one in panel.each()), borrowed), strict=True)
+    summaries, recorded = zip(*each(_summarized, (one.samples for one in ones), borrowed), strict=True)
     found = beliefs(summaries, shares, each)
     posteriors = tuple(each(partial(pool_one_of, count), summaries, found))
     converted = np.array([(own < 0.5).sum() for own in recorded])

@@ -33,14 +33,18 @@ def _weights(source: Site, target: Site) -> list[Array]:
     samples = [rows[:, both] for rows in (*source.arms, target.arms[0])]
     return transport_weights(samples, [*source.masses, target.masses[0]])
 
-# %% ../../nbs/weighting/mix_choice.ipynb #7cc8c63e
+# %% ../../nbs/weighting/mix_choice.ipynb #6bdcdf84
 def within_source(source: Site, weights: Sequence[Array]) -> float:
     """The evidence, in standard errors."""
-    ids = np.split(np.unique(np.concatenate(source.clusters), return_inverse=True)[1], [len(source.arms[0])])
-    pulls = np.zeros((1 + max(map(np.max, ids)), source.measured.sum()))
-    for sign, rows, masses, weight, own in zip((-1, 1), source.arms, source.masses, weights, ids, strict=True):
-        mean, spread = moments(rows := rows[:, source.measured], masses)
-        np.add.at(pulls, own, sign * (masses * (weight - 1) / masses.sum())[:, None] * (rows - mean) / spread)
+    ids = np.unique(np.concatenate(source.clusters), return_inverse=True)[1]
+    pulls = np.zeros((1 + ids.max(), source.measured.sum()))
+    scores, excess, shares = [], np.concatenate(weights) - 1, np.concatenate([own / own.sum() for own in source.masses])
+    for rows, masses in zip(source.arms, source.masses, strict=True):
+        mean, spread = moments(rows[:, source.measured], masses)
+        scores.append((rows[:, source.measured] - mean) / spread)
+    stacked, signs = np.vstack(scores), np.repeat([-1, 1], list(map(len, scores)))
+    stacked -= np.outer(excess, shares * excess @ stacked / (shares @ excess**2 or 1))  # what both arms do alike
+    np.add.at(pulls, ids, (signs * shares * excess)[:, None] * stacked)
     first, found = even_noise(len(pulls)) < 0.5, []
     for seen in first, ~first:
         terms = pulls[~seen] @ pulls[seen].sum(axis=0)
