@@ -9,6 +9,7 @@ from scipy.special import expit
 
 from otsynth_nb import OTSynth, Sites, baselines, estimate_effects, sensitivity, site_summary
 from otsynth_nb.data.samples import Samples
+from otsynth_nb.method.steps import Study
 from otsynth_nb.screening.columns import DataWarning
 from otsynth_nb.summaries.study import summarize
 from otsynth_nb.weighting import confounding
@@ -79,11 +80,12 @@ def test_a_confounder_that_the_source_lacks_is_refused():
 
 def test_gaps_in_a_confounder_leave_little_bias_and_add_doubt():
     table = trial(300, "AT", selection=1.2)
+    whole = gap(weigh(build(table, confounders="x").samples))
     table.loc[np.random.default_rng(1).random(len(table)) < 0.4, "x"] = np.nan
-    model = fit(table, confounders="x")
+    samples = build(table, confounders="x").samples
     filled = build(table.fillna({"x": table["x"].median()}), confounders="x").samples
-    assert gap(weigh(filled)) > 0.95 and gap(weigh(model.sites_.samples)) == pytest.approx(0.6, abs=0.17)
-    study = model._study([model.sites_.samples])
+    assert gap(weigh(filled)) > whole + 0.15 and gap(weigh(samples)) == pytest.approx(whole, abs=0.1)
+    study = Study.of([samples])
     sure = [Samples(**vars(study.sources[0]) | {"other_weights": None})]
     counted, ignored = (summarize(each, *study[1:]).sources[0].covariance[0, 0] for each in (study.sources, sure))
     assert counted > ignored
@@ -224,9 +226,9 @@ def test_an_outcome_with_two_labels_is_its_flag():
     table = trial().assign(y=lambda t: 1.0 * (t["y"] > 0))
     words = table.assign(y=table["y"].map({1: "healed", 0: "open"}))
     with warnings.catch_warnings(action="error", category=DataWarning):
-        model = baselines.ChangesInChanges(random_state=0).fit(build(words, source="A", event_value="Healed"))
+        model = baselines.ChangesInChanges(ties="random", random_state=0).fit(build(words, source="A", event_value="Healed"))
     assert model.sites_.source_treated.equals(build(table, source="A").source_treated)
-    assert model.transform(words.head(20)).equals(model.transform(table.head(20)))
+    assert np.array_equal(*(model.source_codec_.encode(rows) for rows in (words, table)))
     with pytest.warns(DataWarning, match="share of 'open'"):
         assert build(words).target_control["y"].equals(1 - build(table).target_control["y"])
     with pytest.raises(ValueError, match="event_value='cured' is not in column 'y'"):
