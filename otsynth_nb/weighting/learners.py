@@ -3,13 +3,13 @@
 # %% auto #0
 __all__ = []
 
-# %% ../../nbs/weighting/learners.ipynb #af4ec80e
+# %% ../../nbs/weighting/learners.ipynb #03775f7f
 from collections.abc import Callable
 
 import numpy as np
 from scipy.special import softmax
 from scipy.stats import rankdata
-from sklearn.linear_model import LogisticRegression, Ridge
+from sklearn.linear_model import LogisticRegression
 from sklearn.metrics.pairwise import rbf_kernel
 
 from ..data.samples import Array, Rows, Scaler
@@ -42,8 +42,9 @@ def folds_of(clusters: Rows, labels: Array) -> Rows:
     order = np.lexsort((np.random.default_rng(0).random(len(first)), labels[first]))
     return (order.argsort() % _FOLDS)[cluster]
 
-# %% ../../nbs/weighting/learners.ipynb #615f4393
+# %% ../../nbs/weighting/learners.ipynb #4768b53a
 _PRIORS = (1e-3, 0), (0.3, 0), (1, 0), (4, 0), (0.5, 1), (1.5, 3), (4, 8)
+_RIDGE = 2.0  # the same priors for an outcome, which is on a narrower scale than log odds
 
 
 def _held_out(
@@ -91,8 +92,10 @@ def expected(inputs: tuple[Array, Array], outcomes: Array, weights: Array, folds
     def fit(scaled: Array, rows: Rows) -> Callable[[Array], Array]:
         if not len(rows):
             return lambda new: np.zeros((len(new), outcomes.shape[1]))
-        model = Ridge(2.0).fit(scaled[rows], outcomes[rows], weights[rows])
-        return lambda new: (new - weights @ scaled / weights.sum()) @ model.coef_.T
+        centred = scaled[rows] - np.average(scaled[rows], axis=0, weights=weights[rows])
+        weighted = weights[rows] * centred.T
+        slopes = np.linalg.solve(weighted @ centred + _RIDGE * np.eye(len(weighted)), weighted @ outcomes[rows])
+        return lambda new: (new - weights @ scaled / weights.sum()) @ slopes
 
     found = np.array(_held_out(fit, inputs, weights, folds))
     errors = np.einsum("i,cik->ck", weights, (found - outcomes) ** 2) + 1e-12
