@@ -780,6 +780,8 @@ d = { 'settings': {'branch': 'main', 'doc_baseurl': '', 'doc_host': '', 'git_url
                                                                                       'otsynth_nb/data/splitting.py')},
             'otsynth_nb.data.stand_ins': { 'otsynth_nb.data.stand_ins._binary': ( 'data/stand_ins.html#_binary',
                                                                                   'otsynth_nb/data/stand_ins.py'),
+                                           'otsynth_nb.data.stand_ins._is_share': ( 'data/stand_ins.html#_is_share',
+                                                                                    'otsynth_nb/data/stand_ins.py'),
                                            'otsynth_nb.data.stand_ins._like_target': ( 'data/stand_ins.html#_like_target',
                                                                                        'otsynth_nb/data/stand_ins.py'),
                                            'otsynth_nb.data.stand_ins._outcomes': ( 'data/stand_ins.html#_outcomes',

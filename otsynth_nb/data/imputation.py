@@ -36,7 +36,7 @@ def _donors(others: Array, block: Array, lacking: NDArray[np.bool_], rng: np.ran
     nearest = KDTree(fitted).query(drawn, range(1, min(_DONORS, len(known)) + 1))[1]
     return known[nearest[np.arange(len(drawn)), rng.integers(nearest.shape[1], size=len(drawn))]]
 
-# %% ../../nbs/data/imputation.ipynb #9d6e0c42
+# %% ../../nbs/data/imputation.ipynb #f4b53439
 _SWEEPS = 3  # with one incomplete column, one is enough
 
 
@@ -44,7 +44,7 @@ def imputed(rows: Array, gaps: NDArray[np.bool_], rng: np.random.Generator) -> A
     """The rows, with a new draw in each gap. A column with no recorded value stays as it is."""
     rows, scores = rows.copy(), Scaler.fit(rows).standardise(rows)
     blocks: dict[bytes, list[int]] = {}
-    for column in np.flatnonzero(gaps.any(axis=0) & ~gaps.all(axis=0)):
+    for column in np.flatnonzero(gaps.any(axis=0) & ~gaps.all(axis=0)).tolist():
         blocks.setdefault(gaps[:, column].tobytes(), []).append(column)
     for columns in [*blocks.values()] * min(len(blocks), _SWEEPS):
         lacking = gaps[:, columns[0]]
@@ -53,14 +53,14 @@ def imputed(rows: Array, gaps: NDArray[np.bool_], rng: np.random.Generator) -> A
             table[np.flatnonzero(lacking)[:, None], columns] = table[donors[:, None], columns]
     return rows
 
-# %% ../../nbs/data/imputation.ipynb #d47a1b98
+# %% ../../nbs/data/imputation.ipynb #dfd95b7b
 def with_gaps_filled(samples: Samples, gaps: Sequence[NDArray[np.bool_]]) -> Samples:
     """The samples, imputed, and remembering where. `gaps` has the shapes of their three arrays."""
     if not any(each.any() for each in gaps):
         return samples
     arrays = []
     for site in (0, 1), (2,):
-        rows, lacking = (np.vstack([each[place] for place in site]) for each in (samples._three, gaps))
+        rows, lacking = np.vstack([samples._three[i] for i in site]), np.vstack([gaps[i] for i in site])
         if lacking.any():
             rows[:, :-1] = imputed(rows[:, :-1], lacking[:, :-1], np.random.default_rng(0))
         arrays += np.split(rows, np.cumsum([len(gaps[place]) for place in site])[:-1])

@@ -22,17 +22,23 @@ from .understanding import Understood
 from ..screening.columns import as_numbers
 from ..screening.events import site_coding
 
-# %% ../../nbs/data/stand_ins.ipynb #dc850499
+# %% ../../nbs/data/stand_ins.ipynb #95510801
+_KNOTS = 200  # few enough that the steps of a discrete outcome become ramps, on which a solver finds a slope
+_NEAR = 5e-3  # half the squared miss, which is then a tenth of a standard deviation
+
+
 def from_moments(arm: Shared, shape: Array, limits: Array) -> Array:
     """`shape` holds outcomes in order, and has some spread."""
     if not arm.sd:
         return np.full(arm.n, arm.mean)
-    scores, z, spread = ndtri(midpoints(len(shape))), ndtri(midpoints(arm.n)), shape.std()
+    levels, spread = midpoints(len(shape)), shape.std()
+    knots = np.unique(ndtri(levels).searchsorted(np.linspace(*ndtri(levels[[0, -1]]), _KNOTS)))
+    shape, scores, z = shape[knots], ndtri(levels[knots]), ndtri(midpoints(max(arm.n, 20 * _KNOTS)))
 
     def rows(line: Array) -> Array:
         moved = line[0] + np.exp(line[1]) * z
         outcomes = np.interp(moved, scores, shape) + spread * (moved - moved.clip(*scores[[0, -1]]))
-        return within_limits(outcomes, shape[[0, -1]], limits).clip(*limits)
+        return quantile_curve(within_limits(outcomes, shape[[0, -1]], limits).clip(*limits), arm.n)
 
     def misfit(line: Array) -> Array:
         outcomes = rows(line)
@@ -42,7 +48,10 @@ def from_moments(arm: Shared, shape: Array, limits: Array) -> Array:
         (least_squares(misfit, [start, 0], bounds=([-np.inf, -6], [np.inf, 4]), diff_step=1e-3) for start in (-1, 1)),
         key=lambda fit: fit.cost,
     )
-    return rows(found.x) if found.cost < 1e-3 else arm.mean + arm.sd * z / z.std(ddof=1)
+    if found.cost < _NEAR:
+        return rows(found.x)
+    z = ndtri(midpoints(arm.n))  # no distribution within the target's limits has these moments
+    return arm.mean + arm.sd * z / z.std(ddof=1)
 
 # %% ../../nbs/data/stand_ins.ipynb #fdc1d4e6
 _FINE = 50  # points for each slice
@@ -102,7 +111,12 @@ def _outcomes(pair: Sequence[Shared], target: Array, same_units: bool | None) ->
     arms = [from_slices(arm, known) if len(arm.slices) > 1 else from_moments(arm, shape, limits) for arm in pair]
     return [_like_target(rows, target) for rows in arms] if alike else arms
 
-# %% ../../nbs/data/stand_ins.ipynb #a60ab39e
+# %% ../../nbs/data/stand_ins.ipynb #a6db36c3
+def _is_share(arm: Shared) -> bool:
+    """Whether these are the mean and the sd of zeros and ones, as rounded in print."""
+    return 0 <= arm.mean <= 1 and not abs(arm.sd - np.sqrt(arm.mean * (1 - arm.mean))) > 0.05
+
+
 def _binary(pair: Sequence[Shared], target: Array, name: Any) -> list[Array]:
     values = np.unique(target)
     values = np.array([0.0, 1.0]) if np.isin(values, (0, 1)).all() else values
@@ -118,13 +132,16 @@ def stand_in_arms(
     pair: Sequence[Shared], target: pd.DataFrame, roles: Mapping[str, Any], understood: Understood
 ) -> tuple[Arms, str]:
     """The two tables, in the order of `pair`, and the kind of summary that they stand in for."""
-    name, binary = roles["outcome"], any(np.isnan(arm.sd) for arm in pair)
+    name = roles["outcome"]
     seen = as_numbers(target[name], "the target")
     if not len(seen := seen[~np.isnan(seen)]):
         raise ValueError(f"No row of the target has an outcome ({name!r}).")
+    if not understood.coding and np.isin(seen, (0, 1)).all() and all(_is_share(arm) for arm in pair):
+        pair = [arm._replace(sd=np.nan) for arm in pair]
+    binary = any(np.isnan(arm.sd) for arm in pair)
     outcomes, frames = _binary(pair, seen, name) if binary else _outcomes(pair, seen, roles["same_units"]), []
     for place, (arm, rows) in enumerate(zip(pair, outcomes, strict=True)):
-        columns: dict[Any, Any] = {name: rows.astype(bool) if target[name].dtype.kind == "b" else rows}
+        columns: dict[Any, Any] = {name: rows > 0.5 if binary and target[name].dtype.kind == "b" else rows}
         if understood.coding:
             events = _rounded(arm.event_shares[(midpoints(arm.n) * len(arm.slices)).astype(int)])
             columns[roles["event"]] = site_coding([target[roles["event"]]], understood.coding).write(events)

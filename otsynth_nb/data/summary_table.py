@@ -55,7 +55,7 @@ def _shared(row: Mapping[str, float], where: str, timed: bool) -> Shared:
     mean, sd = (row["mean"], row["sd"]) if moments else (row["events"] / n, np.nan)
     return Shared(round(size), mean, sd, mean + sd * slices, shares)
 
-# %% ../../nbs/data/summary_table.ipynb #25c8233c
+# %% ../../nbs/data/summary_table.ipynb #77b197fb
 _NUMBERS = re.compile(r"n|effective_n|mean|sd|events|(slice|event_share)_\d+")
 
 
@@ -66,10 +66,10 @@ def read_summaries(
     if table is None:
         return {}
     columns = {label_key(name): values for name, values in as_frame(table, "summaries").items()}
-    design = [columns.get(label_key(own), columns.get(role)) for role, own in (("site", site), ("arm", arm))]
-    if design[0] is None or design[1] is None or "n" not in columns or not len(design[0]):
+    sites, names = [columns.get(label_key(own), columns.get(role)) for role, own in (("site", site), ("arm", arm))]
+    if sites is None or names is None or "n" not in columns or not len(sites):
         raise ValueError(f"summaries needs rows, and the columns site, arm and n; it has {listing(columns)}.")
-    (codes, labels, _), arms = numbered(design[0]), design[1].map(label_key)
+    (codes, labels, _), arms = numbered(sites), names.map(label_key)
     if (codes < 0).any():
         raise ValueError("Some rows of summaries have no site; fill it in.")
     places = arms.map({"control": 0, "treated": 1} | {label_key(control): 0, label_key(treated): 1}).to_numpy(float)
@@ -82,11 +82,11 @@ def read_summaries(
         if len(rows) != 1:
             raise ValueError(
                 f"summaries needs one row for the arm {(control, treated)[place]!r} of {where}, and has {len(rows)}. "
-                f"Its arms there are {listing(design[1][codes == labels[label]])}."
+                f"Its arms there are {listing(names[codes == labels[label]])}."
             )
         return _shared(rows.iloc[0].dropna().to_dict(), f"the {('control', 'treated')[place]} arm of {where}", timed)
 
     found = {label: (one(label, 0), one(label, 1)) for label in labels}
     if np.isnan(places).any():
-        warn(f"Left out the rows of summaries for other arms: {listing(design[1][np.isnan(places)].unique())}.")
+        warn(f"Left out the rows of summaries for other arms: {listing(names[np.isnan(places)].unique())}.")
     return found

@@ -22,7 +22,7 @@ from otsynth_nb.datasets.sampling_designs import (
     sampled_target,
 )
 
-# %% ../../nbs/datasets/other_designs.ipynb #bf2cb48f
+# %% ../../nbs/datasets/other_designs.ipynb #ef587783
 _NAMES = ["x0", "x1", "x2", "x3"]
 _DESIGN = {
     "site": "site",
@@ -82,7 +82,7 @@ def self_selected_times(seed: int) -> Design:
     return (
         table.assign(y=np.minimum(times, left), event=times <= left),
         _DESIGN | {"event": "event"},
-        treated - control,
+        float(treated - control),
         spread,
     )
 

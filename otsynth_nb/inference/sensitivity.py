@@ -3,8 +3,8 @@
 # %% auto #0
 __all__ = ['Sensitivity', 'sensitivity']
 
-# %% ../../nbs/inference/sensitivity.ipynb #0c76f167
-from collections.abc import Hashable, Iterable
+# %% ../../nbs/inference/sensitivity.ipynb #3b3d6bec
+from collections.abc import Hashable, Iterable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -48,15 +48,15 @@ def _prices(outcomes: Array, level: float | None) -> tuple[_Price, _Price]:
     """Of lowering, and of raising."""
     return _price_of_raising(-outcomes, None if level is None else 1 - level), _price_of_raising(outcomes, level)
 
-# %% ../../nbs/inference/sensitivity.ipynb #9eb3027d
-def _bounds(effect: pd.Series, prices: tuple[_Price, ...], epsilon: Array) -> pd.DataFrame:
+# %% ../../nbs/inference/sensitivity.ipynb #04e8ae37
+def _bounds(effect: pd.Series, prices: Sequence[_Price], epsilon: Array) -> pd.DataFrame:
     down, up = (price.shift(epsilon) for price in prices)
     estimate, lower, upper = effect[["estimate", "lower", "upper"]]
     bounds = {"lower_bound": estimate - down, "upper_bound": estimate + up, "lower": lower - down, "upper": upper + up}
     return pd.DataFrame({"estimate": estimate} | bounds)
 
 
-def _tipping_points(effect: pd.Series, prices: tuple[_Price, ...]) -> dict[str, float]:
+def _tipping_points(effect: pd.Series, prices: Sequence[_Price]) -> dict[str, float]:
     price = prices[0] if effect["estimate"] > 0 else prices[1]
     margin = max(effect["lower"], -effect["upper"], 0)
     return {"sign": price.cost(abs(effect["estimate"])), "significance": price.cost(margin)}
@@ -115,7 +115,7 @@ def _notes(effects: Effects, tipping: pd.DataFrame, unit: str, spread: float) ->
         *["The arms are not balanced, and these bounds do not allow for that."] * (not effects.balanced),
     )
 
-# %% ../../nbs/inference/sensitivity.ipynb #7ff0b58c
+# %% ../../nbs/inference/sensitivity.ipynb #3130f076
 def sensitivity(
     effects: Effects | Synthesizer, epsilon: float | Iterable[float] | None = None, *, standardised: bool = False
 ) -> Sensitivity:
@@ -144,7 +144,10 @@ def sensitivity(
 
     levels = {effects.table.index[0]: None} | {quantile_name(level): level for level in effects.quantiles}
     order = arm_order(effects.predict)  # raising the controls lowers the effect
-    rows = {name: (effects.table.loc[name], _prices(effects.synthetic, level)[order]) for name, level in levels.items()}
+    rows = {
+        name: (effects.table.loc[name], list(_prices(effects.synthetic, level))[order])
+        for name, level in levels.items()
+    }
     tipping = (
         pd.DataFrame([_tipping_points(*row) for row in rows.values()], pd.Index(list(rows), name="effect")) / scale
     )

@@ -23,7 +23,7 @@ from ..screening.odd_values import Missing
 from ..summaries.arms import Arm, arms_of, design_effects, effective, normal_scores
 from ..weighting.step import weigh
 
-# %% ../../nbs/method/site_summary.ipynb #8dda59eb
+# %% ../../nbs/method/site_summary.ipynb #24c5b7e0
 _LEAST_IN_SLICE = 5  # the usual least size of a group in official statistics
 _MOST_SLICES = 40
 
@@ -59,7 +59,7 @@ def _figures(arm: Arm, counted: float | None, timed: bool) -> dict[str, Any]:
     mean, count = np.average(outcomes, weights=weights), _count_slices(weights)
     sd = np.sqrt(np.cov(outcomes, aweights=weights))
     series = {"slice": (quantile_curve(outcomes, count, weights) - mean) / (sd or 1)}
-    series |= {"event_share": _slice_means(seen, weights, count).clip(0, 1).round(6)} if timed else {}
+    series |= {"event_share": _slice_means(seen.astype(float), weights, count).clip(0, 1).round(6)} if timed else {}
     return (
         figures
         | {"mean": mean, "sd": sd}

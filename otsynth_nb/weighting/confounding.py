@@ -72,7 +72,7 @@ def _prognostic(inputs: tuple[Array, Array], scores: Array, arms: Sequence[Array
     predictions = [expected(inputs, scores, np.sqrt(own), folds) * [1, *[_QUARTILE] * 3] for own in arms]
     return np.c_[*predictions, inputs[0] * missed / np.sqrt(inputs[0].shape[1])]
 
-# %% ../../nbs/weighting/confounding.ipynb #c9a5329f
+# %% ../../nbs/weighting/confounding.ipynb #8353c6d6
 _MISSED_AT_TARGET = 0.05  # small, since what moves both arms alike leaves the effect as it is
 
 
@@ -99,7 +99,7 @@ def _towards_target(samples: Samples, rows: Array, scores: Array, arms: Sequence
         inputs, np.pad(scores, [more, (0, 0)]), [np.pad(own, more) for own in arms], folds, _MISSED_AT_TARGET
     )
     overlap, gaps = (
-        sum(own / own.sum() for own in arms),
+        arms[0] / arms[0].sum() + arms[1] / arms[1].sum(),
         g[: len(rows)] - np.average(g[len(rows) :], axis=0, weights=wanted),
     )
     logs = calibrated(overlap, gaps, 1 / effective_size(wanted) + 1 / effective_size(overlap))
