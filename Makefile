@@ -6,7 +6,7 @@ READY := .venv/.installed
 FLOORS := build/floors
 export PATH := $(CURDIR)/$(BIN):$(PATH)
 
-.PHONY: demo test floors lint export lab pdx docs bench simulation accuracy coverage pdx-full trials many-sites trial-intervals survival designs
+.PHONY: demo test floors lint export lab pdx docs bench simulation accuracy coverage pdx-full trials many-sites trial-intervals several-outcomes survival designs
 
 $(READY): settings.ini setup.py constraints.txt
 	test -x $(BIN)/python || $(PYTHON) -m venv .venv
@@ -72,6 +72,10 @@ pdx-full: $(READY)
 # Reads the folder trials in OTSYNTH_DATA.
 trials: $(READY)
 	$(BIN)/python scripts/trials_study.py
+
+# Reads the folder cells in OTSYNTH_DATA.
+several-outcomes: $(READY)
+	$(BIN)/python scripts/several_outcomes_study.py
 
 many-sites: $(READY)
 	$(BIN)/python scripts/many_sites_study.py

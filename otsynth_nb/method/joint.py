@@ -174,14 +174,15 @@ def joint_rows(joint: Joint, mix: Mix, panel: Panel, arm: int) -> Array:
     ordered = np.column_stack([posterior.outcomes(arm, len(rows)) for posterior in joint.posteriors])
     return np.c_[samples.target_control[rows, :-1], in_order_of(scores, ordered)]
 
-# %% ../../nbs/method/joint.ipynb #7311cee3
+# %% ../../nbs/method/joint.ipynb #81610ac7
 def joint_images(joint: Joint, source: int, rows: pd.DataFrame) -> pd.DataFrame:
     """The outcomes that the source measures, at the target. A gap stays one."""
     where, places, images = "the table to transform", np.flatnonzero(~np.isnan(joint.knots[:, source, 0])), {}
     codecs = [joint.codecs[place] for place in places]
     rows = select_columns(rows, [codec.order[0] for codec in codecs], where)
     values = np.column_stack([as_numbers(c._as_fitted(rows, c.order, where).iloc[:, 0], where) for c in codecs])
-    noise = tie_noise(np.nan_to_num(values / (np.ptp(joint.knots[places, source], axis=1) + 1e-300)), len(places), True)
+    spans = np.ptp(joint.knots[places, source], axis=1)
+    noise = tie_noise(np.nan_to_num(values / np.where(spans > 0, spans, 1)), len(places), True)
     for place, codec, own, jitter in zip(places, codecs, values.T, noise.T, strict=True):
         posterior, seen = joint.posteriors[place], ~np.isnan(own)
         carry = MonotoneMap(joint.knots[place, source], posterior.outcomes(1, _KNOTS), np.zeros(2))

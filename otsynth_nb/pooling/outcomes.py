@@ -16,7 +16,7 @@ from .posterior import STANDARD, Posterior, pool, pool_with_draws
 from .priors import PRIORS, Unknowns
 from ..summaries.study import Summaries
 
-# %% ../../nbs/pooling/outcomes.ipynb #35c77c07
+# %% ../../nbs/pooling/outcomes.ipynb #82dd10f8
 SHARED = 0.5  # rho
 _GRID = np.linspace(-4, 4, 65)
 
@@ -24,7 +24,7 @@ _GRID = np.linspace(-4, 4, 65)
 def message(draws: Array, weights: Array) -> Array:
     """The log likelihood of mu, as unknowns by grid, from weighted draws of one outcome's own posterior."""
     terms = draws[..., None] ** 2 / 2 - (draws[..., None] - _GRID) ** 2 / (2 * (1 - SHARED))
-    return logsumexp(terms, axis=0, b=weights[:, None, None])
+    return logsumexp(terms + np.log(weights + 1e-300)[:, None, None], axis=0)
 
 
 def belief_from(messages: Array) -> Array:

@@ -51,7 +51,7 @@ def within_source(source: Site, weights: Sequence[Array]) -> float:
         found.append(terms.sum() / (np.linalg.norm(terms) or 1))
     return float(np.mean(found))
 
-# %% ../../nbs/weighting/mix_choice.ipynb #d3bf3d73
+# %% ../../nbs/weighting/mix_choice.ipynb #87c3566f
 _MOST_SOURCES = 6  # each pair of them costs two plans
 
 
@@ -60,7 +60,8 @@ def _predicted(sources: Sequence[Site], held: Site, weights: Sequence[Sequence[A
     for source, factors in zip(sources, weights, strict=True):
         masses = [own * factor for own, factor in zip(source.masses, factors, strict=True)]
         before, after = (own @ rows / own.sum() for rows, own in zip(source.arms, masses, strict=True))
-        narrowing = np.divide(*(rows.std(axis=0) + 1e-300 for rows in source.arms[::-1])).clip(0, 1)
+        wide, narrow = (rows.std(axis=0) for rows in source.arms)
+        narrowing = np.divide(narrow, wide, out=np.ones(len(wide)), where=narrow < wide)
         size = source.measured / sum(own @ own / own.sum() ** 2 for own in masses)
         total += size * np.nan_to_num(after + narrowing * (moments(held.arms[0], held.masses[0])[0] - before))
         sizes += size
@@ -70,8 +71,8 @@ def _predicted(sources: Sequence[Site], held: Site, weights: Sequence[Sequence[A
 def between_sources(sources: Sequence[Site], distinct: float) -> float:
     """The evidence, in standard errors. `distinct` is the share of the outcomes that count as independent."""
     largest, gains = sorted(sources, key=lambda source: -len(source.arms[0]))[:_MOST_SOURCES], []
-    spreads = np.nan_to_num([rows.std(axis=0) for source in largest for rows in source.arms])
-    spread = spreads.max(axis=0) + 1e-300
+    spreads = [moments(*arm)[1] for source in largest for arm in zip(source.arms, source.masses, strict=True)]
+    spread = np.nan_to_num(spreads, posinf=0).max(axis=0)
     for place, held in enumerate(largest):
         others, truth = [*largest[:place], *largest[place + 1 :]], moments(held.arms[1], held.masses[1])[0]
         even, moved = (
@@ -79,7 +80,7 @@ def between_sources(sources: Sequence[Site], distinct: float) -> float:
             [_weights(each, held) for each in others],
         )
         plain, weighted = (abs(_predicted(others, held, own) - truth) for own in (even, moved))
-        gains.append(np.nan_to_num((plain - weighted) / spread))
+        gains.append(np.nan_to_num((plain - weighted) / np.where(spread > 0, spread, np.inf)))
     return float(np.sum(gains) / (np.linalg.norm(gains) or 1) * np.sqrt(distinct))
 
 # %% ../../nbs/weighting/mix_choice.ipynb #83db2421
