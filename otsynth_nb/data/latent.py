@@ -12,9 +12,14 @@ from scipy.special import ndtr, ndtri
 
 from .samples import Array, Rows
 
-# %% ../../nbs/data/latent.ipynb #0d376c26
+# %% ../../nbs/data/latent.ipynb #146ef66b
+_FEW_COLUMNS = 200
+
+
 def components(rows: Array, count: int) -> Array:
     """The leading principal axes of centred rows, as columns."""
+    if rows.shape[1] <= _FEW_COLUMNS:
+        return np.linalg.eigh(rows.T @ rows)[1][:, ::-1][:, :count]
     from sklearn.utils.extmath import randomized_svd
 
     return randomized_svd(rows, min(count, *rows.shape), n_iter=4, random_state=0)[2].T
@@ -26,9 +31,10 @@ def in_order_of(scores: Array, ordered: Array) -> Array:
     np.put_along_axis(arranged, scores.argsort(axis=0, kind="stable"), ordered, axis=0)
     return arranged
 
-# %% ../../nbs/data/latent.ipynb #7edc6eb6
+# %% ../../nbs/data/latent.ipynb #5e0dd12e
 _AXES = 10  # the dependence of a few hundred rows shows no more
-_SWEEPS, _BLOCKS = 10, 3  # a correlation with a binary outcome has then all but settled
+_BLOCKS = 3
+_SWEEPS, _CELLS = (10, 100), 150_000  # a correlation near 1 settles slowly, so a small table gets more sweeps
 
 
 def _limits(values: Array) -> Array:
@@ -56,7 +62,7 @@ def latent_scores(samples: Sequence[Array]) -> list[Array]:
     """For samples of the same columns, each ranked by itself, that share one dependence."""
     rng, levels = np.random.default_rng(0), np.hstack(list(map(_limits, samples)))
     scores, tied = ndtri(_between(levels, rng)), (levels[1] - levels[0]).max(axis=0) > 0.5 / min(map(len, samples))
-    for _ in range(_SWEEPS if len(tied) > 1 and tied.any() else 0):
+    for _ in range(np.clip(_CELLS // scores.size, *_SWEEPS) if len(tied) > 1 and tied.any() else 0):
         axes = components(scores, min(_AXES, len(tied) - 1, len(scores) // 4))
         for block in filter(len, np.array_split(rng.permutation(np.flatnonzero(tied)), _BLOCKS)):
             (mean, spread), ends = _regression(scores, axes, block), ndtri(levels[:, :, block])
