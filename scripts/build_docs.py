@@ -24,31 +24,32 @@ ROOT = Path(__file__).resolve().parents[1]
 FIRST_READING = "guides/quickstart theory/problem theory/assumptions theory/model guides/effects studies/trials"
 # For each folder of nbs/: its title, and its notebooks in reading order. What is not listed follows, by name.
 BOOK = {
-    "guides": ("More guides", "own_data adam star several_sources survival comparing_methods"),
-    "theory": ("More theory", "hierarchy relatives transport criterion guarantees censoring departures"),
+    "guides": ("More guides", "designs own_data adam star several_sources survival comparing_methods"),
+    "theory": ("More theory", "hierarchy relatives transport criterion guarantees censoring designs departures"),
     "studies": (
         "More studies",
-        "trial_intervals survival pdx simulation many_sites accuracy baselines coverage diagnostics speed",
+        "trial_intervals survival designs pdx simulation many_sites accuracy baselines coverage diagnostics speed",
     ),
 }
 SOURCE = {
     "data": (
         "Data",
-        "follow_up completion row_weights samples receipt row_choice splitting source_choice understanding encoding "
+        "follow_up completion row_weights samples roles sampling_weights imputation scales summary_table stand_ins "
+        "receipt row_choice splitting source_choice understanding encoding "
         "codec_learning inspection assembly accounting combining horizon sources sites synthesizer "
         "support curves slopes",
     ),
     "screening": (
         "Screening tables",
         "storage_types columns annotations odd_values summary_rows patients twins near_misses codings site_codings "
-        "events times blank_flags adam restated",
+        "events times blank_flags adam restated labelled_outcomes dropout",
     ),
     "files": ("Reading files", "text quotes cells grid damage formulas workbooks dates labelled reading"),
     "datasets": ("Data sets", "hospital scenarios many_sites"),
     "datasets/pdx": ("The PDX data", "download tables features cases"),
-    "method": ("The method", "estimator steps settings_checks storage shapes"),
-    "weighting": ("Step 1: weigh", "case_mix"),
-    "summaries": ("Step 2: summarize", "study arms link likelihood adjustment units possible"),
+    "method": ("The method", "estimator steps settings_checks storage shapes site_summary"),
+    "weighting": ("Step 1: weigh", "step confounding learners case_mix"),
+    "summaries": ("Step 2: summarize", "study arms link likelihood adjustment moments units possible"),
     "pooling": ("Step 3: pool", "priors sites integration posterior random_effects members"),
     "maps": (
         "Step 4: carry",
@@ -73,7 +74,7 @@ SOURCE = {
         "Inference",
         "effects model request results contrasts responders scale from_posterior from_halves resampling selections "
         "replicates intervals heterogeneity populations survival answers ratios hazards assurance agreement printing "
-        "balance notes sensitivity",
+        "balance notes sensitivity unmeasured",
     ),
     "diagnostics": (
         "Diagnostics",
