@@ -6,7 +6,7 @@ READY := .venv/.installed
 FLOORS := build/floors
 export PATH := $(CURDIR)/$(BIN):$(PATH)
 
-.PHONY: demo test floors lint export lab pdx docs bench simulation accuracy coverage pdx-full trials many-sites trial-intervals survival designs
+.PHONY: demo test floors lint export lab pdx docs bench simulation accuracy coverage answers pdx-full trials many-sites trial-intervals survival designs
 
 $(READY): settings.ini setup.py constraints.txt
 	test -x $(BIN)/python || $(PYTHON) -m venv .venv
@@ -62,6 +62,9 @@ accuracy: $(READY)
 
 coverage: $(READY)
 	$(BIN)/python scripts/coverage_study.py
+
+answers: $(READY)
+	$(BIN)/python scripts/answers_study.py
 
 trial-intervals: $(READY)
 	$(BIN)/python scripts/trial_intervals_study.py

@@ -1807,6 +1807,8 @@ d = { 'settings': {'branch': 'main', 'doc_baseurl': '', 'doc_host': '', 'git_url
                                                                                                     'otsynth_nb/inference/from_posterior.py'),
                                                      'otsynth_nb.inference.from_posterior._refitted_draws': ( 'inference/from_posterior.html#_refitted_draws',
                                                                                                               'otsynth_nb/inference/from_posterior.py'),
+                                                     'otsynth_nb.inference.from_posterior._reweighed': ( 'inference/from_posterior.html#_reweighed',
+                                                                                                         'otsynth_nb/inference/from_posterior.py'),
                                                      'otsynth_nb.inference.from_posterior._subgroup': ( 'inference/from_posterior.html#_subgroup',
                                                                                                         'otsynth_nb/inference/from_posterior.py'),
                                                      'otsynth_nb.inference.from_posterior._with_deviations': ( 'inference/from_posterior.html#_with_deviations',

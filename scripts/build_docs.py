@@ -28,7 +28,7 @@ BOOK = {
     "theory": ("More theory", "hierarchy relatives transport criterion guarantees censoring departures"),
     "studies": (
         "More studies",
-        "trial_intervals survival pdx simulation many_sites accuracy baselines coverage diagnostics speed",
+        "trial_intervals survival pdx simulation many_sites accuracy baselines coverage answers diagnostics speed",
     ),
 }
 SOURCE = {

@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
+from scipy.special import expit
 
 from otsynth_nb import OTSynth, Sites, estimate_effects
 from otsynth_nb.baselines import ChangesInChanges, MeanShift, SourceTreated
@@ -81,6 +82,22 @@ def test_sources_agree_once_they_are_weighted():
         return estimate_effects(MeanShift().fit(Sites.combine(parts)), n_resamples=40).agreement.p_value
 
     assert p_value(["y"]) < 0.001 and p_value(["y", "w"], weights="w") > 0.05
+
+
+def test_a_subgroup_is_balanced_within_its_own_rows():
+    """The ill are treated more often among men and less often among women, so overall the arms look alike."""
+    rng = np.random.default_rng(0)
+    rows = pd.DataFrame({"male": rng.integers(2, size=2400), "ill": rng.normal(size=2400)})
+    treated = rng.random(2400) < expit(rows.ill * (2 * rows.male - 1))
+    rows["y"] = rows.ill + 0.5 * rng.normal(size=2400)
+    source, target = rows[:1800], rows[1800:]
+    sites = Sites(
+        source[~treated[:1800]], source[treated[:1800]], target, outcome="y", direct_anchors="male", confounders=["ill"]
+    )
+    effects = estimate_effects(OTSynth(random_state=0).fit(sites), by="male", quantiles=[])
+    assert effects.subgroups["estimate"].abs().max() < 0.2 and "'ill' explain who was treated" in " ".join(
+        effects.notes
+    )
 
 
 @pytest.mark.parametrize("method", [OTSynth, MeanShift])

@@ -3,14 +3,14 @@
 # %% auto #0
 __all__ = []
 
-# %% ../../nbs/inference/from_posterior.ipynb #c0686361
+# %% ../../nbs/inference/from_posterior.ipynb #037236f7
 from dataclasses import replace
 from functools import partial
 
 import numpy as np
 from scipy.stats import rankdata
 
-from ..data.samples import Array, Rows
+from ..data.samples import Array, Rows, Samples
 from ..data.sources import Sources
 from .contrasts import Contrast
 from .notes import posterior_notes
@@ -75,7 +75,7 @@ def envelope(pointwise: Interval, draws: Array, level: float) -> Interval:
     lower, upper = np.minimum(deepest.min(axis=0), pointwise.lower), np.maximum(deepest.max(axis=0), pointwise.upper)
     return Interval(pointwise.estimate, lower, upper)
 
-# %% ../../nbs/inference/from_posterior.ipynb #ad05109e
+# %% ../../nbs/inference/from_posterior.ipynb #7e0b27ec
 _REFIT_DRAWS = 64  # from each of a hundred posteriors
 
 
@@ -94,14 +94,17 @@ def _refitted_draws(model: OTSynth, sources: Sources, priors: Priors, request: R
     return np.hstack(list(run_draws(work, draws, request.n_resamples, 1, request.n_jobs, request.progress)))
 
 
+def _reweighed(given: Samples, moved: Samples) -> Samples:
+    """Step 1 on the given rows, with the outcomes that were moved to the target's scale."""
+    weighed = weigh(given)
+    arrays = [np.c_[own[:, :-1], theirs[:, -1]] for own, theirs in zip(weighed._three, moved._three, strict=True)]
+    return replace(weighed._holding(arrays), follow_up=moved.follow_up)
+
+
 def _part(study: Study, sources: Sources, rows: Selection) -> Study:
     part = study.take({sources.names.index(name): own for name, own in rows.items()})
     pairs = zip(sources.take(rows).samples, part.sources, strict=True)
-    weighed = (
-        replace(weigh(given)._holding(moved._three), follow_up=moved.follow_up) if given.confounders else moved
-        for given, moved in pairs
-    )
-    return part._replace(sources=tuple(weighed))
+    return part._replace(sources=tuple(_reweighed(own, moved) if own.confounders else moved for own, moved in pairs))
 
 
 def _subgroup(study: Study, priors: Priors, request: Request) -> tuple[Interval, Array]:
