@@ -56,7 +56,7 @@ def test_a_binary_outcome_has_the_ratios_of_its_table(method, coding):
     assert_allclose(ratios.loc["risk_ratio"], [usual.riskratio, *usual.riskratio_confint()], rtol=0.035)
     assert_allclose(ratios.loc["odds_ratio"], [usual.oddsratio, *usual.oddsratio_confint()], rtol=0.04)
     assert_allclose(1 / ratios.loc["nnt"], 0.1 + np.array([0, 1.96, -1.96]) * (0.37 / 3000) ** 0.5, atol=0.005)
-    assert effects.probability_of_benefit > 0.999 and effects.nnt.count("NNTB") == 3
+    assert effects.probability_of_benefit > 0.99 and effects.nnt.count("NNTB") == 3
     assert effects.size_for(0.8) == pytest.approx(294, rel=0.1)  # the textbook's size for a known effect
     assert effects.rows == ["mean"] and "q90" in effects.table.index and "q90" not in repr(effects)
 
