@@ -28,7 +28,8 @@ BOOK = {
     "theory": ("More theory", "hierarchy relatives transport criterion guarantees censoring designs departures"),
     "studies": (
         "More studies",
-        "trial_intervals survival designs pdx simulation many_sites accuracy baselines coverage diagnostics speed",
+        "trial_intervals survival designs pdx simulation many_sites accuracy baselines coverage answers diagnostics "
+        "speed",
     ),
 }
 SOURCE = {
@@ -45,7 +46,7 @@ SOURCE = {
         "events times blank_flags adam restated labelled_outcomes dropout",
     ),
     "files": ("Reading files", "text quotes cells grid damage formulas workbooks dates labelled reading"),
-    "datasets": ("Data sets", "hospital scenarios many_sites"),
+    "datasets": ("Data sets", "hospital scenarios many_sites sampling_designs other_designs"),
     "datasets/pdx": ("The PDX data", "download tables features cases"),
     "method": ("The method", "estimator steps settings_checks storage shapes site_summary"),
     "weighting": ("Step 1: weigh", "step confounding learners case_mix"),
