@@ -64,7 +64,7 @@ class Training(NamedTuple):
     converged: bool
     history: pd.DataFrame  # one row for each gradient step of the network that is used
 
-# %% ../../nbs/data/synthesizer.ipynb #438c751b
+# %% ../../nbs/data/synthesizer.ipynb #df6e838e
 class Synthesizer(BaseEstimator):
     """A method that builds a target treated sample. Subclasses write `_fit` and `_synthesize`."""
 
@@ -122,7 +122,11 @@ class Synthesizer(BaseEstimator):
         if arm not in (None, "treated", "control"):
             raise ValueError(f"arm must be 'treated' or 'control', not {arm!r}.")
         if panel := self.sites_._panel:
-            return self._decode(self._panel_rows(panel, int(arm in (None, self.sites_.predict))))
+            frame = self._decode(self._panel_rows(panel, int(arm in (None, self.sites_.predict))))
+            labels = {codec.order[0]: list(codec.labels) for codec in panel.codecs if codec.labels}
+            known = {"outcome_labels": labels, "visits": list(panel.names) if panel.visits else []}
+            frame.attrs |= {key: value for key, value in known.items() if value}  # for `evaluate`
+            return frame
         rows, observed = (self._observed if arm in (None, self.sites_.predict) else self._controls)(self.sites_._arrays)
         return self._decode(rows, events=None if observed is None else observed.events)
 

@@ -3,7 +3,7 @@
 # %% auto #0
 __all__ = ['oracle_noise', 'backtest']
 
-# %% ../../nbs/evaluation/backtest.ipynb #1ef90f28
+# %% ../../nbs/evaluation/backtest.ipynb #78007360
 from collections.abc import Hashable, Iterable, Mapping
 from dataclasses import replace
 from typing import Any
@@ -23,10 +23,11 @@ from ..data.summary_table import read_summaries
 from ..data.understanding import understand_split
 from .common_scale import _with_outcome
 from .curve_metrics import CURVE_METRICS, curve_noise, read_curves
-from .metrics import _OF_THE_OUTCOME, MAIN_METRICS, _outcome_scores
+from .metrics import _OF_THE_OUTCOME, MAIN_METRICS, _matrix_scores, _outcome_scores
 from .oracle_weights import represented, resampled
 from .pairs import backtest_receipt, build_cases, check_numbers, list_pairs
 from .scoring import _Case, _check_methods, _report_failures, _run, _Task
+from .several_cases import prepared
 from .store import Record
 from ..screening.columns import as_names
 from ..screening.odd_values import Missing
@@ -57,7 +58,7 @@ def oracle_noise(outcomes: Iterable[float], *, random_state: int | None = 0) -> 
     """Each outcome metric's mean over bootstrap resamples of the oracle's `outcomes`."""
     return _noise(_with_outcome(pd.DataFrame({"y": list(outcomes)}), "y", "oracle")[1], None, None, random_state)
 
-# %% ../../nbs/evaluation/backtest.ipynb #189c8087
+# %% ../../nbs/evaluation/backtest.ipynb #03cb5df3
 def _sizes(case: _Case) -> Record:
     effective = {} if case.weights is None else {"oracle_effective_rows": effective_size(case.weights)}
     return {"oracle_rows": len(case.oracle), **effective}
@@ -70,6 +71,19 @@ def _oracle_facts(case: _Case, random_state: int | None) -> Record:
     return _sizes(case) | {"oracle_sd": spread, **noise.to_dict()}
 
 
+_MOST_VALUES = 100_000  # in all resamples of several outcomes, whose scores are already means of many
+
+
+def _several_facts(case: _Case, random_state: int | None) -> Record:
+    real = case.oracle[[name for name in case.sites.outcomes if name in case.oracle]].to_numpy(float)
+    weights, rng = np.ones(len(real)) if case.weights is None else case.weights, np.random.default_rng(random_state)
+    whole, count = real[repeated_rows(weights)], int(np.clip(_MOST_VALUES // real.size, 5, 2 * _FEWEST_RESAMPLES))
+    resamples = (resampled(len(real), case.clusters, rng) for _ in range(count))
+    scores = (_matrix_scores(real[rows[repeated_rows(weights[rows])]], whole, same_gaps=True)[0] for rows in resamples)
+    counts = {"oracle_outcomes": real.shape[1], "oracle_missed_values": int(np.isnan(real).sum())}
+    return _sizes(case) | counts | pd.DataFrame(scores).mean().add_prefix("noise_").to_dict()
+
+
 def _curve_facts(case: _Case, random_state: int | None) -> Record:
     sites, coding = case.sites, case.oracle.attrs
     (real,) = read_curves({"the hidden arm": case.oracle}, sites.outcome, sites.event, coding["event_value"])
@@ -78,20 +92,34 @@ def _curve_facts(case: _Case, random_state: int | None) -> Record:
     return {"horizon": case.horizon, **_sizes(case), "oracle_events": real.events.sum(), **noise}
 
 
-def _default_methods(pooled: bool, roles: dict[str, Any], summarised: bool) -> dict[str, Any]:
+def _facts(cases: dict[Any, _Case], random_state: int | None) -> dict[Any, Record]:
+    """By pair. Those with one hidden arm, scored on the same outcomes, share the work."""
+    shared: dict[Any, Record] = {}
+    facts = {}
+    for pair, case in cases.items():
+        timed = case.sites.event is not None
+        if (key := pair if timed else (pair[1], *case.sites.outcomes)) not in shared:
+            find = _curve_facts if timed else _several_facts if case.sites._panel else _oracle_facts
+            shared[key] = find(case, random_state)
+        facts[pair] = shared[key]
+    return facts
+
+
+def _default_methods(pooled: bool, roles: dict[str, Any], summarised: bool, several: bool = False) -> dict[str, Any]:
     """OTSynth, and those of its usual rivals that accept the design."""
     from otsynth_nb.method.estimator import OTSynth  # a backtest of baselines can do without this import
 
     rivals = ChangesInChanges, MeanShift, MetaAnalysis if pooled else TWFE, SourceTreated, NoEffect
     survival = HazardRatio, ChangesInChanges, SourceTreated, NoEffect
+    usual = (MeanShift, SourceTreated, NoEffect) if several else rivals
     lost = summarised and any(roles[role] for role in ("covariates", "direct_anchors", "quantile_anchors"))
     return {
         method.__name__: method()
-        for method in (OTSynth, *(rivals if roles["event"] is None else survival))
+        for method in (OTSynth, *(usual if roles["event"] is None else survival))
         if (method._adjusts or not roles["confounders"]) and not (lost and method._needs_covariates)
     }
 
-# %% ../../nbs/evaluation/backtest.ipynb #a531a0c5
+# %% ../../nbs/evaluation/backtest.ipynb #9dd925c3
 def _row(source: Any, target: Any, method: Hashable, note: Record, record: Record) -> Record:
     said = f"{note['warnings']} {record.get('warnings', '')}".strip()
     return {"source": source, "target": target, "method": method} | note | record | {"warnings": said}
@@ -103,14 +131,17 @@ def _table(rows: list[Record]) -> pd.DataFrame:
     table = table.reindex(columns=table.columns.union(CURVE_METRICS if timed else _OF_THE_OUTCOME, sort=False))
     if timed:
         leading = ["curve_gap", "noise_curve_gap", *CURVE_METRICS[1:], "horizon"]
+    elif "oracle_outcomes" in table:
+        joint = ["joint_energy", "noise_joint_energy", "outcome_corr_error", "noise_outcome_corr_error"]
+        table, leading = table.reindex(columns=table.columns.union(joint, sort=False)), ["w1", "noise_w1", *joint]
     else:
         table["raw_w1"] = table["w1"] * table["oracle_sd"]
         leading = ["w1", "noise_w1", "raw_w1", *(name for name in MAIN_METRICS if name in table)]
     first = ["source", "target", "method", *leading]
-    last = [*table.filter(regex="^(noise|oracle)_").columns.drop(leading[1]), "error", "warnings"]
+    last = [*table.filter(regex="^(noise|oracle)_").columns.drop(leading, errors="ignore"), "error", "warnings"]
     return table[list(dict.fromkeys([*first, *table.columns.drop(last), *last]))]
 
-# %% ../../nbs/evaluation/backtest.ipynb #0182bcf3
+# %% ../../nbs/evaluation/backtest.ipynb #b73b149a
 def backtest(
     table: pd.DataFrame,
     *,
@@ -118,7 +149,7 @@ def backtest(
     arm: Hashable,
     control: Any,
     treated: Any,
-    outcome: Hashable,
+    outcome: Any,
     quantile_anchors: _Names = None,
     direct_anchors: _Names = None,
     covariates: _Names = None,
@@ -133,6 +164,8 @@ def backtest(
     confounders: _Names = None,
     predict: str = "treated",
     summaries: pd.DataFrame | None = None,
+    patient: Hashable | None = None,
+    visit: Hashable | None = None,
     horizon: float | None = None,
     pooled: bool = False,
     methods: Mapping[Any, Any] | None = None,
@@ -162,40 +195,38 @@ def backtest(
     worth `oracle_effective_rows`. With `confounders` it was not randomised either, so it is also weighted to the
     patients of the target's other arm. With `cluster`, the `noise_` columns resample whole clusters. The sites in
     `summaries` are further sources, and never targets.
+
+    With several outcomes, or with `patient` and `visit`, `w1` is the mean over outcomes and `w1_<name>` is each one's.
+    `joint_energy` and `outcome_corr_error` score them together. A pair is scored on the `oracle_outcomes` that its
+    sites share, and a hidden row that missed some stays in: `oracle_missed_values` counts those gaps.
     """
+    design = {"site": site, "arm": arm, "control": control, "treated": treated}
     given = {"quantile_anchors": quantile_anchors, "direct_anchors": direct_anchors, "covariates": covariates}
-    roles = checked_roles(
-        outcome,
-        **given,
-        confounders=confounders,
-        bounds=bounds,
-        same_units=same_units,
-        predict=predict,
-        cluster=cluster,
-        weights=weights,
-        event=event,
-        event_value=event_value,
-    )
+    given |= {"confounders": confounders}
+    of_rows = {"cluster": cluster, "weights": weights, "predict": predict, "same_units": same_units}
+    of_outcome = {"outcome": outcome, "bounds": bounds, "event": event, "event_value": event_value}
+    reading = {"missing": missing, "where": where, "patient": patient, "visit": visit, "summaries": summaries}
+    named = as_names(sources) + as_names(targets)
+    options = design | given | of_rows | of_outcome | reading | {"source": named, "target": control}
+    table, outcomes, said = prepared(table, options)
+    roles = checked_roles(**{role: options[role] for role in (*given, *of_rows, *of_outcome)})
     check_horizon(horizon)
     if horizon is not None and event is None:
         raise ValueError("horizon needs event, the column that says whether each time ended in the event.")
     if not isinstance(pooled, bool | np.bool_):
         raise ValueError(f"pooled must be True or False, not {pooled!r}.")
-    methods = _default_methods(pooled, roles, summaries is not None) if methods is None else methods
+    methods = _default_methods(pooled, roles, summaries is not None, bool(outcomes)) if methods is None else methods
     _check_methods(methods)
-    design = {"site": site, "arm": arm, "control": control, "treated": treated}
     shared = read_summaries(summaries, **design, timed=event is not None)
-    columns, named = named_columns(roles), as_names(sources) + as_names(targets)
-    groups = split_table(
-        table, **design, columns=columns, named_sites=named, cluster=cluster, missing=missing, where=where, event=event
-    )
+    rows = {name: options[name] for name in ("cluster", "missing", "where", "event")}
+    groups = split_table(table, **design, **rows, columns=named_columns(roles), named_sites=named)
     pairs = list_pairs(groups, shared, site, sources, targets, pooled)
     labels = dict.fromkeys(label for own, target in pairs for label in (*own, target) if label not in shared)
-    check_numbers(groups, labels, outcome)
+    check_numbers(groups, labels, roles["outcome"])
     warn_of_lost_arms(groups, groups if sources is None else labels)
     warn_of_twins(groups, labels)
     arms, understood = understand_split(groups, dict.fromkeys(labels, 2), roles)
-    cases, notes = build_cases(pairs, arms, shared, roles, understood, horizon)
+    cases, notes = build_cases(pairs, arms, shared, roles, understood, horizon, outcomes)
     records: dict[Any, Record] = {}
     tasks = [
         _Task([(pair, name)], method, [case], random_state)
@@ -203,14 +234,11 @@ def backtest(
         for name, method in methods.items()
     ]
     _run(tasks, records.__setitem__, len(tasks), n_jobs, progress)
-    oracles = {target: case for (_, target), case in cases.items() if event is None}
-    facts = {target: _oracle_facts(case, random_state) for target, case in oracles.items()}
-    curves = {pair: _curve_facts(case, random_state) for pair, case in cases.items() if event is not None}
+    facts = _facts(cases, random_state)
     scores = _table(
         [
             _row("pooled" if pooled else pair[0][0], pair[1], name, notes[pair], records.get((pair, name), {}))
-            | facts.get(pair[1], {})
-            | curves.get(pair, {})
+            | facts.get(pair, {})
             for pair in pairs
             for name in methods
         ]
@@ -221,5 +249,7 @@ def backtest(
             len(scores.columns) - 2, "n_sources", [used.get(target, 0) for _, target in pairs for _ in methods]
         )
     _report_failures(scores)
-    scores.attrs["receipt"] = backtest_receipt(groups, labels, cases, understood)
+    scores.attrs["receipt"] = backtest_receipt(
+        groups, labels, cases, understood._replace(notes=(*said, *understood.notes))
+    )
     return scores

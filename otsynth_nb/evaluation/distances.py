@@ -3,13 +3,14 @@
 # %% auto #0
 __all__ = ['wasserstein', 'sliced_wasserstein', 'energy_distance', 'density_distances']
 
-# %% ../../nbs/evaluation/distances.ipynb #fb9b3568
+# %% ../../nbs/evaluation/distances.ipynb #79df5847
 from collections.abc import Iterator
 
 import numpy as np
 from scipy.ndimage import gaussian_filter1d
 from scipy.spatial.distance import cdist
 from scipy.special import poch, rel_entr
+from sklearn.metrics.pairwise import euclidean_distances
 
 from ..data.samples import Array
 
@@ -53,14 +54,16 @@ def _line_energy(a: Array, b: Array) -> Array:
     between = _pair_total(np.hstack([a.T, b.T]).T) - within_a - within_b
     return 2 * (between / (n * m) - within_a / n**2 - within_b / m**2)
 
-# %% ../../nbs/evaluation/distances.ipynb #898317c2
+# %% ../../nbs/evaluation/distances.ipynb #0d32cfa9
 _BLOCK_ROWS = 128
 _MOST_EXACT_ROWS = 10_000
+_WIDE = 100  # columns; with more, a matrix product is several times faster
 
 
 def _mean_distance(a: Array, b: Array) -> float:
     blocks = (a[start : start + _BLOCK_ROWS] for start in range(0, len(a), _BLOCK_ROWS))
-    return sum(cdist(block, b).sum() for block in blocks) / (len(a) * len(b))
+    distances = cdist if a.shape[1] <= _WIDE else euclidean_distances
+    return sum(distances(block, b).sum() for block in blocks) / (len(a) * len(b))
 
 
 def energy_distance(a: Array, b: Array) -> float:

@@ -3,7 +3,7 @@
 # %% auto #0
 __all__ = ['MAIN_METRICS', 'evaluate']
 
-# %% ../../nbs/evaluation/metrics.ipynb #7854789a
+# %% ../../nbs/evaluation/metrics.ipynb #fc73d808
 from collections.abc import Hashable, Iterable, Sequence
 from typing import Any
 
@@ -11,12 +11,21 @@ import numpy as np
 import pandas as pd
 from scipy.stats import rankdata
 
+from ..data.roles import EVERY_OUTCOME
 from ..data.row_weights import effective_size
 from ..data.samples import Array
-from .common_scale import Pair, comparable_columns, comparable_covariates
+from otsynth_nb.evaluation.common_scale import (
+    Pair,
+    _standardised,
+    _with_outcome,
+    comparable_columns,
+    comparable_covariates,
+)
 from .curve_metrics import score_tables
 from .distances import density_distances, energy_distance, sliced_wasserstein, wasserstein
-from .oracle_weights import read_weights, represented
+from .joint_metrics import joint_scores
+from .oracle_weights import fine_rows, read_weights, represented
+from .outcome_tables import comparable_tables, scored_outcomes
 from ..screening.columns import as_pandas
 from ..screening.events import check_event
 from ..screening.labelled_outcomes import as_flag, outcome_labels
@@ -37,16 +46,22 @@ def _kolmogorov_smirnov(synthetic: Array, oracle: Array) -> float:
     first, second = (np.sort(y).searchsorted(points, side="right") / len(y) for y in (synthetic, oracle))
     return float(np.abs(first - second).max())
 
-# %% ../../nbs/evaluation/metrics.ipynb #ec5273b7
-def _outcome_scores(synthetic: Array, oracle: Array, rows: float | None = None) -> dict[str, float]:
-    percents = 1, 5, 25, 50, 75, 95, 99
-    gaps = np.abs(np.percentile(synthetic, percents) - np.percentile(oracle, percents))
+# %% ../../nbs/evaluation/metrics.ipynb #a050ef3b
+def _main_scores(synthetic: Array, oracle: Array) -> dict[str, float]:
     return {
         "mean_error": abs(synthetic.mean() - oracle.mean()),
         "sd_error": abs(synthetic.std() - oracle.std()),
         "tail_error": _tail_error(synthetic, oracle),
         "w1": float(wasserstein(synthetic, oracle)),
         "energy": energy_distance(synthetic, oracle),
+    }
+
+
+def _outcome_scores(synthetic: Array, oracle: Array, rows: float | None = None) -> dict[str, float]:
+    percents = 1, 5, 25, 50, 75, 95, 99
+    gaps = np.abs(np.percentile(synthetic, percents) - np.percentile(oracle, percents))
+    return {
+        **_main_scores(synthetic, oracle),
         **{f"q{percent:02}_error": gap for percent, gap in zip(percents, gaps, strict=True)},
         "ks": _kolmogorov_smirnov(synthetic, oracle),
         **density_distances(synthetic, oracle, rows),
@@ -133,12 +148,12 @@ def _anchors(
         )
     return names
 
-# %% ../../nbs/evaluation/metrics.ipynb #553a1d26
+# %% ../../nbs/evaluation/metrics.ipynb #a2437f6e
 def _as_flags(synthetic: pd.DataFrame, oracle: pd.DataFrame, outcome: Hashable, event_value: Any) -> list[pd.DataFrame]:
     tables = {"the synthetic sample": synthetic, "the oracle sample": oracle}
     if not all(isinstance(table, pd.DataFrame) and list(table).count(outcome) == 1 for table in tables.values()):
         return [synthetic, oracle]  # refused later, by name
-    if labels := synthetic.attrs.get("labels"):
+    if labels := synthetic.attrs.get("labels") or synthetic.attrs.get("outcome_labels", {}).get(outcome):
         return [
             synthetic,
             oracle if "labels" in oracle.attrs else as_flag(oracle, outcome, labels, "the oracle sample"),
@@ -163,11 +178,43 @@ def _survival_scores(
         scores["features_w1"] = float(np.mean([_column_w1(pair) for pair in covariates.values()]))
     return pd.Series(scores, dtype=float).rename_axis("metric")
 
-# %% ../../nbs/evaluation/metrics.ipynb #1d4f9a51
+# %% ../../nbs/evaluation/metrics.ipynb #00e5cce9
+def _matrix_scores(
+    synthetic: Array, oracle: Array, weights: Array | None = None, same_gaps: bool = False
+) -> tuple[dict[str, float], pd.Series]:
+    """The scores of all the columns, and each one's `w1`."""
+    each = []
+    for made, real, known in zip(synthetic.T, oracle.T, ~np.isnan(oracle.T), strict=True):
+        real = real[known] if weights is None else real[known][fine_rows(real[known], weights[known])]
+        made = made[~np.isnan(made)]
+        each.append(_main_scores(*_standardised(made, real)) if len(made) and len(real) else {})
+    plain = oracle if weights is None else oracle[fine_rows(oracle[:, 0], weights)]
+    pairs = (_standardised(*pair) for pair in zip(synthetic.T, plain.T, strict=True) if not np.isnan(pair[1]).all())
+    made, real = map(np.column_stack, zip(*pairs, strict=True))
+    table = pd.DataFrame(each)
+    return table.mean().to_dict() | joint_scores(made, real, same_gaps), table["w1"]
+
+
+def _several_scores(
+    synthetic: pd.DataFrame, oracle: pd.DataFrame, names: list[Hashable], event_value: Any, weights: Any
+) -> pd.Series:
+    made, real = scored_outcomes(synthetic, oracle, names, event_value)
+    others = oracle.drop(columns=names).reset_index(drop=True)
+    others[EVERY_OUTCOME] = np.where(real.notna().any(axis=1), 0.0, np.nan)
+    others, weights = read_weights(others, EVERY_OUTCOME, weights)
+    others = _with_outcome(others, EVERY_OUTCOME, "oracle")[0]
+    scores, w1 = _matrix_scores(made.to_numpy(), real.to_numpy()[others.index], weights)
+    covariates = comparable_covariates(synthetic, represented(others, EVERY_OUTCOME, weights), names)
+    if covariates:
+        scores["features_w1"] = float(np.mean([_column_w1(pair) for pair in covariates.values()]))
+    scores |= {f"w1_{name}": value for name, value in zip(made, w1, strict=True)}
+    return pd.Series(scores, dtype=float).rename_axis("metric")
+
+# %% ../../nbs/evaluation/metrics.ipynb #11f7f9dc
 def evaluate(
     synthetic: pd.DataFrame,
     oracle: pd.DataFrame,
-    outcome: Hashable = "y",
+    outcome: Any = "y",
     *,
     quantile_anchors: Sequence[Hashable] | None = None,
     direct_anchors: Sequence[Hashable] | None = None,
@@ -175,6 +222,8 @@ def evaluate(
     event_value: Any = None,
     horizon: float | None = None,
     weights: Any = None,
+    patient: Hashable | None = None,
+    visit: Hashable | None = None,
 ) -> pd.Series:
     """Score `synthetic` against the real treated sample `oracle`: a Series by metric, main metrics first.
 
@@ -185,9 +234,20 @@ def evaluate(
 
     With an `event` column, by default that of those `Sites` too, the two survival curves are compared up to `horizon`:
     the metrics are `curve_gap`, `rmst_error`, `survival_error` and `largest_gap`, then `features_w1`.
+
+    With a list of outcomes, `mean_error`, `sd_error`, `tail_error`, `w1` and `energy` are means over them.
+    `joint_energy` and `outcome_corr_error` score them together; `features_w1` and each outcome's `w1_<name>` follow.
+    A row that lacks some outcomes counts for the others. With `patient` and `visit` the oracle has a row for each
+    visit, as in `Sites.from_table`. Either sample may be an AnnData.
     """
     synthetic, oracle = as_pandas(synthetic), as_pandas(oracle)
     check_event(event, event_value)
+    synthetic, oracle, names = comparable_tables(synthetic, oracle, outcome, weights, patient, visit)
+    if len(names) > 1:
+        if event is not None or horizon is not None:
+            raise ValueError("Censored times (event=, horizon=) are scored one outcome at a time; name just one.")
+        return _several_scores(synthetic, oracle, names, event_value, weights)
+    (outcome,) = names
     known = getattr(synthetic, "attrs", {})
     if "event" in known and event in (None, known["event"]):
         event, event_value = known["event"], known["event_value"] if event_value is None else event_value

@@ -16,7 +16,7 @@ from ..data.sampling_weights import scaled_weights, with_weight
 from .common_scale import _with_outcome
 from ..screening.columns import as_frame, select_columns
 
-# %% ../../nbs/evaluation/oracle_weights.ipynb #0830e82d
+# %% ../../nbs/evaluation/oracle_weights.ipynb #861a5d65
 _FINE_ROWS = 2000  # with more, the energy distance between sets of rows would take most of a backtest's time
 _WHERE = "the oracle sample"
 
@@ -36,12 +36,16 @@ def read_weights(oracle: pd.DataFrame, outcome: Hashable, weights: Any) -> tuple
     return oracle.loc[kept.index], (scaled_weights([kept], name) or [None])[0]
 
 
+def fine_rows(values: Array, weights: Array) -> Rows:
+    """The rows of these values, repeated by their weights."""
+    return repeated_rows(weights, np.lexsort((weights, values)), len(values) * -(-_FINE_ROWS // len(values)))
+
+
 def represented(oracle: pd.DataFrame, outcome: Hashable, weights: Array | None) -> pd.DataFrame:
     """Plain rows with the weighted rows' distribution."""
     if weights is None:
         return oracle
-    order = np.lexsort((weights, _with_outcome(oracle, outcome, "oracle")[1]))
-    return oracle.iloc[repeated_rows(weights, order, len(oracle) * -(-_FINE_ROWS // len(oracle)))]
+    return oracle.iloc[fine_rows(_with_outcome(oracle, outcome, "oracle")[1], weights)]
 
 # %% ../../nbs/evaluation/oracle_weights.ipynb #277654e7
 def resampled(size: int, clusters: Rows | None, rng: np.random.Generator) -> Rows:

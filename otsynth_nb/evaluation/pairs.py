@@ -3,7 +3,7 @@
 # %% auto #0
 __all__ = []
 
-# %% ../../nbs/evaluation/pairs.ipynb #2a7d2c73
+# %% ../../nbs/evaluation/pairs.ipynb #3e033966
 import warnings
 from collections.abc import Collection, Hashable, Mapping
 from functools import cache
@@ -21,6 +21,7 @@ from ..data.splitting import Arms, Split, match_label
 from ..data.understanding import Understood
 from .hidden_arm import Hidden, scored_case
 from .scoring import _Case, _sentences
+from .several_cases import Outcomes
 from .store import Record
 from ..screening.columns import as_names, as_numbers, factorize, label_key, listing, warn
 from ..screening.labelled_outcomes import count_outcomes
@@ -69,7 +70,7 @@ def check_numbers(groups: Split, labels: Collection[Any], outcome: Hashable) -> 
             for name in rows.select_dtypes("floating"):
                 as_numbers(rows[name], where)
 
-# %% ../../nbs/evaluation/pairs.ipynb #c9fac6a2
+# %% ../../nbs/evaluation/pairs.ipynb #ee0ace3f
 def _route(pair: _Pair) -> str:
     sources, target = pair
     return f"From {repr(sources[0]) if len(sources) == 1 else f'{len(sources)} sources'} to {target!r}"
@@ -98,6 +99,7 @@ def build_cases(
     roles: dict[str, Any],
     understood: Understood,
     horizon: float | None,
+    outcomes: Outcomes | None = None,
 ) -> tuple[dict[_Pair, _Case], dict[_Pair, Record]]:
     """The usable pairs, and for every pair its error and its warnings."""
 
@@ -113,7 +115,8 @@ def build_cases(
             try:
                 sites, (real, said) = _sites(pair, arms, shared, roles, understood), hidden(pair[1])
                 caught += said
-                cases[pair], error = scored_case(sites, real, understood, horizon), ""
+                case = scored_case(sites, real, understood, horizon)
+                cases[pair], error = case if outcomes is None else outcomes.restored(case), ""
             except ValueError as failure:
                 error = f"{_route(pair)}: {failure}"
         notes[pair] = {"error": error, "warnings": _sentences(caught)}
@@ -123,7 +126,7 @@ def build_cases(
         warn("{}: {} ".format(*noted[0]) + f"See the `warnings` column for all {len(noted)} such pairs.")
     return cases, notes
 
-# %% ../../nbs/evaluation/pairs.ipynb #1962fddc
+# %% ../../nbs/evaluation/pairs.ipynb #c6216115
 _BALANCED = "Each hidden arm was weighted to its target's other arm, by the confounders that the target records."
 
 
@@ -148,6 +151,7 @@ def backtest_receipt(
     used: dict[Any, tuple[pd.DataFrame, ...]] = {}
     notes = list(understood.notes)
     for (_, target), (sites, oracle, *_) in cases.items():
+        sites = sites._panel.base if sites._panel else sites
         used |= {label: (part.source_control, part.source_treated) for label, part in sites.sources.items()}
         used[target] = (sites._frames[2], oracle)[arm_order(sites.predict)]
         notes += [*_summaries(sites.sources), *[_BALANCED] * bool(sites.confounders)]

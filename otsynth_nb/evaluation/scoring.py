@@ -3,7 +3,7 @@
 # %% auto #0
 __all__ = ['TRUE_MAP']
 
-# %% ../../nbs/evaluation/scoring.ipynb #5f4b1168
+# %% ../../nbs/evaluation/scoring.ipynb #aefe8cc1
 import time
 import warnings
 from collections.abc import Callable, Iterable, Mapping, Sequence
@@ -18,8 +18,9 @@ from ..data.progress import shows_progress
 from ..data.samples import Array, Rows
 from ..data.sites import Sites
 from ..data.workers import one_thread, results
-from .metrics import _survival_scores, evaluate
+from .metrics import _several_scores, _survival_scores, evaluate
 from .store import Record
+from ..screening.columns import listing
 
 TRUE_MAP = "true map"
 
@@ -58,7 +59,7 @@ def _fresh(method: Any, seed: int | None) -> Any:
         model.set_params(progress=False)
     return model
 
-# %% ../../nbs/evaluation/scoring.ipynb #45840313
+# %% ../../nbs/evaluation/scoring.ipynb #c7ce1ee2
 def _synthetic(method: Any, case: _Case, seed: int | None, fitted: list[Any]) -> pd.DataFrame:
     """The synthetic sample for `case`. `fitted` holds the shared model, once there is one."""
     if _is_true_map(method):
@@ -77,8 +78,12 @@ def _synthetic(method: Any, case: _Case, seed: int | None, fitted: list[Any]) ->
 
 def _scores(synthetic: pd.DataFrame, case: _Case) -> Record:
     sites = case.sites
-    if synthetic[sites.outcome].isna().any():
-        raise ValueError(f"The synthetic sample has missing values of {sites.outcome!r}.")
+    if (gaps := synthetic[sites.outcomes].isna().any()).any():
+        raise ValueError(f"The synthetic sample has missing values of {listing(gaps.index[gaps])}.")
+    if sites._panel:
+        names = [name for name in sites.outcomes if name in case.oracle]
+        scored = synthetic.drop(columns=[name for name in sites.outcomes if name not in case.oracle])
+        return _several_scores(scored, case.oracle, names, None, case.weights).to_dict()
     if coding := sites.target_codec.event:
         roles = sites.outcome, coding.name, coding.value, case.horizon, case.weights
         return _survival_scores(synthetic, case.oracle, *roles, held=True).to_dict()
