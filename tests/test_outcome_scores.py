@@ -1,9 +1,9 @@
 """`evaluate` and `backtest` with several outcomes."""
 
-import dcor
 import numpy as np
 import pandas as pd
 import pytest
+from scipy.spatial.distance import cdist
 from test_outcomes import MIXED, cut, trial
 
 from otsynth_nb import backtest, evaluate
@@ -29,13 +29,14 @@ def as_long(table):
 
 
 @pytest.mark.parametrize("width", [3, 120])
-def test_joint_scores_agree_with_other_libraries(width):
+def test_joint_scores_agree_with_their_definitions(width):
     rng = np.random.default_rng(0)
     made, real = (pd.DataFrame(rng.gamma(2, size=(n, width)).cumsum(axis=1)) for n in (60, 45))
     scores = evaluate(made, real, list(real))
     scaled = [((rows - real.mean()) / real.std(ddof=0)).to_numpy() for rows in (made, real)]
     gaps = (made.corr() - real.corr()).to_numpy()[np.triu_indices(width, 1)]
-    assert np.isclose(scores["joint_energy"], dcor.energy_distance(*scaled) / width**0.5)
+    energy = 2 * cdist(*scaled).mean() - sum(cdist(rows, rows).mean() for rows in scaled)
+    assert np.isclose(scores["joint_energy"], energy / width**0.5)
     assert np.isclose(scores["outcome_corr_error"], np.sqrt(np.mean(gaps**2)))
 
 

@@ -26,7 +26,7 @@ from ..screening.columns import DataWarning, listing, warn
 from ..screening.events import read_times
 from ..weighting.step import weigh
 
-# %% ../../nbs/evaluation/hidden_arm.ipynb #b9b0acdb
+# %% ../../nbs/evaluation/hidden_arm.ipynb #0d3a30e3
 def _balancing(target: Arms, roles: dict[str, Any], understood: Understood) -> Array | None:
     """The hidden arm's final weights, if the target records any confounder."""
     recorded = [name for name in roles["confounders"] if all(rows[name].notna().any() for rows in target)]
@@ -58,7 +58,8 @@ class Hidden(NamedTuple):
     clusters: Rows | None
 
     @classmethod
-    def of(cls, target: Arms, roles: dict[str, Any], understood: Understood) -> "Hidden":
+    def of(cls, target: Arms, roles: dict[str, Any], understood: Understood, modelled: Arms | None = None) -> "Hidden":
+        """`modelled` is the target with another outcome, by which to balance it."""
         outcome, weights, cluster = (roles[role] for role in ("outcome", "weights", "cluster"))
         where = f"target_{roles['predict']}"
         rows = drop_missing_outcome(getattr(target, roles["predict"]), outcome, where)
@@ -69,7 +70,7 @@ class Hidden(NamedTuple):
                 f"below the minimum of {MIN_ROWS}. Leave this site out of targets, or pool similar sites."
             )
         clusters = None if cluster is None else cluster_ids([rows] * 3, cluster, [where] * 3)[0]
-        shares = _balancing(target, roles, understood)
+        shares = _balancing(modelled or target, roles, understood)
         if shares is None and weights is not None:
             (shares,) = scaled_weights([rows], weights) or [None]
         return cls(rows, shares, clusters)

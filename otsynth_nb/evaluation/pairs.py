@@ -70,7 +70,7 @@ def check_numbers(groups: Split, labels: Collection[Any], outcome: Hashable) -> 
             for name in rows.select_dtypes("floating"):
                 as_numbers(rows[name], where)
 
-# %% ../../nbs/evaluation/pairs.ipynb #ee0ace3f
+# %% ../../nbs/evaluation/pairs.ipynb #f4e10027
 def _route(pair: _Pair) -> str:
     sources, target = pair
     return f"From {repr(sources[0]) if len(sources) == 1 else f'{len(sources)} sources'} to {target!r}"
@@ -106,7 +106,8 @@ def build_cases(
     @cache
     def hidden(target: Any) -> tuple[Hidden, list[warnings.WarningMessage]]:
         with warnings.catch_warnings(record=True) as said:
-            return Hidden.of(arms[target], roles, understood), said
+            modelled = outcomes.condensed(arms[target]) if outcomes and roles["confounders"] else None
+            return Hidden.of(arms[target], roles, understood, modelled), said
 
     cases, notes = {}, {}
     for pair in pairs:

@@ -3,7 +3,7 @@
 # %% auto #0
 __all__ = []
 
-# %% ../../nbs/evaluation/several_cases.ipynb #e614ef7a
+# %% ../../nbs/evaluation/several_cases.ipynb #4d46fc40
 from collections.abc import Hashable, Mapping
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -12,19 +12,20 @@ import numpy as np
 import pandas as pd
 
 from ..data.annotated import as_table
+from ..data.latent import components
 from ..data.outcome_columns import read_panel, row_keys
 from ..data.outcomes import _checked, _from_long, _keyed, _parted, _refuse_for_several
 from ..data.panel_views import all_outcomes
 from ..data.roles import EVERY_OUTCOME
 from ..data.samples import Array
 from ..data.sites import MIN_ROWS, Sites
-from ..data.splitting import patients_only
+from ..data.splitting import Arms, patients_only
 from .scoring import _Case
 from ..screening.columns import as_frame, as_names, as_numbers, find_column, listing, select_columns, warn
 from ..screening.labelled_outcomes import as_flag
 from ..screening.odd_values import codes_by_column, without_codes
 
-# %% ../../nbs/evaluation/several_cases.ipynb #029e1174
+# %% ../../nbs/evaluation/several_cases.ipynb #ca2de3d1
 class Outcomes(NamedTuple):
     """Every row's outcomes and key, and the options that concern them."""
 
@@ -49,6 +50,15 @@ class Outcomes(NamedTuple):
             warn(f"Left out {listing(lost)}, with fewer than {MIN_ROWS} values at the target or at every source.")
         panel, _ = read_panel(base, self.values.loc[:, shared], self.keys, self.options, MIN_ROWS)
         return all_outcomes(replace(panel, visits=tuple(self.visits[name] for name in panel.names if self.visits)))
+
+    def condensed(self, arms: Arms) -> Arms:
+        """A site's arms, with one score in place of each key."""
+        keys = np.concatenate([rows[EVERY_OUTCOME] for rows in arms])
+        ranks = self._rows(keys[~np.isnan(keys)]).rank(pct=True)
+        centred = np.nan_to_num((ranks - ranks.mean()).to_numpy(float))
+        keys[~np.isnan(keys)] = centred @ components(centred, 1)[:, 0]
+        parts = zip(arms, np.split(keys, [len(arms[0])]), strict=True)
+        return Arms(*(rows.assign(**{EVERY_OUTCOME: own}) for rows, own in parts))
 
     def restored(self, case: _Case) -> _Case:
         """The case, with outcomes in place of its keys."""
