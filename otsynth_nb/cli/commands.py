@@ -3,10 +3,11 @@
 # %% auto #0
 __all__ = ['run_synthesize', 'run_backtest']
 
-# %% ../../nbs/cli/commands.ipynb #fdd1afe3
+# %% ../../nbs/cli/commands.ipynb #99508957
 import sys
 from argparse import Namespace
 from collections.abc import Callable, Hashable
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -16,29 +17,38 @@ import pandas as pd
 import otsynth_nb
 from .options import DESIGN
 from .outputs import csv_bytes, write_results
+from .patterns import expand_patterns, named_columns
 from ..data.inspection import patient_rows
+from ..data.panel_views import all_outcomes
 from ..data.receipt import Line
-from ..data.remarks import remarks
+from ..data.remarks import differing_columns, remarks
 from ..data.roles import arm_order, check_roles
 from ..data.row_choice import rows_where
 from ..data.sites import Sites
+from ..files.annotated import is_h5ad, read_annotated, wanted_columns
 from ..files.reading import read_table
 from ..reporting.writing import check_folder
-from ..screening.columns import find_column, label_key, listing, select_columns, warn
+from ..screening.columns import as_names, find_column, label_key, listing, select_columns, warn
 
 if TYPE_CHECKING:
     from otsynth_nb.data.synthesizer import Synthesizer
 
-# %% ../../nbs/cli/commands.ipynb #e0a3fcb2
-def _tables(options: Namespace, folder: Path, outputs: list[str]) -> list[pd.DataFrame]:
-    """The input files, once it is known that the outputs can be written."""
+# %% ../../nbs/cli/commands.ipynb #ab83321b
+def _tables(options: Namespace, folder: Path, outputs: list[str]) -> tuple[list[pd.DataFrame], list[str]]:
+    """The input files, once it is known that the outputs can be written, and what the options' patterns match there."""
     check_folder(folder, outputs)
     for file in (*options.files, *options.summaries):
         if Path(file).resolve() in [(folder / name).resolve() for name in outputs]:
             raise ValueError(f"The results would overwrite the input {file}. Choose another --out.")
     separator = "\t" if options.separator in ("tab", "\\t") else options.separator
     reading = {name: getattr(options, name) for name in ("sheet", "encoding", "decimal", "missing")}
-    return [read_table(file, separator=separator, **reading) for file in options.files]
+    found = [read_annotated(f) if is_h5ad(f) else read_table(f, separator=separator, **reading) for f in options.files]
+    headers = (each if isinstance(each, pd.DataFrame) else [*each.obs, *each.var_names] for each in found)
+    matched = expand_patterns(options, (str(name) for own in headers for name in own))
+    return [
+        each if isinstance(each, pd.DataFrame) else wanted_columns(each, named_columns(options), options.missing)
+        for each in found
+    ], matched
 
 
 def _roles(options: Namespace) -> dict[str, Any]:
@@ -77,17 +87,18 @@ def _method(name: str, seed: int) -> "Synthesizer":
     settings = {"random_state": seed, "progress": sys.stderr.isatty()}
     return method.set_params(**{key: value for key, value in settings.items() if key in method.get_params()})
 
-# %% ../../nbs/cli/commands.ipynb #df6fe124
+# %% ../../nbs/cli/commands.ipynb #8792d535
 def _has(table: pd.DataFrame, name: str) -> bool:
     return name.casefold().split() in [header.casefold().split() for header in table.columns]
 
 
 def _three_samples(tables: list[pd.DataFrame], options: Namespace) -> list[pd.DataFrame]:
-    check_roles(options.outcome, covariates=options.covariates, event=[*filter(None, [options.event])])
+    for outcome in as_names(options.outcome):
+        check_roles(outcome, covariates=options.covariates, event=[*filter(None, [options.event])])
     for name in options.covariates:
         if not any(_has(table, name) for table in tables):
             find_column(tables[0].columns.union(tables[2].columns, sort=False), name, "any of the three files")
-    shared = [*options.direct_anchors, *options.quantile_anchors, options.outcome]
+    shared = [*options.direct_anchors, *options.quantile_anchors, *as_names(options.outcome)]
     shared += filter(None, [options.event, options.cluster, options.weights])
     source, target = (
         [name for name in options.covariates if any(_has(t, name) for t in site)] for site in (tables[:2], tables[2:])
@@ -101,7 +112,7 @@ def _three_samples(tables: list[pd.DataFrame], options: Namespace) -> list[pd.Da
 
 
 def _from_three(tables: list[pd.DataFrame], options: Namespace) -> Sites:
-    where, samples, lines = _where(options), [], []
+    where, samples, lines, outcome = _where(options), [], [], as_names(options.outcome)[0]
     for name in (name for name in where if not any(_has(table, str(name)) for table in tables)):
         find_column(tables[0].columns.union(tables[2].columns, sort=False), name, "any of the three files")
     places = (
@@ -116,26 +127,33 @@ def _from_three(tables: list[pd.DataFrame], options: Namespace) -> Sites:
         kept, dropped = rows_where(table, own, file)
         lines += [Line(*place, len(rows), reason) for reason, rows in dropped.items() if len(rows)]
         rows = table.iloc[kept] if own else table
-        samples.append(patient_rows(rows, options.outcome, options.cluster, file, options.event is not None, own))
+        samples.append(patient_rows(rows, outcome, options.cluster, file, options.event is not None, own))
     named = _three_samples(samples, options)
-    sites = Sites(*named, **_roles(options))._left_out(lines)
+    sites = Sites(*named, **_roles(options))
     source = pd.concat([rows.rename(columns=label_key) for rows in samples[:2]], join="inner")
     arms = np.split(np.arange(len(source)), [len(samples[0])])
-    return sites._labelled(**remarks(source, [arms], options.outcome, named[0], options.cluster) | sites._labels)
+    if panel := sites._panel:
+        base = panel.base._labelled(unnamed=differing_columns(source, [arms], named[0], options.cluster))
+        return all_outcomes(replace(panel, base=base._left_out(lines)))
+    return sites._labelled(**remarks(source, [arms], outcome, named[0], options.cluster) | sites._labels)._left_out(
+        lines
+    )
 
 
 def _sites(tables: list[pd.DataFrame], options: Namespace) -> Sites:
     if len(tables) == 3:
         return _from_three(tables, options)
-    design: dict[str, Any] = {name: getattr(options, name) for name in DESIGN} | {"where": _where(options)}
+    design: dict[str, Any] = {name: getattr(options, name) for name in (*DESIGN, "patient", "visit")}
+    design["where"] = _where(options)
     return Sites.from_table(
         tables[0], **design, **_roles(options), covariates=options.covariates, summaries=_summaries(options)
     )
 
-# %% ../../nbs/cli/commands.ipynb #925784f5
+# %% ../../nbs/cli/commands.ipynb #f66b343a
 def _provenance(options: Namespace) -> dict[str, Any]:
     analysis = "event", "event_value", "horizon", "same_units", "heterogeneity", "cluster", "threshold", "benefit"
-    given = {name: getattr(options, name) for name in (*DESIGN, *analysis, "sheet", "encoding", "separator", "decimal")}
+    reading = "patient", "visit", "sheet", "encoding", "separator", "decimal"
+    given = {name: getattr(options, name) for name in (*DESIGN, *analysis, *reading)}
     given |= {"missing": ", ".join(options.missing) or None, "seed": options.seed}
     given["where"] = ", ".join(map("=".join, options.where)) or None
     files = ", ".join(Path(file).name for file in (*options.files, *options.summaries))
@@ -157,12 +175,33 @@ def _about_the_rows(model: "Synthesizer", folder: Path) -> list[str]:
         *stale * (folder / f"synthetic_{other}.csv").exists(),
     ]
 
-# %% ../../nbs/cli/commands.ipynb #48ec2cd2
+# %% ../../nbs/cli/commands.ipynb #0d94461e
+def _check_for_several(options: Namespace, sites: Sites) -> None:
+    given = [
+        f"--{name}" for name in ("threshold", "by", "heterogeneity", "chance") if getattr(options, name) is not None
+    ]
+    if given := given + ["A --method other than otsynth"] * (options.method != "OTSynth"):
+        how = "Name one outcome" if options.visit is None else f"Keep one visit, with --where {options.visit}=VALUE"
+        raise ValueError(
+            f"{given[0]} needs one outcome, and there are {len(sites.outcomes):,}. {how}, or leave it out."
+        )
+
+
+def _effect_tables(effects: Any) -> list[pd.DataFrame]:
+    if effects.table.index.name != "outcome":
+        return [effects.table.reset_index(), effects.prediction.reset_index()]
+    parts = [effects.visits, effects.table], [effects.visits, effects.prediction, effects.probability_of_benefit]
+    return [pd.concat(own, axis=1).reset_index() for own in parts]
+
+# %% ../../nbs/cli/commands.ipynb #b01e10eb
 def run_synthesize(options: Namespace, warned: Callable[[], list[str]]) -> str:
     """Write the five results, and return a summary for the screen."""
     folder, own = Path(options.out), ("control", "treated")[arm_order(options.predict)][0]
     names = ["synthetic.csv", f"synthetic_{own}.csv", "effects.csv", "prediction.csv", "report.html"]
-    sites = _sites(_tables(options, folder, names), options)
+    inputs, matched = _tables(options, folder, names)
+    sites = _sites(inputs, options)
+    if sites._panel:
+        _check_for_several(options, sites)
     anchors = pd.Index(sites.direct_anchors + sites.quantile_anchors, dtype=object)
     by = None if options.by is None else anchors[find_column(anchors, options.by, "the list of anchors")]
 
@@ -186,7 +225,7 @@ def run_synthesize(options: Namespace, warned: Callable[[], list[str]]) -> str:
         "notes": warned(),
     }
     report = report_html(model, **given, **words, chance=chance)
-    tables = *arms, effects.table.reset_index(), effects.prediction.reset_index()
+    tables = *arms, *_effect_tables(effects)
     contents = *map(csv_bytes, tables), report.encode(errors="backslashreplace")
     written = write_results(folder, dict(zip(names, contents, strict=True)))
 
@@ -194,7 +233,7 @@ def run_synthesize(options: Namespace, warned: Callable[[], list[str]]) -> str:
     failed = [f"FAILED {name}: {message}" for name, message in checks.loc[~checks["passed"], "message"].items()]
     answer = [*answer_lines(sites, effects, called, chance), *unnamed_differences(sites, effects)]
     parts = (
-        [repr(sites.receipt)],
+        [*matched, repr(sites.receipt)],
         [repr(effects)],
         [diagnostics.summary, *failed],
         answer,
@@ -202,13 +241,14 @@ def run_synthesize(options: Namespace, warned: Callable[[], list[str]]) -> str:
     )
     return "\n\n".join(map("\n".join, parts))
 
-# %% ../../nbs/cli/commands.ipynb #005a9338
+# %% ../../nbs/cli/commands.ipynb #27fe42f2
 def run_backtest(options: Namespace, warned: Callable[[], list[str]]) -> str:
     """Write the scores, and return a summary for the screen."""
-    (table,) = _tables(options, Path(options.out), ["backtest.csv"])
+    (table,), matched = _tables(options, Path(options.out), ["backtest.csv"])
     design = {name: getattr(options, name) for name in ("site", "arm", "control", "treated", "covariates", "pooled")}
     methods = options.methods and {name: _method(name, options.seed) for name in options.methods}
     design |= {"where": _where(options), "summaries": _summaries(options)}
+    design |= {"patient": options.patient, "visit": options.visit}
     design["horizon"], metric = options.horizon, "w1" if options.event is None else "curve_gap"
     run = {"n_jobs": options.jobs, "random_state": options.seed, "progress": sys.stderr.isatty()}
     scores = otsynth_nb.backtest(
@@ -218,18 +258,23 @@ def run_backtest(options: Namespace, warned: Callable[[], list[str]]) -> str:
         raise ValueError(f"No method could be scored. {scores['error'].iloc[0]}")
     written = write_results(Path(options.out), {"backtest.csv": csv_bytes(scores)})
 
-    columns = {name: (name, "mean") for name in (metric, f"noise_{metric}")} | {"pairs": (metric, "count")}
+    together = scores.columns.intersection(["joint_energy", "outcome_corr_error"])
+    columns = {name: (name, "mean") for name in (metric, f"noise_{metric}", *together)} | {"pairs": (metric, "count")}
     summary = scores.groupby("method").agg(**columns).sort_values(metric).to_string(float_format="{:.3f}".format)
-    title = f"Mean W1 error in {options.outcome}, in standard deviations (lower is better; noise_w1 is sampling noise)"
+    what = "the outcomes" if len(together) else options.outcome
+    title = f"Mean W1 error in {what}, in standard deviations (lower is better; noise_w1 is sampling noise)"
+    title += "\njoint_energy and outcome_corr_error score the outcomes together." * bool(len(together))
     if options.event is not None:
         title = "Mean gap from the hidden arm's survival curve (lower is better; noise_curve_gap is sampling noise)"
-    return f"{scores.attrs['receipt']}\n\n{title}\n{summary}\n\n{written}"
+    return "\n".join([*matched, f"{scores.attrs['receipt']}\n\n{title}\n{summary}\n\n{written}"])
 
-# %% ../../nbs/cli/commands.ipynb #9ede5e37
+# %% ../../nbs/cli/commands.ipynb #a8e445f9
 def run_summary(options: Namespace, warned: Callable[[], list[str]]) -> str:
     """Write the summary of each site's arms, and say what it holds."""
     path = Path(options.out) if options.out.lower().endswith(".csv") else Path(options.out, "summary.csv")
-    (table,) = _tables(options, path.parent, [path.name])
+    (table,), _ = _tables(options, path.parent, [path.name])
+    if isinstance(options.outcome, list):
+        raise ValueError(f"A summary is of one outcome, and --outcome names {listing(options.outcome, 5)}. Name one.")
     names = "site", "arm", "control", "treated", "outcome", "event", "event_value", "weights", "confounders", "cluster"
     summary = otsynth_nb.site_summary(table, **{name: getattr(options, name) for name in names}, where=_where(options))
     written = write_results(path.parent, {path.name: csv_bytes(summary)})

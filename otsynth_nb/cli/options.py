@@ -111,7 +111,7 @@ class _Parser(argparse.ArgumentParser):
         """Two lines, in place of argparse's whole usage text."""
         self.exit(2, f"otsynth: error: {' '.join(message.split())}\nRun '{self.prog} --help' for the options.\n")
 
-# %% ../../nbs/cli/options.ipynb #f3113b13
+# %% ../../nbs/cli/options.ipynb #a3acdf74
 def _add_design(parser: argparse.ArgumentParser, required: bool) -> Any:
     group = parser.add_argument_group("sites and arms")
     group.add_argument("--site", metavar="COLUMN", required=required, help="the column that names each row's site")
@@ -124,11 +124,13 @@ def _add_design(parser: argparse.ArgumentParser, required: bool) -> Any:
 _NAMES: dict[str, Any] = {"metavar": "A,B", "type": _list, "action": "extend", "default": []}
 
 
-def _add_study(parser: argparse.ArgumentParser) -> tuple[Any, Any, Any]:
+def _add_study(parser: argparse.ArgumentParser, several: bool = False) -> tuple[Any, Any, Any]:
     """What a summary needs too. The groups are those for columns, the design, and a time to an event."""
-    columns = parser.add_argument_group("columns (only those named are used)")
+    patterns = "In a list of columns, * stands for any text and ? for one character: --outcome 'ENSG*'."
+    columns = parser.add_argument_group("columns (only those named are used)", patterns if several else None)
     outcome = "the outcome: numbers, true and false, or two labels"
-    columns.add_argument("--outcome", metavar="COLUMN", required=True, help=outcome)
+    outcome += "; for several, a list or a pattern" * several
+    columns.add_argument("--outcome", metavar="COLUMN", action=_Repeated, required=True, help=outcome)
 
     group = parser.add_argument_group("rows")
     where = "keep only the rows with this value, as in PARAMCD=OS; repeat it for other columns, or for further values"
@@ -146,9 +148,11 @@ def _add_study(parser: argparse.ArgumentParser) -> tuple[Any, Any, Any]:
     timed.add_argument("--event-value", metavar="LABEL", help=value)
     return columns, design, timed
 
-# %% ../../nbs/cli/options.ipynb #2c60e202
+# %% ../../nbs/cli/options.ipynb #48d9267e
 def _add_columns(parser: argparse.ArgumentParser) -> None:
-    (group, design, timed), names = _add_study(parser), _NAMES
+    (group, design, timed), names = _add_study(parser, several=True), _NAMES
+    group.add_argument("--patient", metavar="COLUMN", help="for a table with a row for each visit: whose row it is")
+    group.add_argument("--visit", metavar="COLUMN", help="and which visit; each becomes an outcome, such as weight_28")
     group.add_argument("--quantile-anchors", **names, help="the same quantities at both sites, on any scale")
     group.add_argument("--direct-anchors", **names, help="columns whose values mean the same at both sites")
     group.add_argument("--covariates", **names, help="other columns, which may differ between the sites")
@@ -187,11 +191,11 @@ def _add_run(parser: argparse.ArgumentParser) -> Any:
     group.add_argument("--seed", type=seed, default=0, help="the same seed gives the same result (default: 0)")
     return group
 
-# %% ../../nbs/cli/options.ipynb #5c60adf2
+# %% ../../nbs/cli/options.ipynb #d85d77e5
 def _add_synthesize(parser: argparse.ArgumentParser) -> None:
     files = "one table with every site, or three: source controls, source treated, and the target's one arm"
     parser.add_argument(
-        "files", metavar="FILE", nargs="+", help=f"{files} (CSV, TSV, Excel, Parquet, Stata, SPSS or SAS)"
+        "files", metavar="FILE", nargs="+", help=f"{files} (CSV, TSV, Excel, Parquet, Stata, SPSS, SAS or .h5ad)"
     )
     design = _add_design(parser, required=False)
     design.description = "Required with one table; not used with three files."
@@ -225,7 +229,7 @@ def _add_synthesize(parser: argparse.ArgumentParser) -> None:
     methods = f"one of {', '.join(METHODS)} (default: otsynth)"
     _add_run(parser).add_argument("--method", metavar="NAME", type=_method, default="otsynth", help=methods)
 
-# %% ../../nbs/cli/options.ipynb #2c7f479d
+# %% ../../nbs/cli/options.ipynb #445be672
 def _add_backtest(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("files", metavar="FILE", nargs=1, help="a table with both arms at two sites or more")
     design = _add_design(parser, required=True)
@@ -246,7 +250,7 @@ def _add_summary(parser: argparse.ArgumentParser) -> None:
     _add_design(parser, required=True)
     _add_study(parser)
     _add_reading(parser, "the folder for summary.csv, or a file name that ends in .csv")
-    parser.set_defaults(horizon=None, summaries=[])
+    parser.set_defaults(horizon=None, summaries=[], patient=None, visit=None)
 
 # %% ../../nbs/cli/options.ipynb #1e82ee09
 _EXAMPLE = """example:
@@ -277,7 +281,7 @@ def _parsers() -> tuple[_Parser, _Parser]:
     _add_summary(commands.add_parser("summary", help=_SUMMARY, description=_SUMMARY, **raw))
     return parser, synthesize
 
-# %% ../../nbs/cli/options.ipynb #37884a4a
+# %% ../../nbs/cli/options.ipynb #f5c2d2ff
 DESIGN = ("site", "source", "target", "arm", "control", "treated")
 
 
@@ -288,6 +292,9 @@ def parse_options(arguments: list[str] | None) -> argparse.Namespace:
     if options.horizon is not None and options.event is None:
         parser.prog += f" {options.command}"
         parser.error("--horizon needs --event, the column that says whether each time ended in the event")
+    if (options.patient is None) != (options.visit is None):
+        parser.prog += f" {options.command}"
+        parser.error("--patient and --visit go together: they say whose row it is, and when")
     if options.command == "synthesize":
         absent = [f"--{name}" for name in DESIGN if getattr(options, name) is None]
         if len(options.files) not in (1, 3):
@@ -298,6 +305,8 @@ def parse_options(arguments: list[str] | None) -> argparse.Namespace:
             synthesize.error("three files are the three samples, so leave out the options for sites and arms")
         if len(options.files) == 3 and options.summaries:
             synthesize.error("--summaries needs one table, with the options for sites and arms")
+        if len(options.files) == 3 and options.visit:
+            synthesize.error("--patient and --visit need one table, with the options for sites and arms")
         if options.chance is not None and options.benefit is None:
             synthesize.error("--chance needs --benefit, which says what counts as a success")
     return options

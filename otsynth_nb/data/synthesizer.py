@@ -64,7 +64,7 @@ class Training(NamedTuple):
     converged: bool
     history: pd.DataFrame  # one row for each gradient step of the network that is used
 
-# %% ../../nbs/data/synthesizer.ipynb #692df09e
+# %% ../../nbs/data/synthesizer.ipynb #621cac10
 class Synthesizer(BaseEstimator):
     """A method that builds a target treated sample. Subclasses write `_fit` and `_synthesize`."""
 
@@ -155,12 +155,12 @@ class Synthesizer(BaseEstimator):
     @property
     def _repr_html_(self) -> Any:
         """In a notebook, a fitted model shows its answer. The display is looked up only when it is wanted."""
-        if "sites_" not in vars(self) or self.sites_._panel:
+        if "sites_" not in vars(self):
             return super()._repr_html_
         return partial(import_module("otsynth_nb.reporting.display").model_html, self)
 
     def _repr_mimebundle_(self, **options: Any) -> dict[str, str]:
-        if "sites_" not in vars(self) or self.sites_._panel:
+        if "sites_" not in vars(self):
             return super()._repr_mimebundle_(**options)
         return {"text/plain": repr(self), "text/html": self._repr_html_()}
 

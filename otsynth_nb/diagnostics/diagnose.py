@@ -3,16 +3,18 @@
 # %% auto #0
 __all__ = ['Diagnostics', 'diagnose']
 
-# %% ../../nbs/diagnostics/diagnose.ipynb #a6cc2f65
+# %% ../../nbs/diagnostics/diagnose.ipynb #0a915fc2
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from textwrap import fill
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from ..data.follow_up import FollowUp
 from ..data.horizon import check_horizon
+from ..data.panel import Panel
 from ..data.row_weights import effective_size as kish_size
 from ..data.samples import Array
 from ..data.sites import Sites
@@ -23,13 +25,14 @@ from .data_checks import ENOUGH_ROWS, balance, check_data, events, sample_size
 from .designs import as_weighted, effective_sizes, truly
 from .fit_checks import check_fit, held_out_controls, not_applicable
 from .leave_one_out import leave_one_out, predicts_sources
+from .outcome_checks import check_outcomes, chosen_outcomes, merged_checks, scope
 from .source_checks import source_agreement, source_outlier, target_typical
 from ..inference.heterogeneity import source_effects
 from ..inference.resampling import effective_size, fitted_sites, generator, sampling_units
 from ..inference.results import Result, Rounding, format_number
 from ..inference.selections import all_units
 from ..inference.survival import hazard_effects
-from ..screening.columns import listing
+from ..screening.columns import as_names, listing
 
 _UNTESTABLE = (
     "No check can test the main assumption, that the treatment works at the target as it did at the source, "
@@ -49,7 +52,7 @@ _CENSORED = (
     "would show it."
 )
 
-# %% ../../nbs/diagnostics/diagnose.ipynb #61133a55
+# %% ../../nbs/diagnostics/diagnose.ipynb #39b06c17
 @dataclass(frozen=True, eq=False, repr=False)
 class Diagnostics(Result):
     """What could be checked about a fit, and what was found.
@@ -71,17 +74,21 @@ class Diagnostics(Result):
         With several sources, the one-source checks of each.
     leave_one_out : DataFrame or None
         With several sources, the error in predicting each from the others, beside simple rules and sampling noise.
+    by_outcome : dict or None
+        With several outcomes, the `Diagnostics` of each that was checked in full. Those hold the held-out rows and
+        the tables by source.
     """
 
     table: pd.DataFrame
     held_out: pd.DataFrame
     target_control: pd.DataFrame
-    outcome: Hashable
+    outcome: Any
     notes: tuple[str, ...] = (_UNTESTABLE,)
     by_source: pd.DataFrame | None = None
     leave_one_out: pd.DataFrame | None = None
     _curves: tuple[FollowUp, FollowUp] | None = None  # of `target_control` and `held_out`, if any time is censored
     _predict: str = "treated"
+    by_outcome: "dict[Hashable, Diagnostics] | None" = None
 
     @property
     def passed(self) -> bool:
@@ -94,10 +101,11 @@ class Diagnostics(Result):
         count, failed = int(self._applicable().sum()), int((~self.table["passed"]).sum())
         found = f"{failed} of {count} checks found a problem." if failed else f"None of {count} checks found a problem."
         reach = "They compare the sources with each other, and cannot see how the treatment works at the target."
-        if self.by_source is None:
+        if all(each.by_source is None for each in (self.by_outcome or {None: self}).values()):
             reach = "With one source, the checks cannot tell whether the result is right for the target."
         dependent = " Censoring that depends on a patient's risk cannot be seen either." * (self._curves is not None)
-        return f"{found} {reach}{dependent}"
+        covered = f" {scope(self.outcome, list(self.by_outcome))}" if self.by_outcome else ""
+        return f"{found}{covered} {reach}{dependent}"
 
     def _applicable(self) -> pd.Series:
         return self.table.get("applicable", pd.Series(True, self.table.index))
@@ -247,17 +255,50 @@ def _truly_named(found: Diagnostics, predict: str) -> Diagnostics:
     notes = tuple(truly(note, predict) for note in found.notes)
     return replace(found, table=table, by_source=by_source, notes=notes, _predict=predict)
 
-# %% ../../nbs/diagnostics/diagnose.ipynb #fb1ad70a
+# %% ../../nbs/diagnostics/diagnose.ipynb #0f13200a
+_EACH_ALONE = (
+    "The full checks refit the method to one outcome at a time. A check fails if it fails for any of them, so more "
+    "outcomes give more false alarms. Neither the borrowing between outcomes nor the weighting by transport is "
+    "checked here: backtest() scores the whole fit."
+)
+_OF_THE_MAP = ["covariate_alignment", "anchor_order"]  # of a map that several outcomes' rows do not pass through
+
+
+def _several(model: Synthesizer, panel: Panel, outcome: Any, rng: np.random.Generator) -> Diagnostics:
+    sites, asked = model.sites_, [panel.names[panel.place(name)] for name in as_names(outcome)]
+    each = {name: diagnose(model.for_outcome(name), random_state=rng) for name in asked or chosen_outcomes(panel)}
+    full = merged_checks({name: found.table for name, found in each.items()})
+    quick = _table(check_outcomes(panel), {})
+    quick["message"] = [truly(message, sites.predict) for message in quick["message"]]
+    table = pd.concat([quick, full.drop(_OF_THE_MAP if model._has_posterior() else [], errors="ignore")])
+    untestable = _TESTED_ELSEWHERE if any(found.by_source is not None for found in each.values()) else _UNTESTABLE
+    more = ["diagnose(model, outcome=[...]) checks others in full."] * (len(each) < len(panel.names))
+    notes, target = (" ".join([_EACH_ALONE, *more]), truly(untestable, sites.predict)), sites._frames[2].copy()
+    found = Diagnostics(table.rename_axis("check"), target.iloc[:0], target, sites.outcomes, notes, by_outcome=each)
+    return replace(found, _predict=sites.predict)
+
+
 def diagnose(
-    model: Synthesizer, *, horizon: float | None = None, random_state: int | np.random.Generator | None = 0
+    model: Synthesizer,
+    *,
+    horizon: float | None = None,
+    outcome: Any = None,
+    random_state: int | np.random.Generator | None = 0,
 ) -> Diagnostics:
     """Check a fitted OTSynth or baseline, and its data. If the `Sites` have clusters, the limits allow for them.
 
     For a time to an event, give the `horizon` of your effects, and follow-up is judged there.
+
+    With several outcomes, quick checks cover them all, and up to five get the full checks. `outcome` names those to
+    check in full instead; the result's `summary` says which they were.
     """
     sites, rng = fitted_sites(model), generator(random_state)
     if horizon is not None and sites.event is None:
         raise ValueError("horizon needs an event column, as in Sites(..., event='died'); or leave it out.")
+    if sites._panel:
+        return _several(model, sites._panel, outcome, rng)
+    for name in as_names(outcome):
+        sites.for_outcome(name)  # refuses any other name
     check_horizon(horizon, sites._arrays.limit)
     names = pd.Index(list(sites.sources), name="source", tupleize_cols=False)
     tables, images = zip(*(_one_source(member, rng) for member in model._members().values()), strict=True)

@@ -141,7 +141,7 @@ def _table(rows: list[Record]) -> pd.DataFrame:
     last = [*table.filter(regex="^(noise|oracle)_").columns.drop(leading, errors="ignore"), "error", "warnings"]
     return table[list(dict.fromkeys([*first, *table.columns.drop(last), *last]))]
 
-# %% ../../nbs/evaluation/backtest.ipynb #b73b149a
+# %% ../../nbs/evaluation/backtest.ipynb #f2eff2e5
 def backtest(
     table: pd.DataFrame,
     *,
@@ -207,7 +207,7 @@ def backtest(
     of_outcome = {"outcome": outcome, "bounds": bounds, "event": event, "event_value": event_value}
     reading = {"missing": missing, "where": where, "patient": patient, "visit": visit, "summaries": summaries}
     named = as_names(sources) + as_names(targets)
-    options = design | given | of_rows | of_outcome | reading | {"source": named, "target": control}
+    options: dict[str, Any] = design | given | of_rows | of_outcome | reading | {"source": named, "target": control}
     table, outcomes, said = prepared(table, options)
     roles = checked_roles(**{role: options[role] for role in (*given, *of_rows, *of_outcome)})
     check_horizon(horizon)

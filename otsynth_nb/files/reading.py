@@ -93,11 +93,12 @@ def _tidied(table: pd.DataFrame, missing: Missing) -> pd.DataFrame:
             table[name] = text_column(name, cells[name])
     return _finished(table, cells, codes)
 
-# %% ../../nbs/files/reading.ipynb #9f64ac08
+# %% ../../nbs/files/reading.ipynb #5308736d
 _OTHER_FORMATS = {
     "a SAS catalog or CPORT file": rb"\*\*COMPRESSED\*\*|\x00{12}\xc2\xea",
     "an R data file": rb"RD[XA][23]\n|X\n\x00\x00",
     "compressed with something other than gzip": rb"BZh\d1AY|\xfd7zXZ|7z\xbc\xaf|\x28\xb5\x2f\xfd|\x1f\x8b",
+    "HDF5 (for .h5ad, pass anndata.read_h5ad's result in place of a table)": rb"\x89HDF",
     "a PDF": rb"%PDF-",
     "a web page or XML": rb"(?i)\s*<(!doctype|html|\?xml|table)",
     "JSON": rb'\s*(\[\s*)?\{\s*"',

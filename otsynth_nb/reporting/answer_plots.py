@@ -3,7 +3,7 @@
 # %% auto #0
 __all__ = ['plot_assurance']
 
-# %% ../../nbs/reporting/answer_plots.ipynb #6c6eeaca
+# %% ../../nbs/reporting/answer_plots.ipynb #4aa20b64
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator, NullFormatter, PercentFormatter, StrMethodFormatter
@@ -11,6 +11,7 @@ from matplotlib.ticker import MaxNLocator, NullFormatter, PercentFormatter, StrM
 from ..data.roles import arm_order
 from ..data.synthesizer import Synthesizer
 from ..inference.effects import Effects
+from ..inference.one_outcome import require_one
 from .names import Names
 from .sample_plots import draw_outcomes
 from .style import BLUE, GREY, ORANGE, canvas, finish, plain, renamed
@@ -61,9 +62,10 @@ def check_chance(chance: float) -> None:
     if not isinstance(chance, float | np.floating) or not 0 < chance < 1:
         raise ValueError(f"chance must lie between 0 and 1, as in 0.8, not {chance!r}.")
 
-# %% ../../nbs/reporting/answer_plots.ipynb #a3629f70
+# %% ../../nbs/reporting/answer_plots.ipynb #455aa324
 def plot_assurance(effects: Effects, chance: float = 0.8, ax: Axes | None = None) -> Axes:
     """The chance that a trial at the target succeeds, against its size. `effects` must have been given `benefit`."""
+    require_one(effects, "plot_assurance")
     if not isinstance(effects, Effects):
         raise ValueError(f"plot_assurance needs the result of estimate_effects, not {type(effects).__name__}.")
     check_chance(chance)

@@ -3,7 +3,7 @@
 # %% auto #0
 __all__ = []
 
-# %% ../../nbs/reporting/display.ipynb #b5e750ba
+# %% ../../nbs/reporting/display.ipynb #26d732a5
 import warnings
 from functools import partial
 from html import escape
@@ -14,16 +14,18 @@ from ..data.horizon import time_text
 from ..data.sites import Sites
 from ..data.synthesizer import Synthesizer
 from ..inference.effects import Effects, estimate_effects
+from ..inference.outcomes import OutcomeEffects
 from ..inference.results import Rounding, roughly
 from .answer_plots import arms_height, draw_arms
-from .names import Names
+from .names import Names, quoted
+from .outcome_wording import Drawing, drawings
 from .page import png
 from .summary import answer_lines, design_notes, in_words, sorted_warnings, unnamed_differences
 from .wording import NOT_PATIENTS
 from ..screening.columns import DataWarning, recording
 
-# %% ../../nbs/reporting/display.ipynb #c74e3346
-_MOST_SOURCES = 8
+# %% ../../nbs/reporting/display.ipynb #da58cba8
+_MOST_SOURCES, _MOST_CHANGES = 8, 5
 
 
 def _estimate_alone(model: Synthesizer, names: Names) -> list[str]:
@@ -38,7 +40,32 @@ def _estimate_alone(model: Synthesizer, names: Names) -> list[str]:
     ]
 
 
+def _changes_alone(model: Synthesizer, names: Names) -> list[str]:
+    outcomes = model.sites_.outcomes
+    control, treated = (model.synthesize(arm=arm)[outcomes].astype(float) for arm in ("control", "treated"))
+    changes = treated.mean() - control.mean()
+    top = (changes.abs() / (treated.var() + control.var()) ** 0.5).fillna(0).nlargest(_MOST_CHANGES).index
+    return [
+        f"At {names.target}, with {names.treated} compared with {names.control}, the "
+        f"{'largest ' * (len(top) < len(outcomes))}changes in the mean are estimated at "
+        f"{'; '.join(f'{roughly(changes[name])} for {quoted(name)}' for name in top)}.",
+        "estimate_effects(model, outcome=name) gives one outcome's intervals.",
+    ]
+
+
+def _panels(sites: Sites) -> str:
+    """Each source's rows, and how many of the outcomes it has."""
+    rows = [
+        (str(name), len(p.source_control), len(p.source_treated), len(p.outcomes)) for name, p in sites.sources.items()
+    ]
+    table = pd.DataFrame(rows[:_MOST_SOURCES], columns=["source", "controls", "treated", "outcomes"])
+    more = f"<p>And {len(rows) - len(table)} more; see model.sites_.</p>" * (len(rows) > len(table))
+    return table.to_html(index=False, border=0, col_space=80) + more
+
+
 def _sources(model: Synthesizer) -> str:
+    if model.sites_._panel:
+        return _panels(model.sites_)
     parts: dict[object, Sites] = model.sites_.sources
     table = pd.DataFrame(
         {
@@ -54,14 +81,26 @@ def _sources(model: Synthesizer) -> str:
     more = f"<p>And {len(parts) - len(table)} with less weight; see model.sources_.</p>" * (len(parts) > len(table))
     return table.to_html(index=False, border=0, col_space=80, formatters=formats) + more
 
-# %% ../../nbs/reporting/display.ipynb #735ef4bd
+# %% ../../nbs/reporting/display.ipynb #216dd489
+def _pictures(model: Synthesizer, effects: Effects | OutcomeEffects | None, names: Names) -> str:
+    found = []
+    if isinstance(effects, OutcomeEffects):
+        found = drawings(effects, names)
+    elif not model.sites_._panel:
+        found = [Drawing(partial(draw_arms, model, effects, names), "The two arms at the target", arms_height(effects))]
+    return "".join(
+        f'<img src="data:image/png;base64,{png(plot, height)}" width="360" alt="{escape(caption)}">'
+        for plot, caption, height in found
+    )
+
+
 def model_html(model: Synthesizer) -> str:
     """What a notebook shows of a fitted model."""
     sites, names = model.sites_, Names.of(model.sites_)
     with warnings.catch_warnings(action="ignore", category=DataWarning), recording() as said:
-        effects: Effects | None = estimate_effects(model, progress=False) if model._has_posterior() else None
-        picture = png(partial(draw_arms, model, effects, names), arms_height(effects))
-    first, *figures = answer_lines(sites, effects, names) if effects else _estimate_alone(model, names)
+        effects = estimate_effects(model, progress=False) if model._has_posterior() else None
+        pictures, alone = _pictures(model, effects, names), _changes_alone if sites._panel else _estimate_alone
+        first, *figures = answer_lines(sites, effects, names) if effects else alone(model, names)
     care = [*unnamed_differences(sites, effects), *map(in_words, sorted_warnings([*sites._warnings, *said])[0])]
     items = "".join(f"<li>{escape(text)}</li>" for text in [*figures, *(f"Warning: {text}" for text in care)])
     # The two classes stop MathJax from reading dollar signs in column names as mathematics.
@@ -69,6 +108,5 @@ def model_html(model: Synthesizer) -> str:
         f'<div class="tex2jax_ignore mathjax_ignore"><p><code>{escape(repr(model))}</code></p>'
         f"<p><strong>{escape(first)}</strong></p><ul>{items}</ul>"
         '<div style="display: flex; flex-wrap: wrap; gap: 1em; align-items: flex-start">'
-        f'<img src="data:image/png;base64,{picture}" width="360" alt="The two arms at the target">'
-        f"<div>{_sources(model)}</div></div><p>{escape(' '.join([*design_notes(sites), NOT_PATIENTS]))}</p></div>"
+        f"{pictures}<div>{_sources(model)}</div></div><p>{escape(' '.join([*design_notes(sites), NOT_PATIENTS]))}</p></div>"
     )

@@ -3,7 +3,7 @@
 # %% auto #0
 __all__ = ['plot_forest']
 
-# %% ../../nbs/reporting/forest.ipynb #600f9a8a
+# %% ../../nbs/reporting/forest.ipynb #1e46fda4
 from collections.abc import Iterator
 from typing import cast
 
@@ -20,6 +20,7 @@ from ..inference.effects import Effects, estimate_effects
 from ..inference.from_halves import sampling_reach
 from ..inference.from_posterior import central, drawn, estimates
 from ..inference.model import FittedModel
+from ..inference.one_outcome import require_one
 from ..inference.replicates import Analysis, draw_effects
 from ..inference.request import Interval
 from ..inference.resampling import fitted_sites
@@ -70,14 +71,15 @@ def own_estimates(model: FittedModel, effects: Effects) -> pd.DataFrame:
         return table
     return table.assign(short=[reach(samples) < effects.horizon for samples in sites._arrays.samples])
 
-# %% ../../nbs/reporting/forest.ipynb #a0805881
+# %% ../../nbs/reporting/forest.ipynb #36475b2d
 def effects_of(
-    model: Synthesizer, effects: Effects | None, horizon: float | None = None, benefit: str | None = None
+    model: Synthesizer, effects: object, horizon: float | None = None, benefit: str | None = None
 ) -> Effects:
     """The effects that were given for `model`, or else its own with seed 0."""
     controls = fitted_sites(model)._arrays.target_outcomes()
     if effects is None:
         return estimate_effects(model, horizon=horizon, benefit=benefit, random_state=0)
+    require_one(effects, "This")
     if not isinstance(effects, Effects):
         raise ValueError(f"effects must be the result of estimate_effects(model), not {type(effects).__name__}.")
     timed = effects.horizon is not None

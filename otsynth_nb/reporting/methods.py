@@ -109,7 +109,7 @@ _UNITS = {
     None: "Whether the sites record the outcome in the same units was inferred from the data.",
 }
 
-# %% ../../nbs/reporting/methods.ipynb #0cf78d38
+# %% ../../nbs/reporting/methods.ipynb #4f84a27f
 _POSTERIOR = (
     "Each arm's distribution was summarised by its level, spread and shape on a latent normal scale, with their "
     "sampling covariance. In the model, a site departs from the others by a smooth random map that acts on both its "
@@ -135,9 +135,17 @@ def _pooling(model: FittedModel, name: str) -> Iterator[str]:
         )
 
 
-def _method(model: FittedModel) -> Iterator[str]:
+def version_sentence(model: FittedModel) -> str:
+    """The package, and the settings that are not its defaults."""
     settings, defaults = model.get_params(deep=False), signature(type(model)).parameters
-    name = type(model).__name__ + ".paper" * (settings.pop("recipe", None) == "paper")
+    own = {key: value for key, value in settings.items() if key not in ("recipe", "progress")}
+    changed = [f"{key}={value!r}" for key, value in own.items() if repr(value) != repr(defaults[key].default)]
+    given = f", with {', '.join(changed)} and otherwise" if changed else ", with"
+    return f"We used otsynth_nb {version('otsynth_nb')}{given} its default settings."
+
+
+def _method(model: FittedModel) -> Iterator[str]:
+    name = type(model).__name__ + ".paper" * (model.get_params(deep=False).get("recipe") == "paper")
     described = "OTSynth.map" if name == "OTSynth" and not model._has_posterior() else name
     how = _METHODS.get(described, f"the method {name}")
     yield truly(f"The target's treated outcomes were predicted with {how}.", model.sites_.predict)
@@ -145,10 +153,7 @@ def _method(model: FittedModel) -> Iterator[str]:
     if name == "OTSynth":
         stated = {part.samples.same_units for part in model.sites_.sources.values()}
         yield _UNITS[stated.pop()] if len(stated) == 1 else "The outcome's units were set source by source."
-    settings.pop("progress", None)
-    changed = [f"{key}={value!r}" for key, value in settings.items() if repr(value) != repr(defaults[key].default)]
-    given = f", with {', '.join(changed)} and otherwise" if changed else ", with"
-    yield f"We used otsynth_nb {version('otsynth_nb')}{given} its default settings."
+    yield version_sentence(model)
 
 # %% ../../nbs/reporting/methods.ipynb #cd074bca
 def interval_notes(effects: Effects) -> list[str]:

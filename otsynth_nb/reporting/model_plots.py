@@ -3,7 +3,7 @@
 # %% auto #0
 __all__ = ['plot_anchor_map', 'plot_coupling', 'plot_loss_history']
 
-# %% ../../nbs/reporting/model_plots.ipynb #07eed2d0
+# %% ../../nbs/reporting/model_plots.ipynb #a15ffff5
 from collections.abc import Hashable
 from typing import TYPE_CHECKING, Any
 
@@ -19,6 +19,7 @@ from ..data.samples import Array, Rows
 from ..data.sites import Sites
 from ..data.synthesizer import MapSynthesizer, Synthesizer
 from ..diagnostics.designs import as_weighted
+from ..inference.one_outcome import require_one
 from ..inference.resampling import fitted_sites
 from .style import BLUE, COLOURS, DASHES, GREY, canvas, finish, plain, renamed
 from ..screening.columns import listing
@@ -53,12 +54,13 @@ def _numbers(codec: Any, rows: Array, name: Hashable) -> tuple[Array, list[str]]
     labels = [plain(level) for level in column.levels] if isinstance(column, Categorical) else []
     return column.collapse(rows[:, codec.positions[name]]), labels
 
-# %% ../../nbs/reporting/model_plots.ipynb #8a2879da
+# %% ../../nbs/reporting/model_plots.ipynb #aad052c5
 def plot_anchor_map(
     model: Synthesizer, anchor: Hashable | None = None, ax: Axes | None = None, *, source: Any = None
 ) -> Axes:
     """Each source control's anchor, or outcome, against its image. The default is the first quantile anchor."""
     fitted_sites(model)
+    require_one(model, "plot_anchor_map")
     if not isinstance(model, MapSynthesizer):
         raise ValueError(f"{type(model).__name__} learns no map, so there is none to plot.")
     member = model._member(source)
@@ -105,11 +107,12 @@ def _cells(values: Array, n_cells: int) -> Rows:
     ranks = np.lexsort((np.random.default_rng(0).random(len(values)), values)).argsort()
     return ranks * n_cells // len(values)
 
-# %% ../../nbs/reporting/model_plots.ipynb #2c318f56
+# %% ../../nbs/reporting/model_plots.ipynb #5c2ccee7
 def plot_coupling(
     model: Synthesizer, column: Hashable | None = None, ax: Axes | None = None, *, source: Any = None
 ) -> Axes:
     """Which ranks of source and target controls the plan pairs, on the outcome or on an anchor."""
+    require_one(model, "plot_coupling")
     member = _otsynth(model, source, "coupling")
     _with_patients(member)
     plan, sites = member.coupling_.tocoo(), fitted_sites(member)
@@ -128,9 +131,10 @@ def plot_coupling(
     ax.figure.colorbar(mesh, ax=ax, label="mass, relative to random pairing")
     return finish(ax, f"percentile of {_at_source(name, source)}", f"percentile of {plain(name, 30)} at the target")
 
-# %% ../../nbs/reporting/model_plots.ipynb #32f2b351
+# %% ../../nbs/reporting/model_plots.ipynb #b311dacc
 def plot_loss_history(model: Synthesizer, ax: Axes | None = None, *, source: Any = None) -> Axes:
     """The training loss at each gradient step, with one line for each stage."""
+    require_one(model, "plot_loss_history")
     history: pd.DataFrame = _otsynth(model, source, "loss history").loss_history_.reset_index(drop=True)
     ax = canvas(ax)
     if history.empty:

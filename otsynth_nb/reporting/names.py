@@ -62,7 +62,7 @@ def _arm(sites: Sites, place: int, given: str | None) -> tuple[str, str]:
         return quoted(text), text
     return [("the control", "control"), ("the treatment", "treated")][place]
 
-# %% ../../nbs/reporting/names.ipynb #5cfad126
+# %% ../../nbs/reporting/names.ipynb #2bef3d7e
 class Names(NamedTuple):
     """What to call each part of the study in a sentence, and then in a plot."""
 
@@ -99,6 +99,9 @@ class Names(NamedTuple):
         named, unit = outcome_name or _label(sites, "outcome_name"), unit or str(_label(sites, "unit") or "")
         outcome = str(named or sites.outcome)
         spoken = inline(outcome) if outcome_name else quoted(outcome)
+        if sites._panel and not outcome_name:  # called by the long table's columns, or else by their number
+            columns = list(dict.fromkeys(str(measure) for measure, _ in sites._panel.visits))
+            outcome, spoken = ", ".join(columns), series(columns) or f"{len(sites.outcomes):,} outcomes"
         return cls(
             f"{len(parts)} source sites ({series(parts)})" if len(parts) > 1 else sources,
             "the target site" if target is None else f"site {quoted(target)}",

@@ -2,14 +2,15 @@
 
 # %% auto #0
 __all__ = ['plot_anchor_map', 'plot_assurance', 'plot_balance', 'plot_control_alignment', 'plot_coupling', 'plot_densities',
-           'plot_ecdfs', 'plot_forest', 'plot_loss_history', 'plot_method_comparison', 'plot_quantile_effects',
-           'plot_sensitivity', 'plot_survival']
+           'plot_ecdfs', 'plot_forest', 'plot_loss_history', 'plot_method_comparison', 'plot_outcomes',
+           'plot_quantile_effects', 'plot_sensitivity', 'plot_survival']
 
-# %% ../../nbs/reporting/plots.ipynb #9cef99e7
+# %% ../../nbs/reporting/plots.ipynb #336e7d7b
 from .answer_plots import plot_assurance  # noqa: F401
 from .balance_plot import plot_balance  # noqa: F401
 from .forest import plot_forest  # noqa: F401
 from .model_plots import plot_anchor_map, plot_coupling, plot_loss_history  # noqa: F401
+from .outcome_plots import plot_outcomes  # noqa: F401
 from .result_plots import plot_method_comparison, plot_quantile_effects, plot_sensitivity  # noqa: F401
 from .sample_plots import plot_control_alignment, plot_densities, plot_ecdfs  # noqa: F401
 from .survival_plot import plot_survival  # noqa: F401
@@ -25,6 +26,7 @@ _all_ = [
     "plot_forest",
     "plot_loss_history",
     "plot_method_comparison",
+    "plot_outcomes",
     "plot_quantile_effects",
     "plot_sensitivity",
     "plot_survival",

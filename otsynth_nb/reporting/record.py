@@ -82,18 +82,18 @@ def _follow_up(found: Findings) -> list[Block]:
         _events(at_sources, "at the source"),
     ]
 
-# %% ../../nbs/reporting/record.ipynb #4da4639f
+# %% ../../nbs/reporting/record.ipynb #3d52e405
 def _pairs(values: Mapping[str, Any], *headings: str) -> pd.DataFrame:
     return pd.DataFrame([(name, str(value)) for name, value in values.items()], columns=list(headings))
 
 
-def _roles(sites: Sites) -> list[Block]:
+def _roles(sites: Sites, outcomes: str = "") -> list[Block]:
     def listed(part: Sites) -> dict[str, str]:
         return {role: ", ".join(map(str, names)) or "none" for role, names in column_roles(part).items()}
 
     roles = ["source", "target", "control", "treated"]
     labelled = {role: sites._labels[role] for role in roles if role in sites._labels}
-    labelled |= {"outcome": sites.outcome, "predicted arm": sites.predict}
+    labelled |= {"outcome": outcomes or sites.outcome, "predicted arm": sites.predict}
     if coding := sites.target_codec.event:
         labelled["event"] = f"{coding.name} = {coding.yes}"
     if sites.weights is not None:

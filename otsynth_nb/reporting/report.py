@@ -3,7 +3,7 @@
 # %% auto #0
 __all__ = ['report_html', 'write_report']
 
-# %% ../../nbs/reporting/report.ipynb #0f2497d4
+# %% ../../nbs/reporting/report.ipynb #597b8990
 import os
 import re
 from collections.abc import Mapping, Sequence
@@ -13,6 +13,7 @@ from typing import Any
 from ..data.synthesizer import Synthesizer
 from ..diagnostics.diagnose import Diagnostics, diagnose
 from ..inference.effects import Effects
+from ..inference.outcomes import OutcomeEffects
 from ..inference.resampling import fitted_sites
 from . import doubts, effect_tables, evidence, record
 from .answer_plots import check_chance
@@ -20,6 +21,7 @@ from .findings import Findings
 from .forest import effects_of, own_estimates
 from .methods import methods_paragraph
 from .names import Names
+from .outcome_report import OutcomeFindings, outcome_effects_of, outcome_sections
 from .page import Block, render
 from .summary import summary
 from .writing import write_together
@@ -44,11 +46,11 @@ def _sections(found: Findings, settings: Mapping[str, Any]) -> dict[str, list[Bl
         "Settings and versions": record.settings_used(found.model, settings),
     }
 
-# %% ../../nbs/reporting/report.ipynb #1a22e5fd
+# %% ../../nbs/reporting/report.ipynb #45a14967
 def report_html(
     model: Synthesizer,
     *,
-    effects: Effects | None = None,
+    effects: Effects | OutcomeEffects | None = None,
     diagnostics: Diagnostics | None = None,
     settings: Mapping[str, Any] | None = None,
     notes: Sequence[str] = (),
@@ -61,6 +63,8 @@ def report_html(
     treated_name: str | None = None,
 ) -> str:
     """The report on a fitted method, as one self-contained HTML page.
+
+    With several outcomes it covers them all; for the full report on one, pass `model.for_outcome(name)`.
 
     Parameters
     ----------
@@ -87,11 +91,18 @@ def report_html(
     check_chance(chance)
     # The command line repeats these warnings, with its flags in place of their keywords.
     notes = list({" ".join(re.sub("`|--", "", note).split()): note for note in (*sites._warnings, *notes)}.values())
+    title = f"The effect of {names.treated} on {names.outcome} at {names.target}"
+    if sites._panel:
+        together = outcome_effects_of(model, effects, benefit)
+        checks = diagnose(model, horizon=horizon, random_state=0) if diagnostics is None else diagnostics
+        if checks.outcome != sites.outcome:
+            raise ValueError("These diagnostics are not those of the model's outcomes; pass diagnose(model).")
+        return render(title, outcome_sections(OutcomeFindings(model, together, checks, names, notes), settings or {}))
     effects = effects_of(model, effects, horizon, benefit)
     if diagnostics is None:
         diagnostics = diagnose(model, horizon=effects.horizon, random_state=0)
     sections = _sections(Findings(model, effects, diagnostics, names, notes, chance), settings or {})
-    return render(f"The effect of {names.treated} on {names.outcome} at {names.target}", sections)
+    return render(title, sections)
 
 
 def write_report(model: Synthesizer, path: str | os.PathLike[str], **contents: Any) -> None:

@@ -3,7 +3,7 @@
 # %% auto #0
 __all__ = ['plot_quantile_effects', 'plot_sensitivity', 'plot_method_comparison']
 
-# %% ../../nbs/reporting/result_plots.ipynb #dde88fc7
+# %% ../../nbs/reporting/result_plots.ipynb #3a4be5b1
 import numpy as np
 import pandas as pd
 import seaborn as sns
@@ -11,12 +11,13 @@ from matplotlib.axes import Axes
 
 from ..inference.contrasts import quantile_name
 from ..inference.effects import Effects
+from ..inference.one_outcome import require_one
 from ..inference.results import roughly
 from ..inference.sensitivity import Sensitivity
 from .style import BLUE, GREY, ORANGE, _is_narrow, canvas, finish, plain
 from ..screening.columns import as_pandas, listing
 
-# %% ../../nbs/reporting/result_plots.ipynb #b5868198
+# %% ../../nbs/reporting/result_plots.ipynb #e165b4f6
 def _ribbons(ax: Axes, table: pd.DataFrame, outer: tuple[str, str, str], inner: tuple[str, str, str]) -> None:
     """The estimate within two ribbons, each given as its lower column, upper column and label."""
     ax.axhline(0, color=GREY, linewidth=0.8)
@@ -34,6 +35,7 @@ def _leave_room_for_legend(ax: Axes) -> float:
 
 def plot_quantile_effects(effects: Effects, ax: Axes | None = None) -> Axes:
     """The effect at each quantile, with pointwise intervals, the simultaneous band and prediction intervals."""
+    require_one(effects, "plot_quantile_effects")
     if not isinstance(effects, Effects):
         raise ValueError(f"plot_quantile_effects needs the result of estimate_effects, not {type(effects).__name__}.")
     if len(effects.curve) < 2:

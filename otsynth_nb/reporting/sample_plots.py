@@ -3,7 +3,7 @@
 # %% auto #0
 __all__ = ['plot_densities', 'plot_ecdfs', 'plot_control_alignment']
 
-# %% ../../nbs/reporting/sample_plots.ipynb #5ccbbcda
+# %% ../../nbs/reporting/sample_plots.ipynb #d62f5cf3
 from collections.abc import Hashable
 
 import numpy as np
@@ -15,6 +15,7 @@ from ..data.follow_up import FollowUp
 from ..data.row_weights import representative_rows
 from ..data.synthesizer import Synthesizer
 from ..diagnostics.diagnose import Diagnostics
+from ..inference.one_outcome import require_one
 from ..inference.resampling import fitted_sites
 from .style import _LOOKS, canvas, finish, line_look, plain, renamed
 from .survival_plot import draw_curves, estimated_controls, target_curves, with_estimate
@@ -159,9 +160,10 @@ def plot_ecdfs(
         ax = _draw_ecdfs(*_at_target(model, oracle, column), canvas(ax))
     return renamed(ax, model.sites_.predict)
 
-# %% ../../nbs/reporting/sample_plots.ipynb #98cba3e3
+# %% ../../nbs/reporting/sample_plots.ipynb #da0a0d55
 def plot_control_alignment(diagnostics: Diagnostics, column: Hashable | None = None, ax: Axes | None = None) -> Axes:
     """Held-out source controls after the map, against the target's controls."""
+    require_one(diagnostics, "plot_control_alignment")
     if not isinstance(diagnostics, Diagnostics):
         raise ValueError(
             f"plot_control_alignment needs the result of diagnose(model), not {type(diagnostics).__name__}."

@@ -3,16 +3,20 @@
 # %% auto #0
 __all__ = []
 
-# %% ../../nbs/reporting/summary.ipynb #b89cd533
+# %% ../../nbs/reporting/summary.ipynb #d3b6a09f
 import re
 from collections.abc import Iterator, Sequence
 from functools import partial
 
+import pandas as pd
+
 from ..data.sites import Sites
 from ..inference.effects import Effects
+from ..inference.outcomes import OutcomeEffects
 from .answer_plots import arms_height, draw_arms
 from .findings import Findings
 from .names import Names, series
+from .outcome_wording import outcome_lines
 from .page import Block, Bullets, draw_tall
 from .receipt import receipt_summary
 from .wording import NOT_PATIENTS, headline, key_figures, trial_size
@@ -44,13 +48,14 @@ def sorted_warnings(warnings: Sequence[str]) -> tuple[list[str], list[str]]:
     first = [warning for alike in kinds.values() for warning in alike[:_MOST_ALIKE]]
     return first, [warning for warning in warnings if warning not in first]
 
-# %% ../../nbs/reporting/summary.ipynb #4b92fd1f
-def unnamed_differences(sites: Sites, effects: Effects | None) -> list[str]:
+# %% ../../nbs/reporting/summary.ipynb #f4eef25c
+def unnamed_differences(sites: Sites, effects: Effects | OutcomeEffects | None) -> list[str]:
     """A warning, if the arms differ on columns of which the analysis has none."""
+    sites = sites._panel.base if sites._panel else sites
     columns = dict.fromkeys(
         name for each in (sites, *sites.sources.values()) for name in each._labels.get("unnamed", ())
     )
-    if not columns or sites.confounders or (effects and not effects.balanced):
+    if not columns or sites.confounders or (effects and not effects.balance["balanced"].all()):
         return []
     return [
         f"The arms differ on {series(columns)}, which the analysis was not given. If the arms were not randomised, and "
@@ -66,17 +71,18 @@ def _lost_sites(sites: Sites, warnings: Sequence[str]) -> list[str]:
     return [f"Left out as sources, since they have only one of the two arms: {series(unsaid)}."] * bool(unsaid)
 
 
-def _alerts(found: Findings) -> list[str]:
-    checks, (first, rest) = found.diagnostics.table, sorted_warnings(found.warnings)
+def alerts(sites: Sites, effects: Effects | OutcomeEffects, checks: pd.DataFrame, warnings: Sequence[str]) -> list[str]:
+    """The reasons for care. `checks` is the table of diagnostics."""
+    first, rest = sorted_warnings(warnings)
     alike = sum(not _HARMLESS.search(warning) for warning in rest)
     return [
-        *unnamed_differences(found.sites, found.effects),
-        *_lost_sites(found.sites, found.warnings),
+        *unnamed_differences(sites, effects),
+        *_lost_sites(sites, warnings),
         *map(in_words, dict.fromkeys([*first, *checks.loc[~checks["passed"], "message"]])),
         *[f"Warnings of the same kinds, listed under Data: {alike}."] * bool(alike),
     ]
 
-# %% ../../nbs/reporting/summary.ipynb #75a3a103
+# %% ../../nbs/reporting/summary.ipynb #11d9dd01
 def design_notes(sites: Sites) -> Iterator[str]:
     """Each way in which the study is not a plain randomised trial."""
     if sites.predict == "control":
@@ -104,8 +110,10 @@ def _caption(found: Findings) -> str:
     return caption + " The effect is the gap between the estimated and the predicted curve." * found.posterior
 
 
-def answer_lines(sites: Sites, effects: Effects, names: Names, chance: float = 0.8) -> list[str]:
+def answer_lines(sites: Sites, effects: Effects | OutcomeEffects, names: Names, chance: float = 0.8) -> list[str]:
     """The headline, and the sentences that follow it."""
+    if isinstance(effects, OutcomeEffects):
+        return outcome_lines(effects, names)
     size = [trial_size(effects, chance)] if effects.benefit else []
     return [headline(sites, effects, names), *key_figures(sites, effects, names), *size]
 
@@ -118,7 +126,7 @@ def summary(found: Findings) -> list[Block]:
         first,
         Bullets(figures),
         [draw_tall(partial(draw_arms, found.model, effects, names), _caption(found), arms_height(effects))],
-        Bullets(_alerts(found), alert=True),
+        Bullets(alerts(sites, effects, found.diagnostics.table, found.warnings), alert=True),
         " ".join([f"This rests on {names.sources}.", *design_notes(sites), receipt_summary(sites)]).strip(),
         f"{found.diagnostics.summary} {NOT_PATIENTS}",
     ]

@@ -24,7 +24,7 @@ OTHER_NAMES = {
         "Plots and the report",
         {
             "reporting.plots": "plot_densities plot_ecdfs plot_survival plot_control_alignment plot_anchor_map "
-            "plot_assurance plot_balance "
+            "plot_assurance plot_balance plot_outcomes "
             "plot_coupling plot_loss_history plot_forest plot_quantile_effects plot_sensitivity plot_method_comparison",
             "reporting.report": "report_html",
             "cli.main": "main",
