@@ -25,7 +25,23 @@ pytestmark = [
 ]
 
 
+def several(kind):
+    """Six visits, or enough genes to be ranked and cut short."""
+    rng, count = np.random.default_rng(0), 6 if kind == "visits" else 41
+    table = pd.DataFrame({"site": [f"University Hospital {i % 2}" for i in range(160)], "arm": np.arange(160) // 80})
+    names = [f"End of week {4 * j}" if kind == "visits" else f"ENSG{j:011}" for j in range(count)]
+    values = 1000 * (rng.normal(5, 1, (160, count)) + np.outer(table["arm"], np.linspace(-1, 2, count)))
+    table = table.join(pd.DataFrame(values, columns=names))
+    design = {"site": "site", "target": "University Hospital 0", "arm": "arm", "control": 0, "treated": 1}
+    if kind == "genes":
+        return Sites.from_table(table, **design, outcome=names)
+    table = table.reset_index().melt(["index", "site", "arm"], names, "visit", "y")
+    return Sites.from_table(table, **design, outcome="y", patient="index", visit="visit")
+
+
 def trial(kind):
+    if kind in ("visits", "genes"):
+        return several(kind)
     n_sites, options = {"binary": (12, {}), "time": (3, {"event": "died"}), "score": (2, {"confounders": "age"})}[kind]
     rng, n = np.random.default_rng(0), 120 * n_sites
     table = pd.DataFrame({"site": [f"University Hospital {i % n_sites}" for i in range(n)], "age": rng.normal(size=n)})
@@ -43,7 +59,7 @@ def browser():
         yield playwright.chromium.launch(executable_path=BROWSER, args=[f"--{flag}" for flag in OFFLINE.split()])
 
 
-@pytest.fixture(scope="module", params=["binary", "time", "score"])
+@pytest.fixture(scope="module", params=["binary", "time", "score", "visits", "genes"])
 def report(request, tmp_path_factory):
     """The file, and for each size of image the height of its smallest text in dots, and any text that is cut off."""
     smallest, cut, save = {}, [], Figure.savefig

@@ -87,7 +87,7 @@ def test_the_report_keeps_names_as_text_and_refuses_other_results(model, checks)
     assert (
         text.index(f"({row['lower']:.2f} to {row['upper']:.2f})") < text.index("Mind the gap.") < text.index("Effects")
     )
-    assert "raise 0 of the 2 outcomes and lower 2" in text and model.sites_.receipt.headline in text
+    assert "predicted to lower" in text and model.sites_.receipt.headline in text
     for given, message in [
         ({"effects": estimate_effects(model), "benefit": "lower"}, "not for benefit"),
         ({"effects": estimate_effects(model, outcome="pain")}, "all the outcomes"),
@@ -101,7 +101,7 @@ def test_the_report_keeps_names_as_text_and_refuses_other_results(model, checks)
 
 def test_a_notebook_shows_the_answer(model):
     shown = model._repr_mimebundle_()["text/html"]
-    assert "raise 0 of the 2 outcomes" in shown and shown.count("<img") == 1 and "<b>" not in shown
+    assert "predicted to lower" in shown and shown.count("<img") == 1 and "<b>" not in shown
     assert re.search(r"-[01]\.\d+ for “pain”", MeanShift().fit(model.sites_)._repr_html_())
     assert "outcome: 'pain', '<b>$falls$'" in repr(model.sites_)
 

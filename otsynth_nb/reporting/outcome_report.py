@@ -69,7 +69,7 @@ class OutcomeFindings(NamedTuple):
         """The sites, apart from their outcomes."""
         return getattr(self.model.sites_._panel, "base", self.model.sites_)
 
-# %% ../../nbs/reporting/outcome_report.ipynb #2698feda
+# %% ../../nbs/reporting/outcome_report.ipynb #6e88602d
 def _summary(found: OutcomeFindings) -> list[Block]:
     sites, effects, names = found.base, found.effects, found.names
     first, *figures = outcome_lines(effects, names)
@@ -86,36 +86,36 @@ def _summary(found: OutcomeFindings) -> list[Block]:
 _MOST_ROWS = 40
 
 
-def _effect_tables(found: OutcomeFindings, rows: pd.DataFrame) -> list[pd.DataFrame]:
-    effects, changes, arms = found.effects, [], []
-    for name, row in rows.iterrows():
-        write, label = row_rounding(row), {"outcome": inline(name)}
-        chances = {"higher": row["probability_positive"], "lower": row["probability_negative"]}
-        changes.append(
-            label
-            | {"change": write(row["estimate"]), "prediction interval": span(row)}
-            | {f"chance {way}": chance_text(chance) for way, chance in chances.items()}
-        )
-        means = {arm: write(effects.arms.loc[(arm, name), "estimate"]) for arm in ("control", "treated")}
-        spans = {"confidence interval": span(effects.table.loc[name], "", write), "band": span(row, "band_")}
-        arms.append(label | means | spans)
-    return [pd.DataFrame(changes), pd.DataFrame(arms)]
+def _texts(effects: OutcomeEffects, name: Any) -> dict[str, str]:
+    row, write = effects.prediction.loc[name], row_rounding(effects.prediction.loc[name])
+    return {
+        "outcome": inline(name),
+        **{arm: write(effects.arms.loc[(arm, name), "estimate"]) for arm in ("control", "treated")},
+        "change": write(row["estimate"]),
+        "prediction interval": span(row),
+        "chance higher": chance_text(row["probability_positive"]),
+        "chance lower": chance_text(row["probability_negative"]),
+        "confidence interval": span(effects.table.loc[name], "", write),
+        "band": span(row, "band_"),
+    }
 
 
 def _effects(found: OutcomeFindings) -> list[Block]:
     effects, count = found.effects, len(found.effects.prediction)
     rows = effects.prediction if count <= _MOST_ROWS else largest(effects, _MOST_RANKED)
     some = f" These are the {len(rows)} largest of {count:,}; prediction.csv, or effects.prediction, has them all."
-    changes, arms = _effect_tables(found, rows)
-    overview = count > _MOST_RANKED and not followed(effects)
+    table, overview = pd.DataFrame(map(partial(_texts, effects), rows.index)), count > _MOST_RANKED
+    caption = f"All {count:,} outcomes, in their standard deviations."
     return [
-        [draw(draw_all, f"All {count:,} outcomes, in their standard deviations.", effects)] if overview else [],
-        "The change in each outcome's mean, treated less control, in its own units. For an outcome with two values, "
-        "the mean is a share." + some * (len(rows) < count),
-        changes,
-        "Each arm's mean, and two more intervals for the change. The confidence interval allows for sampling error "
-        "alone. The band is the prediction interval, widened to hold for all the outcomes at once.",
-        arms,
+        [draw(draw_all, caption, effects)] if overview and not followed(effects) else [],
+        "Each arm's mean at the target, in the outcome's own units, and the change: treated less control. For an "
+        "outcome coded 0 and 1, the mean is a share." + some * (len(rows) < count),
+        table[["outcome", "control", "treated", "change"]],
+        f"The {100 * effects.level:g}% prediction interval of each change, and the chance of each sign.",
+        table[["outcome", "prediction interval", "chance higher", "chance lower"]],
+        "The confidence interval allows for sampling error alone. The band is the prediction interval, widened to hold "
+        "for all the outcomes at once.",
+        table[["outcome", "confidence interval", "band"]],
     ]
 
 # %% ../../nbs/reporting/outcome_report.ipynb #61f85790

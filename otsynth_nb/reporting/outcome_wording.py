@@ -18,7 +18,7 @@ from ..inference.results import Rounding
 from .names import Names, quoted, series
 from .outcome_plots import draw_ranked, draw_visits, largest, measures, ranked_height
 
-# %% ../../nbs/reporting/outcome_wording.ipynb #ec55e172
+# %% ../../nbs/reporting/outcome_wording.ipynb #f96f3321
 def row_rounding(row: pd.Series) -> Rounding:
     """Each outcome has units of its own, and so decimals of its own."""
     return Rounding.of(row[["lower", "upper"]], (row["upper"] - row["lower"]) / 2)
@@ -26,7 +26,7 @@ def row_rounding(row: pd.Series) -> Rounding:
 
 def _change(row: pd.Series, unit: str) -> str:
     write = row_rounding(row)
-    return f"{'+' * (round(row['estimate'], write.decimals) > 0)}{write(row['estimate'])}{unit}"
+    return f"{'+' * (round(float(row['estimate']), write.decimals) > 0)}{write(row['estimate'])}{unit}"
 
 
 def span(row: pd.Series, start: str = "", write: Rounding | None = None) -> str:
@@ -69,39 +69,40 @@ def _over_visits(effects: OutcomeEffects, visits: pd.Series, outcome: str, names
     where = "every one" if len(clear) == len(rows) else series(clear) or "none"
     yield f"Taking all {len(rows)} visits together, the {level} band shows a difference at {where}."
 
-# %% ../../nbs/reporting/outcome_wording.ipynb #4b8ae659
+# %% ../../nbs/reporting/outcome_wording.ipynb #0b2ce05d
 _MOST_NAMED = 3
+
+
+def _directions(up: int, down: int, count: int, names: Names) -> str:
+    start = f"At {names.target}, compared with {names.control}, {names.treated}"
+    if not up + down:
+        return f"{start} does not clearly raise or lower any of the {count:,} outcomes."
+    ways = " and ".join(f"{way} {number:,}" for way, number in (("raise", up), ("lower", down)) if number)
+    rest = f" For the other {count - up - down:,} the direction is uncertain." * (up + down < count)
+    return f"{start} is predicted to {ways} of the {count:,} outcomes.{rest}"
 
 
 def _in_rank(effects: OutcomeEffects, names: Names) -> Iterator[str]:
     rows, level = effects.prediction, f"{100 * effects.level:g}%"
     up, down = rows["lower"] > 0, rows["upper"] < 0
-    rest = len(rows) - up.sum() - down.sum()
-    counts = f"raise {up.sum():,} of the {len(rows):,} outcomes and lower {down.sum():,}"
-    yield (
-        f"At {names.target}, compared with {names.control}, {names.treated} is predicted to {counts}."
-        + f" For the other {rest:,} the direction is uncertain." * bool(rest)
-        if rest < len(rows)
-        else f"At {names.target}, none of the {len(rows):,} outcomes is clearly higher or lower with {names.treated} "
-        f"than with {names.control}."
-    )
+    yield _directions(int(up.sum()), int(down.sum()), len(rows), names)
     top = largest(effects, _MOST_NAMED)
     changes = "; ".join(f"{quoted(name)} {_change(row, names.unit)} ({span(row)})" for name, row in top.iterrows())
     yield (
         f"The {'largest ' * (len(top) < len(rows))}changes in the mean are {changes}. Plan on these {level} prediction "
         "intervals, which allow for the effects to differ between sites."
     )
-    if rest < len(rows):
+    if (chances := effects.probability_of_benefit) is not None:
+        yield (
+            f"The chance of a benefit runs from {chance_text(chances.min())}, for {quoted(chances.idxmin())}, to "
+            f"{chance_text(chances.max())}, for {quoted(chances.idxmax())}."
+        )
+    if up.any() or down.any():
         wrong = (1 - rows["probability_positive"][up]).sum() + (1 - rows["probability_negative"][down]).sum()
         yield (
             f"A direction is given where that interval excludes zero; the model expects "
             f"{'fewer than one' if wrong < 1 else f'about {wrong:,.0f}'} of them to be wrong. The {level} band, which "
             f"holds for all the outcomes at once, excludes zero for {_beyond_band(rows).sum():,}."
-        )
-    if (chances := effects.probability_of_benefit) is not None:
-        yield (
-            f"The chance of a benefit runs from {chance_text(chances.min())}, for {quoted(chances.idxmin())}, to "
-            f"{chance_text(chances.max())}, for {quoted(chances.idxmax())}."
         )
 
 
