@@ -3,8 +3,8 @@
 # %% auto #0
 __all__ = ['Sensitivity', 'sensitivity']
 
-# %% ../../nbs/inference/sensitivity.ipynb #009a22ff
-from collections.abc import Hashable, Iterable
+# %% ../../nbs/inference/sensitivity.ipynb #3b3d6bec
+from collections.abc import Hashable, Iterable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -15,7 +15,6 @@ from ..data.samples import Array, Scaler
 from ..data.synthesizer import Synthesizer
 from .contrasts import finite_numbers, quantile_name
 from .effects import Effects, estimate_effects
-from .one_outcome import require_one
 from .results import Result, roughly
 from .unmeasured import unmeasured_confounding
 
@@ -49,15 +48,15 @@ def _prices(outcomes: Array, level: float | None) -> tuple[_Price, _Price]:
     """Of lowering, and of raising."""
     return _price_of_raising(-outcomes, None if level is None else 1 - level), _price_of_raising(outcomes, level)
 
-# %% ../../nbs/inference/sensitivity.ipynb #9eb3027d
-def _bounds(effect: pd.Series, prices: tuple[_Price, ...], epsilon: Array) -> pd.DataFrame:
+# %% ../../nbs/inference/sensitivity.ipynb #04e8ae37
+def _bounds(effect: pd.Series, prices: Sequence[_Price], epsilon: Array) -> pd.DataFrame:
     down, up = (price.shift(epsilon) for price in prices)
     estimate, lower, upper = effect[["estimate", "lower", "upper"]]
     bounds = {"lower_bound": estimate - down, "upper_bound": estimate + up, "lower": lower - down, "upper": upper + up}
     return pd.DataFrame({"estimate": estimate} | bounds)
 
 
-def _tipping_points(effect: pd.Series, prices: tuple[_Price, ...]) -> dict[str, float]:
+def _tipping_points(effect: pd.Series, prices: Sequence[_Price]) -> dict[str, float]:
     price = prices[0] if effect["estimate"] > 0 else prices[1]
     margin = max(effect["lower"], -effect["upper"], 0)
     return {"sign": price.cost(abs(effect["estimate"])), "significance": price.cost(margin)}
@@ -116,7 +115,7 @@ def _notes(effects: Effects, tipping: pd.DataFrame, unit: str, spread: float) ->
         *["The arms are not balanced, and these bounds do not allow for that."] * (not effects.balanced),
     )
 
-# %% ../../nbs/inference/sensitivity.ipynb #7f3d13fc
+# %% ../../nbs/inference/sensitivity.ipynb #3130f076
 def sensitivity(
     effects: Effects | Synthesizer, epsilon: float | Iterable[float] | None = None, *, standardised: bool = False
 ) -> Sensitivity:
@@ -136,7 +135,6 @@ def sensitivity(
     given = None if epsilon is None else finite_numbers(epsilon, "epsilon")
     if given is not None and (not len(given) or given[0] < 0):
         raise ValueError(f"epsilon is a distance, so give one or more values of 0 or more, not {epsilon!r}.")
-    require_one(effects, "sensitivity")
     effects = effects if isinstance(effects, Effects) else estimate_effects(effects, random_state=0)
     spread = float(Scaler.fit(effects.controls[:, None]).spread[0])
     if standardised and not spread:
@@ -146,7 +144,10 @@ def sensitivity(
 
     levels = {effects.table.index[0]: None} | {quantile_name(level): level for level in effects.quantiles}
     order = arm_order(effects.predict)  # raising the controls lowers the effect
-    rows = {name: (effects.table.loc[name], _prices(effects.synthetic, level)[order]) for name, level in levels.items()}
+    rows = {
+        name: (effects.table.loc[name], list(_prices(effects.synthetic, level))[order])
+        for name, level in levels.items()
+    }
     tipping = (
         pd.DataFrame([_tipping_points(*row) for row in rows.values()], pd.Index(list(rows), name="effect")) / scale
     )
