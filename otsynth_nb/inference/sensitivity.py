@@ -3,7 +3,7 @@
 # %% auto #0
 __all__ = ['Sensitivity', 'sensitivity']
 
-# %% ../../nbs/inference/sensitivity.ipynb #3b3d6bec
+# %% ../../nbs/inference/sensitivity.ipynb #bf8d1379
 from collections.abc import Hashable, Iterable, Sequence
 from dataclasses import dataclass
 
@@ -15,6 +15,7 @@ from ..data.samples import Array, Scaler
 from ..data.synthesizer import Synthesizer
 from .contrasts import finite_numbers, quantile_name
 from .effects import Effects, estimate_effects
+from .one_outcome import require_one
 from .results import Result, roughly
 from .unmeasured import unmeasured_confounding
 
@@ -115,7 +116,7 @@ def _notes(effects: Effects, tipping: pd.DataFrame, unit: str, spread: float) ->
         *["The arms are not balanced, and these bounds do not allow for that."] * (not effects.balanced),
     )
 
-# %% ../../nbs/inference/sensitivity.ipynb #3130f076
+# %% ../../nbs/inference/sensitivity.ipynb #cefbadf9
 def sensitivity(
     effects: Effects | Synthesizer, epsilon: float | Iterable[float] | None = None, *, standardised: bool = False
 ) -> Sensitivity:
@@ -135,6 +136,7 @@ def sensitivity(
     given = None if epsilon is None else finite_numbers(epsilon, "epsilon")
     if given is not None and (not len(given) or given[0] < 0):
         raise ValueError(f"epsilon is a distance, so give one or more values of 0 or more, not {epsilon!r}.")
+    require_one(effects, "sensitivity")
     effects = effects if isinstance(effects, Effects) else estimate_effects(effects, random_state=0)
     spread = float(Scaler.fit(effects.controls[:, None]).spread[0])
     if standardised and not spread:

@@ -3,8 +3,9 @@
 # %% auto #0
 __all__ = []
 
-# %% ../../nbs/reporting/outcome_report.ipynb #08efd40e
+# %% ../../nbs/reporting/outcome_report.ipynb #bd3a0067
 from collections.abc import Iterator, Mapping
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
