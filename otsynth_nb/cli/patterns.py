@@ -11,7 +11,7 @@ from fnmatch import fnmatchcase
 from .options import _list
 from ..screening.columns import _squeezed, as_names, listing
 
-# %% ../../nbs/cli/patterns.ipynb #08a97bf8
+# %% ../../nbs/cli/patterns.ipynb #0d84b31b
 _LISTS = "outcome", "direct_anchors", "quantile_anchors", "covariates", "confounders"
 _SINGLE = "site", "arm", "patient", "visit", "cluster", "weights", "event", "by"
 
@@ -38,7 +38,9 @@ def expand_patterns(options: Namespace, headers: Iterable[str]) -> list[str]:
     """Put columns in place of the options' patterns, and say what each matched. A lone outcome becomes its name."""
     keys = {header: _key(header) for header in headers}
     known = set(keys.values())
-    outcomes = ([text] if _key(text) in known else _list(text) or [text] for text in as_names(options.outcome))
+    outcomes = (
+        [text] if _key(text) in known else _list(text) or [text] for text in map(str, as_names(options.outcome))
+    )
     options.outcome = [name for names in outcomes for name in names]
     taken, said, matched = set(map(_key, named_columns(options))), [], dict[str, set[str]]()
     for role in (role for role in _LISTS if role in options):

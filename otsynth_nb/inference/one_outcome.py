@@ -9,14 +9,15 @@ from typing import Any
 from .outcomes import OutcomeEffects
 from ..screening.columns import listing
 
-# %% ../../nbs/inference/one_outcome.ipynb #ebf1c415
+# %% ../../nbs/inference/one_outcome.ipynb #4dfa8c5e
 def require_one(given: Any, who: str) -> None:
     """Refuse a model, its effects or its diagnostics if they have several outcomes."""
+    names: Any
     if isinstance(given, OutcomeEffects):
         names, remedy = list(given.table.index), "estimate_effects(model.for_outcome(name))"
     elif hasattr(given, "sites_"):
         names, remedy = given.sites_.outcome, "model.for_outcome(name)"
     else:
-        names, remedy = getattr(given, "outcome", None), "diagnose(model.for_outcome(name))"
+        names, remedy = getattr(given, "outcome", ""), "diagnose(model.for_outcome(name))"
     if isinstance(names, list):
         raise ValueError(f"{who} takes one outcome. Pass {remedy}, with one of {listing(names, 5)}.")

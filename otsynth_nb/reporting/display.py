@@ -24,7 +24,7 @@ from .summary import answer_lines, design_notes, in_words, sorted_warnings, unna
 from .wording import NOT_PATIENTS
 from ..screening.columns import DataWarning, recording
 
-# %% ../../nbs/reporting/display.ipynb #da58cba8
+# %% ../../nbs/reporting/display.ipynb #110c4b0a
 _MOST_SOURCES, _MOST_CHANGES = 8, 5
 
 
@@ -55,9 +55,8 @@ def _changes_alone(model: Synthesizer, names: Names) -> list[str]:
 
 def _panels(sites: Sites) -> str:
     """Each source's rows, and how many of the outcomes it has."""
-    rows = [
-        (str(name), len(p.source_control), len(p.source_treated), len(p.outcomes)) for name, p in sites.sources.items()
-    ]
+    parts = sites.sources.items()
+    rows = [(str(name), len(own.source_control), len(own.source_treated), len(own.outcomes)) for name, own in parts]
     table = pd.DataFrame(rows[:_MOST_SOURCES], columns=["source", "controls", "treated", "outcomes"])
     more = f"<p>And {len(rows) - len(table)} more; see model.sites_.</p>" * (len(rows) > len(table))
     return table.to_html(index=False, border=0, col_space=80) + more
@@ -81,7 +80,7 @@ def _sources(model: Synthesizer) -> str:
     more = f"<p>And {len(parts) - len(table)} with less weight; see model.sources_.</p>" * (len(parts) > len(table))
     return table.to_html(index=False, border=0, col_space=80, formatters=formats) + more
 
-# %% ../../nbs/reporting/display.ipynb #216dd489
+# %% ../../nbs/reporting/display.ipynb #73ae0220
 def _pictures(model: Synthesizer, effects: Effects | OutcomeEffects | None, names: Names) -> str:
     found = []
     if isinstance(effects, OutcomeEffects):
@@ -108,5 +107,6 @@ def model_html(model: Synthesizer) -> str:
         f'<div class="tex2jax_ignore mathjax_ignore"><p><code>{escape(repr(model))}</code></p>'
         f"<p><strong>{escape(first)}</strong></p><ul>{items}</ul>"
         '<div style="display: flex; flex-wrap: wrap; gap: 1em; align-items: flex-start">'
-        f"{pictures}<div>{_sources(model)}</div></div><p>{escape(' '.join([*design_notes(sites), NOT_PATIENTS]))}</p></div>"
+        f"{pictures}<div>{_sources(model)}</div></div>"
+        f"<p>{escape(' '.join([*design_notes(sites), NOT_PATIENTS]))}</p></div>"
     )

@@ -97,9 +97,9 @@ def draw_all(effects: OutcomeEffects, ax: Axes) -> Axes:
     ax.axhline(0, color=GREY, linewidth=0.8)
     return finish(ax, "outcomes, in order of their change", "treated less control, in SDs", on_top=True)
 
-# %% ../../nbs/reporting/outcome_plots.ipynb #22945444
+# %% ../../nbs/reporting/outcome_plots.ipynb #c3524a60
 def plot_outcomes(effects: OutcomeEffects, measure: Hashable | None = None, ax: Axes | None = None) -> Axes:
-    """The two arms over visits with the simultaneous band, or else the 20 largest changes with the chance of their signs.
+    """The two arms over visits with the simultaneous band, or the 20 largest changes and the chance of their signs.
 
     `effects` is the result of `estimate_effects` for several outcomes. If a long table had several outcome columns,
     `measure` names the one to draw over visits; without it their changes are ranked.

@@ -119,7 +119,7 @@ def _effects(found: OutcomeFindings) -> list[Block]:
         table[["outcome", "confidence interval", "band"]],
     ]
 
-# %% ../../nbs/reporting/outcome_report.ipynb #61f85790
+# %% ../../nbs/reporting/outcome_report.ipynb #0bb54508
 def _checks(found: OutcomeFindings) -> list[Block]:
     table = found.diagnostics._verdicts().rename(index=lambda name: name.replace("_", " "))
     findings = table.assign(finding=table["finding"].map(in_words)).reset_index()
@@ -128,7 +128,7 @@ def _checks(found: OutcomeFindings) -> list[Block]:
 
 _SHARED = (
     "The effects carry over: what sets the target's controls apart from the sources' would set its treated patients "
-    "apart in the same way. This is the main assumption, and it cannot be tested without treated patients at the target."
+    "apart in the same way. This main assumption cannot be tested without treated patients at the target."
 )
 _BORROWING = (
     "Like outcomes: the outcomes borrow from each other how large their effects are, and how much they vary between "
