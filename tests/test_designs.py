@@ -226,7 +226,9 @@ def test_an_outcome_with_two_labels_is_its_flag():
     table = trial().assign(y=lambda t: 1.0 * (t["y"] > 0))
     words = table.assign(y=table["y"].map({1: "healed", 0: "open"}))
     with warnings.catch_warnings(action="error", category=DataWarning):
-        model = baselines.ChangesInChanges(ties="random", random_state=0).fit(build(words, source="A", event_value="Healed"))
+        model = baselines.ChangesInChanges(ties="random", random_state=0).fit(
+            build(words, source="A", event_value="Healed")
+        )
     assert model.sites_.source_treated.equals(build(table, source="A").source_treated)
     assert np.array_equal(*(model.source_codec_.encode(rows) for rows in (words, table)))
     with pytest.warns(DataWarning, match="share of 'open'"):

@@ -106,7 +106,7 @@ def _knots(cells: Cells, edges: Array, support: Support) -> tuple[Array, Array]:
     knots = np.unique(np.c_[scores, outcomes], axis=0)
     return knots[:, 0], knots[:, 1]
 
-# %% ../../nbs/summaries/link.ipynb #569470e2
+# %% ../../nbs/summaries/link.ipynb #04eb776d
 @dataclass(frozen=True, eq=False)
 class Link:
     """Between latent scores and outcomes at the target. Its methods take curves, with the knots on the last axis."""
@@ -122,7 +122,10 @@ class Link:
 
     def curves(self, coefficients: Array, arm: int) -> Array:
         """The probit of the distribution function. Arm 0 is control, and arm 1 treated."""
-        return np.sort(self.scores - coefficients @ basis(self.scores - self.centres[arm]).T)
+        rises = np.diff(self.outcomes) != 0
+        used = np.r_[rises, False] | np.r_[False, rises] | (not rises.any())  # a fold within a point mass is harmless
+        curves = np.sort(self.scores[used] - coefficients @ basis(self.scores[used] - self.centres[arm]).T)
+        return curves if used.all() else curves[..., np.maximum(used.cumsum() - 1, 0)]
 
     def means(self, curves: Array, horizon: float = np.inf) -> Array:
         """Of the outcome, cut off at `horizon`."""
