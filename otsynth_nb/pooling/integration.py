@@ -20,7 +20,7 @@ def even_normals(count: int, width: int) -> Array:
     half = ndtri(qmc.Sobol(width, seed=0).random(count // 2))
     return np.stack([half, -half], axis=1).reshape(count, width)
 
-# %% ../../nbs/pooling/integration.ipynb #6de2bcdc
+# %% ../../nbs/pooling/integration.ipynb #929ae695
 _ROUNDS, _DRAWS = 6, 64
 _LEAST_DRAWS, _KEPT = 8, 0.25
 _POWERS = np.geomspace(1, 1e-4, 32)
@@ -39,13 +39,18 @@ def _log_density(points: Array, mean: Array, root: Array) -> Array:
     return -(np.linalg.solve(root, (points - mean).T) ** 2).sum(axis=0) / 2 - np.log(root.diagonal()).sum()
 
 
-def importance_sample(log_likelihood: Callable[[Array], Array], width: int) -> tuple[Array, Array]:
-    """Draws of `width` standard normal unknowns, in the order in which they were tried, and their posterior weights."""
-    proposals, points, logs = [(np.zeros(width), np.eye(width))], np.empty((0, width)), np.empty(0)
+def importance_sample(
+    log_likelihood: Callable[[Array], Array], width: int, start: Array | float = 0.0
+) -> tuple[Array, Array]:
+    """Draws of `width` standard normal unknowns, in the order in which they were tried, and their posterior weights.
+
+    The first round's are centred on `start`.
+    """
+    proposals, points, logs = [(np.zeros(width) + start, np.eye(width))], np.empty((0, width)), np.empty(0)
     for normals in np.split(even_normals(512, width)[: _ROUNDS * _DRAWS], _ROUNDS):
         new = proposals[-1][0] + normals @ proposals[-1][1].T
         points, logs = np.vstack([points, new]), np.r_[logs, log_likelihood(new)]
         densities = [_log_density(points, *proposal) for proposal in proposals]
-        log_weights = logs + densities[0] - np.logaddexp.reduce(densities)
+        log_weights = logs - (points**2).sum(axis=1) / 2 - np.logaddexp.reduce(densities)
         proposals.append(_next_proposal(points, log_weights, proposals[-1][1]))
     return points, softmax(log_weights)

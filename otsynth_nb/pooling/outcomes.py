@@ -3,9 +3,10 @@
 # %% auto #0
 __all__ = []
 
-# %% ../../nbs/pooling/outcomes.ipynb #ee919458
+# %% ../../nbs/pooling/outcomes.ipynb #c91522ec
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 from scipy.special import logsumexp, softmax
@@ -33,7 +34,7 @@ def belief_from(messages: Array) -> Array:
     mean = chances @ _GRID
     return np.stack([mean, np.sqrt(chances @ _GRID**2 - mean**2 + 1 - SHARED)], axis=-2)
 
-# %% ../../nbs/pooling/outcomes.ipynb #a65d76f8
+# %% ../../nbs/pooling/outcomes.ipynb #7b141e6c
 _MOST_SENDERS = 100
 _OWN = Unknowns._fields.index("distortion")
 
@@ -49,19 +50,24 @@ def distinct_shares(scores: Array) -> Array:
     return 1 / np.maximum(squares, 1)
 
 
-def _sent(summaries: Summaries) -> Array:
+def _sent(summaries: Summaries) -> tuple[Array, Array, Array]:
+    """The message, and the mean and variance of the outcome's own scores."""
     posterior, draws = pool_with_draws(summaries, PRIORS, STANDARD)
-    return message(draws, posterior.weights)
+    mean = posterior.weights @ draws
+    return message(draws, posterior.weights), mean, (posterior.weights @ (draws - mean) ** 2).clip(0.05, 1)
 
 
-def beliefs(summaries: Sequence[Summaries], shares: Array, each: Callable[..., Iterable[Array]] = map) -> Array:
+def beliefs(summaries: Sequence[Summaries], shares: Array, each: Callable[..., Iterable[Any]] = map) -> Array:
     """What the others say of each outcome's unknowns. `shares` are the senders', and `each` works like `map`."""
     places = senders(len(summaries))
-    sent = np.array(list(each(_sent, [summaries[j] for j in places]))) * shares[:, None, None]
+    sent, means, variances = map(np.array, zip(*each(_sent, [summaries[j] for j in places]), strict=True))
+    sent *= shares[:, None, None]
     found = np.tile(belief_from(sent.sum(axis=0)), (len(summaries), 1, 1))
     found[places] = belief_from(sent.sum(axis=0) - sent)
-    found[..., _OWN] = STANDARD[:, _OWN]
-    return found
+    found[..., _OWN] = STANDARD[:2, _OWN]
+    starts, precisions = found[:, 0].copy(), found[places, 1] ** -2
+    starts[places] = (means / variances + precisions * starts[places]) / (1 / variances + precisions - 1)
+    return np.hstack([found, starts[:, None]])
 
 # %% ../../nbs/pooling/outcomes.ipynb #5fa7b3da
 _COMPONENTS, _FEWEST_COMPONENTS = 20_000, 32  # for all the outcomes together, and for each

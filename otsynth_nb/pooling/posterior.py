@@ -90,7 +90,7 @@ class Posterior:
         curve = self.link.quantiles(self.link.curves(self.estimate[arm], arm), levels)
         return self.link.rounded(sliced(curve, count))
 
-# %% ../../nbs/pooling/posterior.ipynb #7ecf0ece
+# %% ../../nbs/pooling/posterior.ipynb #84a4394f
 # Normal scores of the unknowns: large differences between sites, and the rest at their medians
 _FIRST_FIT = np.array([[1.0, 1, 1, 0, 0, 0, 0, 0, 0]])
 
@@ -102,13 +102,14 @@ def size_and_narrowing(summaries: Summaries, priors: Priors) -> tuple[float, flo
     return float(abs(treated[0] - control[0])), float(slopes[1] / slopes[0])
 
 
-STANDARD = np.repeat([[0.0], [1.0]], N_UNKNOWNS, axis=1)  # the means and spreads of the unknowns' normal scores
+# The means and spreads of the unknowns' normal scores, and where the search for their posterior starts
+STANDARD = np.repeat([[0.0], [1.0], [0.0]], N_UNKNOWNS, axis=1)
 
 
 def pool_with_draws(summaries: Summaries, priors: Priors, belief: Array) -> tuple[Posterior, Array]:
     """The posterior, and the unknowns' normal scores in each of its components. `belief` is like `STANDARD`."""
     (size, narrowing), rounds = size_and_narrowing(summaries, priors), []
-    centre, spread = (
+    centre, spread, start = (
         belief if priors.heterogeneity is None else np.where(np.arange(N_UNKNOWNS) == VARIATION, STANDARD, belief)
     )
 
@@ -116,7 +117,7 @@ def pool_with_draws(summaries: Summaries, priors: Priors, belief: Array) -> tupl
         rounds.append(conditional(summaries, narrowing, unknowns_at(centre + spread * normals, size, priors), priors))
         return rounds[-1].log_likelihood
 
-    normals, weights = importance_sample(log_likelihood, N_UNKNOWNS)
+    normals, weights = importance_sample(log_likelihood, N_UNKNOWNS, (start - centre) / spread)
     found = Conditional(*map(np.concatenate, zip(*rounds, strict=True)))
     modification = float(np.mean([source.modification for source in summaries.sources]))
     unseen = priors.unseen_case_mix[0] * np.tanh((modification / priors.unseen_case_mix[1]) ** 2)
