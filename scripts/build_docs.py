@@ -24,7 +24,7 @@ ROOT = Path(__file__).resolve().parents[1]
 FIRST_READING = "guides/quickstart theory/problem theory/assumptions theory/model guides/effects studies/trials"
 # For each folder of nbs/: its title, and its notebooks in reading order. What is not listed follows, by name.
 BOOK = {
-    "guides": ("More guides", "designs own_data adam star several_sources survival comparing_methods"),
+    "guides": ("More guides", "designs own_data adam star several_sources survival visits cells comparing_methods"),
     "theory": ("More theory", "hierarchy relatives transport criterion guarantees censoring designs departures"),
     "studies": (
         "More studies",

@@ -29,7 +29,7 @@ def several(kind):
     """Six visits, or enough genes to be ranked and cut short."""
     rng, count = np.random.default_rng(0), 6 if kind == "visits" else 41
     table = pd.DataFrame({"site": [f"University Hospital {i % 2}" for i in range(160)], "arm": np.arange(160) // 80})
-    names = [f"End of week {4 * j}" if kind == "visits" else f"ENSG{j:011}" for j in range(count)]
+    names = [f"End of week {4 * j}" if kind == "visits" else f"ENSG{j:011}.10" for j in range(count)]
     values = 1000 * (rng.normal(5, 1, (160, count)) + np.outer(table["arm"], np.linspace(-1, 2, count)))
     table = table.join(pd.DataFrame(values, columns=names))
     design = {"site": "site", "target": "University Hospital 0", "arm": "arm", "control": 0, "treated": 1}

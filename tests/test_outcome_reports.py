@@ -51,7 +51,7 @@ def no_drawing(monkeypatch):
 
 
 def test_a_fault_in_one_outcome_is_named(checks):
-    assert checks.passed and "All 2 outcomes were checked in full" in repr(checks)
+    assert checks.passed and "Every outcome was checked in full" in repr(checks)
     table = trial(60, "AT")
     table.loc[table["arm"] == "drug", "pain"] += 9
     table.loc[table["site"] == "T", "cured"] = np.arange(120) < 2

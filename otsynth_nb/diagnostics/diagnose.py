@@ -52,7 +52,7 @@ _CENSORED = (
     "would show it."
 )
 
-# %% ../../nbs/diagnostics/diagnose.ipynb #39b06c17
+# %% ../../nbs/diagnostics/diagnose.ipynb #42e54e7d
 @dataclass(frozen=True, eq=False, repr=False)
 class Diagnostics(Result):
     """What could be checked about a fit, and what was found.
@@ -105,7 +105,7 @@ class Diagnostics(Result):
             reach = "With one source, the checks cannot tell whether the result is right for the target."
         dependent = " Censoring that depends on a patient's risk cannot be seen either." * (self._curves is not None)
         covered = f" {scope(self.outcome, list(self.by_outcome))}" if self.by_outcome else ""
-        return f"{found}{covered} {reach}{dependent}"
+        return f"{found} {reach}{dependent}{covered}"
 
     def _applicable(self) -> pd.Series:
         return self.table.get("applicable", pd.Series(True, self.table.index))

@@ -21,7 +21,7 @@ from ..inference.intervals import ENOUGH_EVENTS
 from ..inference.resampling import effective_size
 from ..screening.columns import listing
 
-# %% ../../nbs/diagnostics/outcome_checks.ipynb #b917d2cd
+# %% ../../nbs/diagnostics/outcome_checks.ipynb #e44ea15c
 def _samples(panel: Panel) -> list[Array]:
     return [*(np.vstack(arm) for arm in zip(*panel.sources, strict=True)), panel.target]
 
@@ -30,7 +30,7 @@ def _enough(counts: Array, least: int, names: pd.Index, what: str, advice: str) 
     fewest, short = int(counts.min()), names[counts < least]
     if not len(short):
         return Check(fewest, least, True, f"Every outcome has at least {fewest:,} {what} in each sample.")
-    finding = f"{len(short):,} of {len(names):,} outcomes have fewer than {least} {what} in some sample"
+    finding = f"Some sample has fewer than {least} {what} for {len(short):,} of the {len(names):,} outcomes"
     return Check(fewest, least, False, f"{finding}: {listing(short, 5)}. {advice}")
 
 
@@ -89,7 +89,7 @@ def check_outcomes(panel: Panel) -> dict[str, Check | None]:
     """The quick checks, by name."""
     return {check.__name__: check(panel) for check in (outcome_values, outcome_variation, outcome_correlations)}
 
-# %% ../../nbs/diagnostics/outcome_checks.ipynb #276f7cc0
+# %% ../../nbs/diagnostics/outcome_checks.ipynb #d8c04b37
 _IN_FULL = 5
 
 
@@ -105,13 +105,13 @@ def chosen_outcomes(panel: Panel) -> list[Hashable]:
 def scope(names: list[Hashable], checked: list[Hashable]) -> str:
     """What was checked, and what was not."""
     if len(checked) == len(names):
-        return f"All {len(names)} outcomes were checked in full."
+        return "Every outcome was checked in full."
     return (
         f"All {len(names):,} outcomes were checked for their number of values and their variation. Only "
         f"{listing(checked)} had the full checks; the other {len(names) - len(checked):,} did not."
     )
 
-# %% ../../nbs/diagnostics/outcome_checks.ipynb #a34b888a
+# %% ../../nbs/diagnostics/outcome_checks.ipynb #1fb47cc2
 def _worst(rows: pd.DataFrame) -> pd.Series:
     if not rows["applicable"].any():
         return rows.iloc[0]
@@ -121,7 +121,7 @@ def _worst(rows: pd.DataFrame) -> pd.Series:
     place = int(np.argmax((pool["value"] - pool["limit"]).abs().to_numpy() * (1 if len(failing) else -1)))
     row = pool.iloc[place].copy()
     if rows["message"].nunique() > 1 or len(rows) == 1:
-        others = f" It fails for {listing(failing.index)}." * (len(failing) > 1)
+        others = f" It also fails for {listing(pool.index.delete(place))}." * (len(failing) > 1)
         row["message"] = f"For {listing([pool.index[place]])}: {row['message']}{others}"
     return row
 

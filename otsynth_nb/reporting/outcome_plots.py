@@ -50,7 +50,7 @@ def draw_visits(effects: OutcomeEffects, visits: pd.Series, axis: str, arms: tup
     ax.legend(frameon=False, fontsize="small", loc="upper left")
     return ax
 
-# %% ../../nbs/reporting/outcome_plots.ipynb #7c75f065
+# %% ../../nbs/reporting/outcome_plots.ipynb #c158fb4d
 _MOST_RANKED = 20
 _ENDS = ["estimate", "lower", "upper", "band_lower", "band_upper"]
 
@@ -78,7 +78,7 @@ def draw_ranked(effects: OutcomeEffects, ax: Axes) -> Axes:
     ax.hlines(places, ends["band_lower"], ends["band_upper"], color=BLUE, linewidth=0.8)
     ax.hlines(places, ends["lower"], ends["upper"], color=BLUE, linewidth=2.6)
     ax.plot(ends["estimate"], places, "o", color="black", markersize=3.5)
-    ax.set_yticks(places, [plain(name, 16) for name in rows.index], fontsize="small")
+    ax.set_yticks(places, [plain(name, 18) for name in rows.index], fontsize="small")
     ax.set_ylim(len(rows) - 0.4, -0.6)
     signs = zip(rows["probability_positive"], rows["probability_negative"], strict=True)
     for place, (up, down) in enumerate(signs):
@@ -95,6 +95,10 @@ def draw_all(effects: OutcomeEffects, ax: Axes) -> Axes:
     ax.fill_between(places, ends["lower"], ends["upper"], step="mid", color=BLUE, alpha=0.3, linewidth=0, label=label)
     ax.plot(places, ends["estimate"], color="black", linewidth=1.2, label="estimate")
     ax.axhline(0, color=GREY, linewidth=0.8)
+    low = min(ends["lower"].quantile(0.03), ends["estimate"].min(), 0)  # a few vast intervals must not set the scale
+    high = max(ends["upper"].quantile(0.97), ends["estimate"].max(), 0)
+    if high > low:
+        ax.set_ylim(low - 0.05 * (high - low), high + 0.25 * (high - low))
     return finish(ax, "outcomes, in order of their change", "treated less control, in SDs", on_top=True)
 
 # %% ../../nbs/reporting/outcome_plots.ipynb #c3524a60

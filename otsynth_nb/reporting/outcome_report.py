@@ -70,7 +70,7 @@ class OutcomeFindings(NamedTuple):
         """The sites, apart from their outcomes."""
         return getattr(self.model.sites_._panel, "base", self.model.sites_)
 
-# %% ../../nbs/reporting/outcome_report.ipynb #6e88602d
+# %% ../../nbs/reporting/outcome_report.ipynb #fdf5ebb9
 def _summary(found: OutcomeFindings) -> list[Block]:
     sites, effects, names = found.base, found.effects, found.names
     first, *figures = outcome_lines(effects, names)
@@ -93,9 +93,9 @@ def _texts(effects: OutcomeEffects, name: Any) -> dict[str, str]:
         "outcome": inline(name),
         **{arm: write(effects.arms.loc[(arm, name), "estimate"]) for arm in ("control", "treated")},
         "change": write(row["estimate"]),
-        "prediction interval": span(row),
-        "chance higher": chance_text(row["probability_positive"]),
-        "chance lower": chance_text(row["probability_negative"]),
+        "interval": span(row),
+        "higher": chance_text(row["probability_positive"]),
+        "lower": chance_text(row["probability_negative"]),
         "confidence interval": span(effects.table.loc[name], "", write),
         "band": span(row, "band_"),
     }
@@ -106,14 +106,15 @@ def _effects(found: OutcomeFindings) -> list[Block]:
     rows = effects.prediction if count <= _MOST_ROWS else largest(effects, _MOST_RANKED)
     some = f" These are the {len(rows)} largest of {count:,}; prediction.csv, or effects.prediction, has them all."
     table, overview = pd.DataFrame(map(partial(_texts, effects), rows.index)), count > _MOST_RANKED
-    caption = f"All {count:,} outcomes, in their standard deviations."
+    caption = f"All {count:,} outcomes, in their standard deviations. The widest intervals may run out of view."
     return [
         [draw(draw_all, caption, effects)] if overview and not followed(effects) else [],
         "Each arm's mean at the target, in the outcome's own units, and the change: treated less control. For an "
         "outcome coded 0 and 1, the mean is a share." + some * (len(rows) < count),
         table[["outcome", "control", "treated", "change"]],
-        f"The {100 * effects.level:g}% prediction interval of each change, and the chance of each sign.",
-        table[["outcome", "prediction interval", "chance higher", "chance lower"]],
+        f"The {100 * effects.level:g}% prediction interval of each change, and the chances that the outcome is higher "
+        "or lower with treatment.",
+        table[["outcome", "interval", "higher", "lower"]],
         "The confidence interval allows for sampling error alone. The band is the prediction interval, widened to hold "
         "for all the outcomes at once.",
         table[["outcome", "confidence interval", "band"]],

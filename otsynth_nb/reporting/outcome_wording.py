@@ -37,7 +37,7 @@ def span(row: pd.Series, start: str = "", write: Rounding | None = None) -> str:
 def _beyond_band(rows: pd.DataFrame) -> pd.Series:
     return (rows["band_lower"] > 0) | (rows["band_upper"] < 0)
 
-# %% ../../nbs/reporting/outcome_wording.ipynb #7c89328b
+# %% ../../nbs/reporting/outcome_wording.ipynb #e95e7d2e
 _MOST_MEASURES = 3  # with more, their visits are ranked like any other outcomes
 
 
@@ -66,10 +66,10 @@ def _over_visits(effects: OutcomeEffects, visits: pd.Series, outcome: str, names
         chance, way = max((row["probability_positive"], "higher"), (row["probability_negative"], "lower"))
         yield f"The chance that the mean is {way} with {names.treated} at that visit is {chance_text(chance)}."
     clear = labels[_beyond_band(rows)]
-    where = "every one" if len(clear) == len(rows) else series(clear) or "none"
-    yield f"Taking all {len(rows)} visits together, the {level} band shows a difference at {where}."
+    where = "every one" if len(clear) == len(rows) else series(clear) or "none of them"
+    yield f"Taking the {len(rows)} visits together, the {level} band shows a clear difference at {where}."
 
-# %% ../../nbs/reporting/outcome_wording.ipynb #0b2ce05d
+# %% ../../nbs/reporting/outcome_wording.ipynb #125828e3
 _MOST_NAMED = 3
 
 
@@ -102,7 +102,7 @@ def _in_rank(effects: OutcomeEffects, names: Names) -> Iterator[str]:
         yield (
             f"A direction is given where that interval excludes zero; the model expects "
             f"{'fewer than one' if wrong < 1 else f'about {wrong:,.0f}'} of them to be wrong. The {level} band, which "
-            f"holds for all the outcomes at once, excludes zero for {_beyond_band(rows).sum():,}."
+            f"holds for all the outcomes at once, excludes zero for {_beyond_band(rows).sum() or 'none'}."
         )
 
 

@@ -3,13 +3,14 @@
 # %% auto #0
 __all__ = []
 
-# %% ../../nbs/reporting/summary.ipynb #d3b6a09f
+# %% ../../nbs/reporting/summary.ipynb #74d38e67
 import re
 from collections.abc import Iterator, Sequence
 from functools import partial
 
 import pandas as pd
 
+from ..data.roles import EVERY_OUTCOME
 from ..data.sites import Sites
 from ..inference.effects import Effects
 from ..inference.outcomes import OutcomeEffects
@@ -21,7 +22,7 @@ from .page import Block, Bullets, draw_tall
 from .receipt import receipt_summary
 from .wording import NOT_PATIENTS, headline, key_figures, trial_size
 
-# %% ../../nbs/reporting/summary.ipynb #1242d5b8
+# %% ../../nbs/reporting/summary.ipynb #0f98bc13
 _HARMLESS = re.compile(
     "above the header|totals or other summaries|repeating the header|read as Windows-1252|as R's row names|"
     "of a SAS file's zeros|^Synthetic values lie outside"
@@ -37,6 +38,7 @@ _SAMPLES = {
 
 def in_words(message: str) -> str:
     """A message without the program's names for the samples."""
+    message = message.replace(f"a missing outcome ({EVERY_OUTCOME!r})", "none of the outcomes")
     return re.sub(rf"(?<!')\b({'|'.join(_SAMPLES)})\b(?!')", lambda found: _SAMPLES[found[0]], message)
 
 
