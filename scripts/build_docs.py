@@ -25,11 +25,14 @@ FIRST_READING = "guides/quickstart theory/problem theory/assumptions theory/mode
 # For each folder of nbs/: its title, and its notebooks in reading order. What is not listed follows, by name.
 BOOK = {
     "guides": ("More guides", "designs own_data adam star several_sources survival visits cells comparing_methods"),
-    "theory": ("More theory", "hierarchy relatives transport criterion guarantees censoring designs departures"),
+    "theory": (
+        "More theory",
+        "hierarchy several_outcomes relatives transport criterion guarantees censoring designs departures",
+    ),
     "studies": (
         "More studies",
-        "trial_intervals survival designs pdx simulation many_sites accuracy baselines coverage answers diagnostics "
-        "speed",
+        "trial_intervals survival designs several_outcomes pdx simulation many_sites accuracy baselines coverage "
+        "answers diagnostics speed",
     ),
 }
 SOURCE = {
@@ -38,7 +41,7 @@ SOURCE = {
         "follow_up completion row_weights samples roles sampling_weights imputation scales summary_table stand_ins "
         "receipt row_choice splitting source_choice understanding encoding "
         "codec_learning inspection assembly accounting combining horizon sources sites synthesizer "
-        "support curves slopes",
+        "panel outcomes outcome_columns visits annotated panel_views latent support curves slopes",
     ),
     "screening": (
         "Screening tables",
@@ -48,10 +51,10 @@ SOURCE = {
     "files": ("Reading files", "text quotes cells grid damage formulas workbooks dates labelled reading"),
     "datasets": ("Data sets", "hospital scenarios many_sites sampling_designs other_designs"),
     "datasets/pdx": ("The PDX data", "download tables features cases"),
-    "method": ("The method", "estimator steps settings_checks storage shapes site_summary"),
+    "method": ("The method", "estimator steps joint settings_checks storage shapes site_summary"),
     "weighting": ("Step 1: weigh", "step confounding learners case_mix"),
     "summaries": ("Step 2: summarize", "study arms link likelihood adjustment moments units possible"),
-    "pooling": ("Step 3: pool", "priors sites integration posterior random_effects members"),
+    "pooling": ("Step 3: pool", "priors sites integration posterior outcomes random_effects members"),
     "maps": (
         "Step 4: carry",
         "selection calibration simple_maps network objective anchors transport block_coupling comparison fitted_map "
