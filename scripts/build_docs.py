@@ -24,8 +24,11 @@ ROOT = Path(__file__).resolve().parents[1]
 FIRST_READING = "guides/quickstart theory/problem theory/assumptions theory/model guides/effects studies/trials"
 # For each folder of nbs/: its title, and its notebooks in reading order. What is not listed follows, by name.
 BOOK = {
-    "guides": ("More guides", "designs own_data adam star several_sources survival comparing_methods"),
-    "theory": ("More theory", "hierarchy several_outcomes relatives transport criterion guarantees censoring designs departures"),
+    "guides": ("More guides", "designs own_data adam star several_sources survival visits cells comparing_methods"),
+    "theory": (
+        "More theory",
+        "hierarchy several_outcomes relatives transport criterion guarantees censoring designs departures",
+    ),
     "studies": (
         "More studies",
         "trial_intervals survival designs several_outcomes pdx simulation many_sites accuracy baselines coverage "
