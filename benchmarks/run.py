@@ -1,7 +1,7 @@
 """Time the package, each job beside its baseline, on one thread unless stated. Needs Linux or macOS.
 
 Each section writes data/benchmark_<section>.csv, which nbs/studies/speed.ipynb presents; the gradient section's
-is in nbs/maps/published/losses.ipynb.
+is in nbs/maps/published/losses.ipynb, and the outcomes section's in nbs/studies/several_outcomes.ipynb.
 """
 
 import argparse
