@@ -76,7 +76,7 @@ class Outcomes(NamedTuple):
         oracle.attrs = {"outcome_labels": {}}  # they have been recoded
         return case._replace(sites=sites, oracle=oracle)
 
-# %% ../../nbs/evaluation/several_cases.ipynb #4004505f
+# %% ../../nbs/evaluation/several_cases.ipynb #ea1866ec
 def _with_keys(
     table: pd.DataFrame, names: list[Hashable], options: dict[str, Any], visits: Mapping[Any, Any]
 ) -> tuple[pd.DataFrame, Outcomes]:
@@ -105,4 +105,7 @@ def prepared(table: Any, options: dict[str, Any]) -> tuple[Any, Outcomes | None,
     if len(names) == 1:
         return table, None, notes
     _refuse_for_several(options)
-    return *_with_keys(patients_only(as_frame(table, "the table"), "the table"), names, options, visits), notes
+    table = patients_only(as_frame(table, "the table"), "the table")
+    for name in options["site"], options["arm"], *others:  # refused here, while the table has its own columns to list
+        find_column(table.columns, name, "the table")
+    return *_with_keys(table, names, options, visits), notes
