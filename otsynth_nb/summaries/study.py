@@ -42,14 +42,14 @@ def join_arms(arms: Sequence[ArmSummary], correlation: float, found: Adjustment,
     coefficients[LEVELS] += found.imbalance
     return SourceSummary(coefficients, covariance, found.case_mix, recorded, found.modification)
 
-# %% ../../nbs/summaries/study.ipynb #b7ea3fbf
+# %% ../../nbs/summaries/study.ipynb #6c0021e2
 def between_imputations(samples: Samples, scores: Sequence[Array]) -> Array:
     """`scores` holds the normal scores of the source's two arms."""
     if not samples.other_weights or (count := len(samples.other_weights[0])) == 1:
         return np.zeros((2, 2))
     arms = zip(samples.other_weights, scores, samples._weights, strict=False)
     levels = [others @ own / others.sum(axis=1) / (np.average(own**2, weights=w) or 1) for others, own, w in arms]
-    return (1 + 1 / count) * np.cov(levels)
+    return (2 + 1 / count) * np.cov(levels)
 
 # %% ../../nbs/summaries/study.ipynb #c4292591
 class Summaries(NamedTuple):
