@@ -87,7 +87,7 @@ def test_gaps_in_a_confounder_leave_little_bias_and_add_doubt():
     assert gap(weigh(filled)) > whole + 0.15 and gap(weigh(samples)) == pytest.approx(whole, abs=0.1)
     study = Study.of([samples])
     sure = [Samples(**vars(study.sources[0]) | {"other_weights": None})]
-    counted, ignored = (summarize(each, *study[1:]).sources[0].covariance[0, 0] for each in (study.sources, sure))
+    counted, ignored = (summarize(each, *study[1:3]).sources[0].covariance[0, 0] for each in (study.sources, sure))
     assert counted > ignored
 
 

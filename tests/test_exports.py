@@ -144,7 +144,9 @@ def test_an_early_event_is_no_typing_error(early):
 def test_missing_holds_for_new_rows_for_backtests_and_as_any_spelling(tmp_path):
     table = put([60, 130], "age", -9)
     model = MeanShift().fit(build(table, missing=[-9]))
-    assert_frame_equal(model.transform(table[60:120]).reset_index(drop=True), model.synthesize())
+    carried = model.transform(table[60:120])
+    assert_frame_equal(carried, model.transform(put([60], "age", np.nan)[60:120]))
+    assert_frame_equal(carried.reset_index(drop=True)[1:], model.synthesize()[1:])  # a fit imputes the first row's age
     both = pd.concat([trial(), trial()[60:120].assign(site="B")], ignore_index=True)
     options = {"site": "site", "arm": "arm", "control": "placebo", "treated": "drug", "methods": {"m": MeanShift()}}
     scores = backtest(put([0, 200], "y", 999, both), **options, **ROLES, missing=[999])

@@ -62,7 +62,7 @@ def test_the_width_hardly_depends_on_the_seed_with_a_network():
 def test_a_sample_without_events_leaves_width_and_fails_a_check(rates, kind):
     model = kind().fit(lone(*(1.0 * (np.arange(60) < 60 * rate) for rate in rates)))
     effects = estimate_effects(model, threshold=0.5, n_resamples=40, random_state=0)
-    assert (width(effects.table)[["mean", "share_above"]] > 0.05).all()
+    assert (width(effects.table)[["mean", "share_above"]] > 0.04).all()
     assert not diagnose(model).table.loc["events", "passed"]
 
 

@@ -92,13 +92,13 @@ def _usable_rows(
         )
     return frame, rows - len(measured), len(measured) - len(frame)
 
-# %% ../../nbs/data/sites.ipynb #5d85131e
+# %% ../../nbs/data/sites.ipynb #e704ce6f
 class Sites:
     """The source's two arms and the target's controls, checked and encoded.
 
-    Every column that has no other role is a covariate. `bounds` maps target
-    columns to the `(low, high)` that synthetic values must keep within; either end may be `None`. `cluster` names a
-    column of ids, such as the ward, for resampling by cluster. The samples are kept as cleaned copies, numbered from 0.
+    Every column that has no other role is a covariate. `bounds` maps target columns to the `(low, high)` that synthetic
+    values must keep within; either end may be `None`. `cluster` names a column of ids, such as the ward, whose rows
+    are not independent. The samples are kept as cleaned copies, numbered from 0.
 
     `same_units` is True if the outcome is on one scale at both sites, False if it is not, and None to infer that.
     `missing` lists values that mean missing, such as 999, for all columns or in a dict by column.

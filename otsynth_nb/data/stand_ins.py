@@ -22,7 +22,7 @@ from .understanding import Understood
 from ..screening.columns import as_numbers
 from ..screening.events import site_coding
 
-# %% ../../nbs/data/stand_ins.ipynb #95510801
+# %% ../../nbs/data/stand_ins.ipynb #77949f9e
 _KNOTS = 200  # few enough that the steps of a discrete outcome become ramps, on which a solver finds a slope
 _NEAR = 5e-3  # half the squared miss, which is then a tenth of a standard deviation
 
@@ -32,7 +32,7 @@ def from_moments(arm: Shared, shape: Array, limits: Array) -> Array:
     if not arm.sd:
         return np.full(arm.n, arm.mean)
     levels, spread = midpoints(len(shape)), shape.std()
-    knots = np.unique(ndtri(levels).searchsorted(np.linspace(*ndtri(levels[[0, -1]]), _KNOTS)))
+    knots = np.unique(ndtri(levels).searchsorted(np.linspace(ndtri(levels[0]), ndtri(levels[-1]), _KNOTS)))
     shape, scores, z = shape[knots], ndtri(levels[knots]), ndtri(midpoints(max(arm.n, 20 * _KNOTS)))
 
     def rows(line: Array) -> Array:
