@@ -4,9 +4,10 @@ JOBS ?= 2
 BIN := .venv/bin
 READY := .venv/.installed
 FLOORS := build/floors
+STUDIES := $(sort $(patsubst scripts/%_study.py,%,$(wildcard scripts/*_study.py)))
 export PATH := $(CURDIR)/$(BIN):$(PATH)
 
-.PHONY: demo test floors lint export lab pdx docs bench simulation accuracy coverage answers pdx-full trials many-sites trial-intervals several-outcomes survival designs
+.PHONY: demo test floors lint export lab pdx docs bench study
 
 $(READY): settings.ini setup.py constraints.txt
 	test -x $(BIN)/python || $(PYTHON) -m venv .venv
@@ -53,38 +54,7 @@ pdx: $(READY)
 bench: $(READY)
 	$(BIN)/python benchmarks/run.py
 
-# The long studies. Each can be stopped and resumed, and ends by writing its results to data/.
-simulation: $(READY)
-	$(BIN)/python scripts/simulation_study.py
-
-accuracy: $(READY)
-	$(BIN)/python scripts/accuracy_study.py
-
-coverage: $(READY)
-	$(BIN)/python scripts/coverage_study.py
-
-answers: $(READY)
-	$(BIN)/python scripts/answers_study.py
-
-trial-intervals: $(READY)
-	$(BIN)/python scripts/trial_intervals_study.py
-
-pdx-full: $(READY)
-	$(BIN)/python scripts/pdx_study.py --full
-
-# Reads the folder trials in OTSYNTH_DATA.
-trials: $(READY)
-	$(BIN)/python scripts/trials_study.py
-
-# Reads the folder cells in OTSYNTH_DATA.
-several-outcomes: $(READY)
-	$(BIN)/python scripts/several_outcomes_study.py
-
-many-sites: $(READY)
-	$(BIN)/python scripts/many_sites_study.py
-
-survival: $(READY)
-	$(BIN)/python scripts/survival_study.py
-
-designs: $(READY)
-	$(BIN)/python scripts/designs_study.py
+# A long study, as in `make study NAME=trials`. It can be stopped and resumed, and ends by writing its results to data/.
+study: $(if $(filter $(NAME),$(STUDIES)),$(READY))
+	$(if $(filter $(NAME),$(STUDIES)),,$(error Give NAME= one of: $(STUDIES)))
+	$(BIN)/python scripts/$(NAME)_study.py --jobs $(JOBS) $(if $(filter pdx,$(NAME)),--full) $(FLAGS)

@@ -1,7 +1,7 @@
 """The default recipe beyond the paper's designs: other scenarios, sample sizes, an ablation, and Project STAR.
 
-The study is defined in nbs/studies/accuracy.ipynb. Each part writes data/accuracy_<part>.csv.gz. Finished fits are kept
-in results/accuracy, so a run can be resumed.
+The study is defined in nbs/studies/protocols/accuracy.ipynb. Each part writes data/accuracy_<part>.csv.gz. Finished
+fits are kept in results/accuracy, so a run can be resumed.
 """
 
 import argparse

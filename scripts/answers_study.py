@@ -1,6 +1,6 @@
 """Measure how often the intervals for risks and ratios cover, and whether the stated chances come true.
 
-The study is defined in nbs/studies/answers.ipynb. The table goes to data/answers.csv.gz.
+The study is defined in nbs/studies/protocols/answers.ipynb. The table goes to data/answers.csv.gz.
 """
 
 import argparse

@@ -21,7 +21,7 @@ from tqdm import tqdm
 
 ROOT = Path(__file__).resolve().parents[1]
 # What a newcomer reads, in order. The README lists the same pages.
-FIRST_READING = "guides/quickstart theory/problem theory/assumptions theory/model guides/effects studies/trials"
+FIRST_READING = "guides/quickstart theory/problem theory/assumptions theory/method theory/model guides/effects"
 # For each folder of nbs/: its title, and its notebooks in reading order. What is not listed follows, by name.
 BOOK = {
     "guides": ("More guides", "designs own_data adam star several_sources survival visits cells comparing_methods"),
@@ -29,11 +29,7 @@ BOOK = {
         "More theory",
         "hierarchy several_outcomes relatives transport criterion guarantees censoring designs departures",
     ),
-    "studies": (
-        "More studies",
-        "trial_intervals survival designs several_outcomes pdx simulation many_sites accuracy baselines coverage "
-        "answers diagnostics speed",
-    ),
+    "studies": ("Studies", "accuracy calibration speed designs several_outcomes paper baselines"),
 }
 SOURCE = {
     "data": (
@@ -91,6 +87,11 @@ SOURCE = {
     ),
     "cli": ("The command line", "main options commands outputs"),
     "legacy": ("Earlier releases", "aliases"),
+    "studies/protocols": (
+        "How the studies are run",
+        "trials trial_intervals survival pdx calibration coverage answers designs several_outcomes many_sites "
+        "accuracy simulation",
+    ),
 }
 # These take longer to import than most notebooks take to run, so each notebook's process is forked from one with them.
 PRELOADED = "sphinx.cmd.build nbformat execnb.shell torch ot seaborn sklearn.ensemble sklearn.decomposition"
@@ -130,7 +131,7 @@ def write_navigation(stage: Path, order: dict[str, list[Path]]) -> None:
             (stage / f"{source[-1]}.md").write_text(text, encoding="utf-8")
         else:
             source += pages
-    text = "# The source, explained\n\nEach notebook defines one module, with its mathematics and its tests.\n"
+    text = "# The source, explained\n\nEach notebook defines one module, with its mathematics, or one study.\n"
     (stage / "nbs" / "contents.md").write_text(text + toctree(source, ":maxdepth: 1"), encoding="utf-8")
     front += toctree(["reference/index", "nbs/contents", "CONTRIBUTING"], ":hidden:", ":caption: Look up")
     (stage / "index.md").write_text(front, encoding="utf-8")

@@ -1,7 +1,7 @@
 """Measure how often the intervals of `estimate_effects` cover, and how often `diagnose` raises a false alarm.
 
-The study is defined in nbs/studies/coverage.ipynb. Each finished replication is kept under results/coverage, so it can
-be stopped and restarted. The tables go to data/coverage.csv.gz and data/false_alarms.csv.gz.
+The study is defined in nbs/studies/protocols/coverage.ipynb. Each finished replication is kept under results/coverage,
+so it can be stopped and restarted. The tables go to data/coverage.csv.gz and data/false_alarms.csv.gz.
 """
 
 import argparse

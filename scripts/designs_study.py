@@ -1,7 +1,7 @@
 """Confounded, weighted, clustered, single-arm and summary-only studies: simulations, and real data.
 
-The study is defined in nbs/studies/designs.ipynb, reads the folders trials and designs in OTSYNTH_DATA, and writes
-data/designs.csv.gz. Finished cases are kept in results/designs, so a run can be resumed.
+The study is defined in nbs/studies/protocols/designs.ipynb, reads the folders trials and designs in OTSYNTH_DATA, and
+writes data/designs.csv.gz. Finished cases are kept in results/designs, so a run can be resumed.
 """
 
 import sys

@@ -1,7 +1,7 @@
 """How the error falls as sources are added, in a simulation whose sites differ in effect, columns and units.
 
-The study is defined in nbs/studies/many_sites.ipynb, and writes data/many_sites.csv.gz. Finished fits are kept in
-results/many_sites, so a run can be resumed.
+The study is defined in nbs/studies/protocols/many_sites.ipynb, and writes data/many_sites.csv.gz. Finished fits are
+kept in results/many_sites, so a run can be resumed.
 """
 
 from studies import many_sites, run_from_command_line

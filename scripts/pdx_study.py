@@ -1,8 +1,8 @@
 """The PDX study: carry a drug's effect from one tumour type to another, and compare with what really happened.
 
 By default this prints the paper's table: BKM120, from BRCA to each other tumour type, by every method. --full runs the
-whole study and writes it to data/. It keeps each score in results/pdx as it finishes, so it can be stopped and resumed.
-The study is defined in nbs/studies/pdx.ipynb.
+whole study and writes it to data/. It keeps each score in results/pdx as it finishes, so it can be stopped and
+resumed. The study is defined in nbs/studies/protocols/pdx.ipynb.
 """
 
 import argparse

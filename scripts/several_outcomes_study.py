@@ -1,7 +1,7 @@
 """Several outcomes at once, with transport and without: on cells, on two trials and in a simulation.
 
-The study is defined in nbs/studies/several_outcomes.ipynb, reads the folder cells in OTSYNTH_DATA, and writes
-data/several_outcomes.csv.gz. Finished cases are kept in results/several_outcomes, so a run can be resumed.
+The study is defined in nbs/studies/protocols/several_outcomes.ipynb, reads the folder cells in OTSYNTH_DATA, and
+writes data/several_outcomes.csv.gz. Finished cases are kept in results/several_outcomes, so a run can be resumed.
 """
 
 import sys

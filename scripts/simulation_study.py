@@ -1,10 +1,10 @@
 """The hospital simulation study: ten designs at two effect scales, n = 1,000, every method, every metric.
 
-The study is defined in nbs/studies/simulation.ipynb. Each result is kept in results/simulation as it finishes, so a
-run can be stopped and resumed, and several can go at once with different --methods. A run ends by exporting to
-data/simulation.csv.gz and simulation_densities.csv.gz. There, a stored result replaces the row for the same
-replication. Other rows stay unless their method's probe has changed; so --first can extend the committed results from a
-fresh clone.
+The study is defined in nbs/studies/protocols/simulation.ipynb. Each result is kept in results/simulation as it
+finishes, so a run can be stopped and resumed, and several can go at once with different --methods. A run ends by
+exporting to data/simulation.csv.gz and simulation_densities.csv.gz. There, a stored result replaces the row for the
+same replication. Other rows stay unless their method's probe has changed; so --first can extend the committed results
+from a fresh clone.
 """
 
 import argparse

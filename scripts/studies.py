@@ -1,5 +1,5 @@
 """Import a study from its notebook: `from studies import simulation` runs the cells tagged `study` in
-nbs/studies/simulation.ipynb. It is an ordinary import, so joblib's worker processes can repeat it.
+nbs/studies/protocols/simulation.ipynb. It is an ordinary import, so joblib's worker processes can repeat it.
 """
 
 import argparse
@@ -17,7 +17,7 @@ __path__ = []  # makes this module a package, whose members the finder below sup
 class Notebooks(MetaPathFinder, Loader):
     def find_spec(self, name, path=None, target=None):
         package, _, study = name.partition(".")
-        notebook = ROOT / "nbs" / "studies" / f"{study}.ipynb"
+        notebook = ROOT / "nbs" / "studies" / "protocols" / f"{study}.ipynb"
         found = package == __name__ and notebook.is_file()
         return spec_from_file_location(name, notebook, loader=self) if found else None
 

@@ -1,7 +1,7 @@
 """How often the intervals hold on nine real trials, and whether a failed check goes with a larger error.
 
-The study is defined in nbs/studies/trial_intervals.ipynb, reads the folder trials in OTSYNTH_DATA, and writes
-data/trial_intervals.csv.gz. Finished cases are kept in results/trial_intervals, so a run can be resumed.
+The study is defined in nbs/studies/protocols/trial_intervals.ipynb, reads the folder trials in OTSYNTH_DATA, and
+writes data/trial_intervals.csv.gz. Finished cases are kept in results/trial_intervals, so a run can be resumed.
 """
 
 import sys

@@ -1,7 +1,7 @@
 """The default and the simple rules on nine real trials, read from the folder trials in OTSYNTH_DATA.
 
-The study is defined in nbs/studies/trials.ipynb, and writes data/trials_*.csv.gz. Finished trials are kept in
-results/trials, so a run can be resumed.
+The study is defined in nbs/studies/protocols/trials.ipynb, and writes data/trials_*.csv.gz. Finished trials are kept
+in results/trials, so a run can be resumed.
 """
 
 import sys

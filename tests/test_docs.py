@@ -72,12 +72,12 @@ def test_theory_folds_imports_plots_and_checks_and_shows_the_model(build):
     assert cells[1].outputs == [picture]
 
 
-@pytest.mark.parametrize("folder", ["studies", "guides", "data"])
-def test_a_study_shows_its_design_alone_and_other_pages_fold_nothing(build, folder):
-    design, sources = {"tags": ["study"]}, ["import a", "table = a.read()", "N = 40"]
-    cells = [new_code_cell(sources[0], metadata=design), new_code_cell(sources[1], outputs=[new_output("stream")])]
-    page = shown(build, [*cells, new_code_cell(sources[2], metadata=design)], folder)
-    merged = [("import a\n\ntable = a.read()", "Show the code"), ("N = 40", None)]
+@pytest.mark.parametrize("folder", ["studies", "protocols", "guides", "data"])
+def test_a_page_of_results_folds_all_its_code_and_other_pages_fold_nothing(build, folder):
+    sources = ["import a", "table = a.read()", "N = 40"]
+    cells = [new_code_cell(sources[0]), new_code_cell(sources[1], outputs=[new_output("stream")])]
+    page = shown(build, [*cells, new_code_cell(sources[2])], folder)
+    merged = [("import a\n\ntable = a.read()", "Show the code"), ("N = 40", "Show the code")]
     assert page == (merged if folder == "studies" else [(source, None) for source in sources])
 
 
@@ -106,6 +106,11 @@ def test_stored_outputs_are_kept_and_nothing_is_run(build, tmp_path):
     cell = new_code_cell("1 / 0", outputs=[new_output("stream", text="stored")])
     nbformat.write(new_notebook(cells=[cell]), tmp_path / "a.ipynb")
     assert build.executed(tmp_path / "a.ipynb", tmp_path / "cache", "").cells[0].outputs[0].text == "stored"
+
+
+def test_a_studys_protocol_is_not_run(build, tmp_path):
+    nbformat.write(new_notebook(cells=[new_code_cell("1 / 0", metadata={"tags": ["study"]})]), tmp_path / "a.ipynb")
+    assert build.executed(tmp_path / "a.ipynb", tmp_path / "cache", "").cells[0].outputs == []
 
 
 def test_an_unlisted_notebook_joins_the_navigation(build, tmp_path):

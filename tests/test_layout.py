@@ -89,7 +89,7 @@ def test_each_notebook_exports_the_module_of_its_own_path():
 @pytest.mark.parametrize("folder", ["guides", "theory", "studies"])
 def test_pages_for_readers_import_only_public_names(folder):
     allowed = PUBLIC | {name.rpartition(".")[0] for name in PUBLIC}
-    for path in (ROOT / "nbs" / folder).glob("*.ipynb"):
+    for path in (ROOT / "nbs" / folder).glob("**/[!.]*.ipynb"):
         assert set(imported(code_of(path))) <= allowed, path.name
 
 

@@ -34,7 +34,7 @@ def load(monkeypatch):
 
 def test_only_tagged_cells_are_loaded_and_workers_can_use_them(load):
     study = load("coverage")
-    assert not hasattr(study, "results")
+    assert not hasattr(study, "STALE")
     with pytest.raises(ModuleNotFoundError):
         load("nothing")
     # A cached function travels by name, so the worker must load the notebook itself.
@@ -183,25 +183,17 @@ def test_equal_results_give_equal_bytes_and_a_failed_write_leaves_the_file(tmp_p
     assert first.path.read_bytes() == second.path.read_bytes() and len(list(tmp_path.iterdir())) == 2
 
 
-def stale_names(page):
-    """What a page's code declares stale, and what its line tells the reader."""
-    text = "\n".join(cell.source for cell in nbformat.read(ROOT / f"nbs/studies/{page}.ipynb", 4).cells)
-    declared, line = ("".join(re.findall(rf"^{start}.*", text, re.M)) for start in ("STALE =", r"\*\*Stale"))
-    return set(re.findall('"(.*?)"', declared)), set(re.findall("`(.*?)`", line))
-
-
-# Timings have no probe, so the speed page declares nothing.
-@pytest.mark.parametrize("page", sorted({path.stem for path in (ROOT / "nbs/studies").glob("*.ipynb")} - {"speed"}))
-def test_a_page_tells_the_reader_what_is_stale(page):
-    source = {"diagnostics": "coverage"}.get(page, page)
-    assert stale_names(source)[0] == stale_names(page)[1]
-
-
-def test_the_readme_says_when_its_table_is_stale():
+def test_the_readme_names_what_the_protocols_declare_stale():
+    protocols = sorted((ROOT / "nbs/studies/protocols").glob("*.ipynb"))
+    texts = ["\n".join(cell.source for cell in nbformat.read(path, 4).cells) for path in protocols]
+    declared = [re.search(r"^STALE = (.*)", text, re.M)[1] for text in texts]
     line = "".join(re.findall(r"^\*\*Stale.*", (ROOT / "README.md").read_text(encoding="utf-8"), re.M))
-    declared = set().union(*(stale_names(page)[0] for page in ("simulation", "pdx", "accuracy")))
-    not_shown = {"TWFE", "Matching", "GenSynth", "CycleGAN", "arm_specific, linear", "arm_specific, nonlinear"}
-    assert set(re.findall("`(.*?)`", line)) == declared - not_shown
+    assert set(re.findall("`(.*?)`", line)) == set(re.findall('"(.*?)"', "".join(declared)))
+
+
+def test_each_protocol_has_a_script_for_the_make_target():
+    scripts = {path.stem.removesuffix("_study") for path in (ROOT / "scripts").glob("*_study.py")}
+    assert scripts and scripts == {path.stem for path in (ROOT / "nbs/studies/protocols").glob("*.ipynb")}
 
 
 KEYS = """

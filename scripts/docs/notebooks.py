@@ -31,8 +31,10 @@ def directives(cell: NotebookNode) -> set[str]:
 
 
 def needs_running(notebook: NotebookNode) -> bool:
+    """A study's protocol has nothing to show unless it stores outputs."""
     code = [cell for cell in notebook.cells if cell.cell_type == "code"]
-    return not any(cell.outputs for cell in code) and any(not directives(cell) for cell in code)
+    settled = any(cell.outputs or "study" in cell.metadata.get("tags", ()) for cell in code)
+    return not settled and any(not directives(cell) for cell in code)
 
 
 def run_cells(sources: list[str], folder: Path) -> str:
@@ -109,8 +111,8 @@ def fold_label(cell: NotebookNode, folder: str) -> str | None:
         return "plotting code"
     if kinds == {ast.Assert}:
         return "checks"
-    if folder == "studies" and "study" not in cell.metadata.get("tags", ()):
-        return "code"  # it reads or lays out the results; the tagged cells are the study's design
+    if folder == "studies":
+        return "code"  # it reads or lays out the results
     return None
 
 
