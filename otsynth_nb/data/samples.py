@@ -103,7 +103,7 @@ class Samples:
     def _holding(self, arrays: Sequence[Array]) -> "Samples":
         return replace(self, source_control=arrays[0], source_treated=arrays[1], target_control=arrays[2])
 
-# %% ../../nbs/data/samples.ipynb #417a5236
+# %% ../../nbs/data/samples.ipynb #56602be6
 @dataclass(frozen=True, eq=False)
 class Scaler:
     """Column means and standard deviations of one control sample."""
@@ -114,9 +114,9 @@ class Scaler:
     @classmethod
     def fit(cls, rows: Array) -> "Scaler":
         """Measure the columns of `rows`."""
-        constant = np.ptp(rows, axis=0) == 0
-        centre = np.where(constant, rows[0], rows.mean(axis=0))
-        size = np.where(constant, 1.0, np.abs(rows - centre).max(axis=0))  # keeps the squares from overflowing
+        low, high = rows.min(axis=0), rows.max(axis=0)
+        centre = np.where(low == high, rows[0], rows.mean(axis=0))
+        size = np.where(low == high, 1.0, np.maximum(high - centre, centre - low))  # keeps the squares from overflowing
         return cls(centre, size * ((rows - centre) / size).std(axis=0))
 
     def standardise(self, rows: Array) -> Array:

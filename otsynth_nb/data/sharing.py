@@ -15,7 +15,7 @@ import numpy as np
 
 from .samples import Array
 
-# %% ../../nbs/data/sharing.ipynb #ebc3b052
+# %% ../../nbs/data/sharing.ipynb #55ddba9b
 _KNOWN: ContextVar[dict[Hashable, Any] | None] = ContextVar("known", default=None)
 _Settings = ParamSpec("_Settings")
 _Result = TypeVar("_Result")
@@ -33,15 +33,20 @@ def sharing() -> Iterator[None]:
         _KNOWN.reset(token)
 
 
+def _contents(value: Any) -> Hashable:
+    if not isinstance(value, np.ndarray):
+        return value
+    return value.shape, value.dtype, hashlib.sha256(np.ascontiguousarray(value).data).digest()
+
+
 def once(work: _Work[_Settings, _Result]) -> _Work[_Settings, _Result]:
-    """For a pure function of an array and of hashable settings."""
+    """For a pure function of arrays and of hashable settings."""
 
     @wraps(work)
     def remembering(values: Array, /, *settings: _Settings.args, **named: _Settings.kwargs) -> _Result:
         if (known := _KNOWN.get()) is None:
             return work(values, *settings, **named)
-        digest = hashlib.sha256(np.ascontiguousarray(values).data).digest()
-        key = work, values.shape, values.dtype, digest, settings, tuple(named.items())
+        key = work, *map(_contents, (values, *settings)), *named.items()
         if key not in known:
             known[key] = work(values, *settings, **named)
         return known[key]

@@ -64,7 +64,7 @@ class Training(NamedTuple):
     converged: bool
     history: pd.DataFrame  # one row for each gradient step of the network that is used
 
-# %% ../../nbs/data/synthesizer.ipynb #621cac10
+# %% ../../nbs/data/synthesizer.ipynb #72d15f5f
 class Synthesizer(BaseEstimator):
     """A method that builds a target treated sample. Subclasses write `_fit` and `_synthesize`."""
 
@@ -232,6 +232,12 @@ class Synthesizer(BaseEstimator):
         """An unfitted, quiet copy with this seed."""
         settings = {"random_state": seed, "progress": False}
         return clone(self).set_params(**{name: settings[name] for name in settings.keys() & self.get_params().keys()})
+
+    def _same_choice(self, sources: Sources, seed: int) -> Self:
+        """A copy that is fitted to one source's other rows. A method that chose among maps keeps its choice."""
+        copy = self._blank(seed)
+        copy._fit_sources(sources)
+        return copy
 
     def _source_weights(self) -> Array:
         return np.ones(1)

@@ -3,7 +3,7 @@
 # %% auto #0
 __all__ = ['Diagnostics', 'diagnose']
 
-# %% ../../nbs/diagnostics/diagnose.ipynb #0a915fc2
+# %% ../../nbs/diagnostics/diagnose.ipynb #d6d481ff
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from textwrap import fill
@@ -11,10 +11,12 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from tqdm import tqdm
 
 from ..data.follow_up import FollowUp
 from ..data.horizon import check_horizon
 from ..data.panel import Panel
+from ..data.progress import shows_progress
 from ..data.row_weights import effective_size as kish_size
 from ..data.samples import Array
 from ..data.sites import Sites
@@ -133,7 +135,7 @@ class Diagnostics(Result):
             lines.append(fill(row.message, 100, initial_indent=" " * 7, subsequent_indent=" " * 7))
         return "\n".join([*lines, "", *(fill(note, 100) for note in self.notes)])
 
-# %% ../../nbs/diagnostics/diagnose.ipynb #c14fb6e3
+# %% ../../nbs/diagnostics/diagnose.ipynb #6c293e51
 _OF_PATIENTS = "outcome_overlap", "control_alignment"  # the checks that every source with rows gets
 
 
@@ -163,7 +165,7 @@ def _as_given(sites: Sites) -> dict[str, Check]:
     return checks | ({"balance": balance(sites, units)} if sites.samples.source_control.shape[1] > 1 else {})
 
 
-def _one_source(model: Synthesizer, rng: np.random.Generator) -> tuple[pd.DataFrame, Array]:
+def _one_source(model: Synthesizer, rng: np.random.Generator, alone: bool, reseed: bool) -> tuple[pd.DataFrame, Array]:
     """The table of checks, and the held-out controls."""
     sites = as_weighted(model.sites_)
     samples, units = sites.samples, sampling_units(sites)
@@ -172,17 +174,19 @@ def _one_source(model: Synthesizer, rng: np.random.Generator) -> tuple[pd.DataFr
         reasons = dict.fromkeys(_OF_PATIENTS, "a summary has no patients to check")
         return _table(checks, reasons), np.empty((0, samples.target_control.shape[1]))
     control, treated, target = map(effective_size, samples._three, units)
-    sizes, held_out = (control, treated, target), held_out_controls(model, units, rng)
-    checks = dict(check_data(sites, units, sizes, rng)) | dict(check_fit(model, held_out, sizes, rng))
+    sizes, held_out = (control, treated, target), held_out_controls(model, units, rng, not alone)
+    checks = dict(check_data(sites, units, sizes, rng)) | dict(check_fit(model, held_out, sizes, rng, reseed))
     if sites is not model.sites_:
         checks |= _as_given(model.sites_)
-    reasons = not_applicable(model)
+    reasons = ({} if reseed else {"seed_spread": "only the source with most weight gets other seeds"}) | not_applicable(
+        model
+    )
     if samples.censored:  # a share cannot pass a limit of 1
         shares = checks.keys() & {"outcome_overlap", "collapse"}
         reasons |= {name: "there are too few events to judge" for name in shares if checks[name].limit >= 1}
     return _table(checks, reasons), held_out
 
-# %% ../../nbs/diagnostics/diagnose.ipynb #b7f99e16
+# %% ../../nbs/diagnostics/diagnose.ipynb #2f2f1e84
 _MINOR = 0.2  # of the weight: so that among four equal sources or fewer, any one is enough
 
 
@@ -199,6 +203,14 @@ def _merged(rows: pd.DataFrame, weights: pd.Series) -> pd.Series:
     row = matching.iloc[place].copy()
     row["message"] = f"Source {listing([matching.index[place]])}: {row['message']}{where}"
     return row
+
+
+def _each_source(model: Synthesizer, rng: np.random.Generator, progress: bool) -> list[tuple[pd.DataFrame, Array]]:
+    members = list(model._members().values())
+    alone, has_rows = len(members) == 1, [not each.stand_in for each in model.sites_._arrays.samples]
+    heaviest = 0 if alone else np.argmax(model._source_weights() * has_rows)
+    bar = tqdm(members, "Checks", delay=5, leave=False, disable=not shows_progress(progress))
+    return [_one_source(member, rng, alone, place == heaviest) for place, member in enumerate(bar)]
 
 
 def _together(sites: Sites, record: pd.DataFrame | None, rng: np.random.Generator) -> pd.DataFrame:
@@ -255,7 +267,7 @@ def _truly_named(found: Diagnostics, predict: str) -> Diagnostics:
     notes = tuple(truly(note, predict) for note in found.notes)
     return replace(found, table=table, by_source=by_source, notes=notes, _predict=predict)
 
-# %% ../../nbs/diagnostics/diagnose.ipynb #0f13200a
+# %% ../../nbs/diagnostics/diagnose.ipynb #c50502e5
 _EACH_ALONE = (
     "The full checks refit the method to one outcome at a time. A check fails if it fails for any of them, so more "
     "outcomes give more false alarms. Neither the borrowing between outcomes nor the weighting by transport is "
@@ -291,6 +303,8 @@ def diagnose(
 
     With several outcomes, quick checks cover them all, and up to five get the full checks. `outcome` names those to
     check in full instead; the result's `summary` says which they were.
+
+    Long checks of many sources show a progress bar if the model has `progress=True`.
     """
     sites, rng = fitted_sites(model), generator(random_state)
     if horizon is not None and sites.event is None:
@@ -300,15 +314,16 @@ def diagnose(
     for name in as_names(outcome):
         sites.for_outcome(name)  # refuses any other name
     check_horizon(horizon, sites._arrays.limit)
+    progress = model.get_params().get("progress", False)
     names = pd.Index(list(sites.sources), name="source", tupleize_cols=False)
-    tables, images = zip(*(_one_source(member, rng) for member in model._members().values()), strict=True)
+    tables, images = zip(*_each_source(model, rng, progress), strict=True)
     held_out, rare = sites.target_codec.decode(sites._arrays.stacked(images)), _enough_outcomes(sites, horizon)
     target = (
         as_weighted(next(iter(sites.sources.values())))._frames[2] if sites.weights is not None else sites._frames[2]
     )
     found = Diagnostics(pd.concat([tables[0], *rare]), held_out, target.copy(), sites.outcome)
     if len(names) > 1:
-        by_source, record = pd.concat(tables, keys=names), leave_one_out(model) if len(held_out) else None
+        by_source, record = pd.concat(tables, keys=names), leave_one_out(model, progress) if len(held_out) else None
         weights, groups = pd.Series(model._source_weights(), names), by_source.groupby("check", sort=False)
         merged = pd.DataFrame(
             {name: _merged(rows.droplevel("check"), weights) for name, rows in groups if name != "sample_size"}

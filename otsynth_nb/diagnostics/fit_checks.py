@@ -26,8 +26,8 @@ from ..inference.balance import ALPHA
 from ..inference.model import FittedModel, refitted
 from ..inference.resampling import Triple, seeded_halves, synthesize_again
 
-# %% ../../nbs/diagnostics/fit_checks.ipynb #354af7d5
-def held_out_controls(model: Synthesizer, units: Triple, rng: np.random.Generator) -> Array:
+# %% ../../nbs/diagnostics/fit_checks.ipynb #d317d9ac
+def held_out_controls(model: Synthesizer, units: Triple, rng: np.random.Generator, same_choice: bool = False) -> Array:
     """The source's controls at the target, each half carried by a fit to the other."""
     sites, images = as_weighted(model.sites_), []
     sources, samples = sites._arrays, sites.samples
@@ -37,7 +37,8 @@ def held_out_controls(model: Synthesizer, units: Triple, rng: np.random.Generato
     for rows, seed in islice(seeded_halves(units, rng), 2):
         placebo = untreated.take(rows[0], np.delete(np.arange(len(samples.source_control)), rows[0]), rows[2])
         half = sources.take(dict.fromkeys(sources.names, rows))
-        images.append(refitted(model, half, seed)._placebo(placebo))
+        copy = model._same_choice(half, seed) if same_choice else refitted(model, half, seed)
+        images.append(copy._placebo(placebo))
         if placebo.censored:
             half = replace(half, samples=(placebo,))
             end = min(end, half.limit, model._follow_up(images[-1][:, -1], half).limit)
@@ -229,13 +230,13 @@ def not_applicable(model: FittedModel) -> dict[str, str]:
         reasons["convergence"] = "no network is used, so nothing had to converge"
     return reasons
 
-# %% ../../nbs/diagnostics/fit_checks.ipynb #5cd050f7
+# %% ../../nbs/diagnostics/fit_checks.ipynb #b9e7d75b
 def check_fit(
-    model: Synthesizer, held_out: Array, sizes: Sizes, rng: np.random.Generator
+    model: Synthesizer, held_out: Array, sizes: Sizes, rng: np.random.Generator, reseed: bool = True
 ) -> Iterator[tuple[str, Check]]:
-    """Every check on the fit that applies, by name."""
+    """Every check on the fit that applies, by name. Without `reseed`, that of the seed is left blank."""
     sites, n_covariates = as_weighted(model.sites_), held_out.shape[1] - 1
-    samples, synthetic = sites.samples, model.target_codec_.snap(model._synthesize(model.sites_.samples))
+    samples = sites.samples
     yield "control_alignment", control_alignment(held_out, sites, sizes)
     if n_covariates > samples.n_direct:
         yield "covariate_alignment", covariate_alignment(held_out, sites, sizes)
@@ -248,6 +249,7 @@ def check_fit(
         found = _collapse_of_events(images, sites, sizes) if samples.censored else collapse(images, samples, sizes)
         yield "collapse", found
     if "random_state" in model.get_params():
-        yield "seed_spread", seed_spread(model, synthetic, sizes, rng)
+        synthetic = model.target_codec_.snap(model._synthesize(model.sites_.samples)) if reseed else None
+        yield "seed_spread", Check(0, 0, True, "") if synthetic is None else seed_spread(model, synthetic, sizes, rng)
     if model._training() is not None:
         yield "convergence", convergence(model)

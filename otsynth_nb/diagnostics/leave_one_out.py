@@ -3,19 +3,23 @@
 # %% auto #0
 __all__ = []
 
-# %% ../../nbs/diagnostics/leave_one_out.ipynb #d343ced8
+# %% ../../nbs/diagnostics/leave_one_out.ipynb #6f003afc
+from collections.abc import Iterator, Mapping
 from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 from scipy import stats
+from tqdm import tqdm
 
 from ..baselines.changes_in_changes import ChangesInChanges
 from ..baselines.hazard_ratio import HazardRatio
 from ..baselines.meta_analysis import MetaAnalysis
 from ..baselines.source_treated import SourceTreated
 from ..data.encoding import Codec
-from ..data.samples import Array, Samples, Scaler
+from ..data.follow_up import FollowUp
+from ..data.progress import shows_progress
+from ..data.samples import Array, Rows, Samples, Scaler
 from ..data.sources import Sources
 from ..data.synthesizer import Synthesizer
 from .check import Check, judge
@@ -25,19 +29,24 @@ from ..inference.balance import ALPHA
 from ..inference.model import FittedModel, refitted
 from ..inference.resampling import effective_size
 from ..method.steps import Study
+from ..pooling.left_out import each_left_out
 
-# %% ../../nbs/diagnostics/leave_one_out.ipynb #28616211
-def _others(sources: Sources, left_out: int) -> Sources:
-    """The other sources' outcomes, with the left-out source's controls as the target."""
-    target, kept = sources.samples[left_out], [i for i in range(len(sources.names)) if i != left_out]
+# %% ../../nbs/diagnostics/leave_one_out.ipynb #7f85d616
+def _clusters(source: Samples, target: Samples) -> tuple[Rows, ...]:
+    ids = source._clusters[:2]  # the new target's are numbered after these
+    return *ids, target._clusters[0] + max(map(np.max, ids)) + 1
+
+
+def _others(sources: Sources, place: int, hidden: bool = True) -> Sources:
+    """The outcomes of the sources, with one's controls as the target. If it is `hidden`, it is no source."""
+    target, kept = sources.samples[place], [i for i in range(len(sources.names)) if i != place or not hidden]
     samples = []
     for each in (sources.samples[i] for i in kept):
         stated = each.same_units, target.same_units
-        same = True if all(stated) else False if stated == (False, False) else None
+        same = True if all(stated) or each is target else False if stated == (False, False) else None
         arms = each.source_control, each.source_treated, target.source_control
         own = each.follow_up and target.follow_up and (*each.follow_up[:2], target.follow_up[0])
-        ids = each._clusters[:2]  # the new target's are numbered after these
-        clusters = (each.clusters or target.clusters) and (*ids, target._clusters[0] + max(map(np.max, ids)) + 1)
+        clusters = (each.clusters or target.clusters) and _clusters(each, target)
         control, treated, controls = (rows[:, -1:] for rows in arms)
         plain = Samples(control, treated, controls, same_units=same, follow_up=own, clusters=clusters)
         samples.append(replace(plain, stand_in=each.stand_in))
@@ -47,10 +56,15 @@ def _others(sources: Sources, left_out: int) -> Sources:
 _OUTCOMES = 1000  # that stand for a predicted distribution
 
 
-def _outcomes(method: FittedModel, others: Sources, default: bool = False) -> Array:
-    if default:
-        return Study.of(others.samples).posterior().outcomes(1, _OUTCOMES)
+def _outcomes(method: FittedModel, others: Sources) -> Array:
     return refitted(ChangesInChanges() if method._slow_fit else method, others, 0)._synthesize_sources(others)[:, -1]
+
+
+def _from_summaries(sources: Sources, scored: Mapping[int, Samples]) -> Iterator[tuple[Array, Samples]]:
+    """The default's outcomes for each scored source, and that source on their scale."""
+    study = Study.of(_others(sources, max(scored, key=lambda i: len(scored[i].source_control)), False).samples)
+    for place, posterior in zip(scored, each_left_out(study.summaries(), scored), strict=True):
+        yield posterior.outcomes(1, _OUTCOMES), study.sources[place]
 
 
 def _noise(outcomes: Array) -> float:
@@ -58,18 +72,32 @@ def _noise(outcomes: Array) -> float:
     levels = np.arange(1, len(outcomes)) / len(outcomes)
     return float(np.sqrt(2 / np.pi * levels * (1 - levels) / len(outcomes)) @ np.diff(np.sort(outcomes)))
 
-# %% ../../nbs/diagnostics/leave_one_out.ipynb #31a68950
-def _curve_gaps(model: Synthesizer, others: Sources, hidden: Samples, default: bool) -> list[float]:
-    control, treated, _ = hidden.follow_up or ()
-    curves = [model._follow_up(_outcomes(model, others, default), others), control]
-    curves += [rule._follow_up(_outcomes(rule, others), others) for rule in (HazardRatio(), SourceTreated())]
-    end = min(others.limit, last_common_time(control, treated))
-    return [
-        *(curve_scores(curve, treated, end)["curve_gap"] for curve in curves),
-        curve_noise(treated, end, 0)["curve_gap"],
-    ]
 
-# %% ../../nbs/diagnostics/leave_one_out.ipynb #b2e0b303
+def _spread(samples: Samples) -> float:
+    control, treated = samples.source_control[:, -1:], samples.source_treated[:, -1:]
+    return float(Scaler.fit(treated).spread[0] or Scaler.fit(np.r_[control, treated]).spread[0] or 1)
+
+
+def _errors(model: Synthesizer, others: Sources, hidden: Samples, guess: Array, scaled: Samples) -> list[float]:
+    """`scaled` is the hidden source on the scale of the model's `guess`."""
+    treated, rules = hidden.source_treated[:, -1], (MetaAnalysis(), SourceTreated())
+    rivals = hidden.source_control[:, -1], *(_outcomes(rule, others) for rule in rules)
+    noise = _noise(treated) * np.sqrt(len(treated) / effective_size(treated[:, None], hidden._clusters[1]))
+    errors = np.r_[[stats.wasserstein_distance(each, treated) for each in rivals], noise] / _spread(hidden)
+    return [stats.wasserstein_distance(guess, scaled.source_treated[:, -1]) / _spread(scaled), *errors]
+
+# %% ../../nbs/diagnostics/leave_one_out.ipynb #3ac52be1
+def _curve_gaps(model: Synthesizer, others: Sources, hidden: Samples, guess: Array, scaled: Samples) -> list[float]:
+    (control, treated, _), there = hidden.follow_up or (), scaled.follow_up or ()
+    end = min(others.limit, last_common_time(control, treated))
+    clocks = (np.sort(np.r_[arms[0].times, arms[1].times]) for arms in ((control, treated), there))
+    predicted = model._follow_up(guess, others) if scaled is hidden else FollowUp(guess, np.ones(len(guess), bool))
+    own = curve_scores(predicted, there[1], float(np.interp(end, *clocks)))
+    curves = [control, *(rule._follow_up(_outcomes(rule, others), others) for rule in (HazardRatio(), SourceTreated()))]
+    scores = own, *(curve_scores(curve, treated, end) for curve in curves), curve_noise(treated, end, 0)
+    return [each["curve_gap"] for each in scores]
+
+# %% ../../nbs/diagnostics/leave_one_out.ipynb #1ea12979
 RIVALS = ["no effect", "meta-analysis", "sources' treated"]
 _CURVE_RIVALS = ["no effect", "hazard ratio", "sources' treated"]
 
@@ -78,25 +106,17 @@ def truly_named(rivals: list[str], model: Synthesizer) -> list[str]:
     return [truly(rival, model.sites_.predict) for rival in rivals]
 
 
-def leave_one_out(model: Synthesizer) -> pd.DataFrame:
+def leave_one_out(model: Synthesizer, progress: bool = False) -> pd.DataFrame:
     """For each source with rows, the standardised W1 error, or the curve gap, of the method and three simple rules."""
-    sources, default, rows = as_weighted(model.sites_)._arrays, model._has_posterior(), []
+    sources, rows = as_weighted(model.sites_)._arrays, []
     scored = {i: each for i, each in enumerate(sources.samples) if not each.stand_in}
+    guesses = ((_outcomes(model, _others(sources, i)), each) for i, each in scored.items())
+    score, rivals = (_curve_gaps, _CURVE_RIVALS) if sources.limit < np.inf else (_errors, RIVALS)
+    found = zip(scored, _from_summaries(sources, scored) if model._has_posterior() else guesses, strict=True)
+    for i, guess in tqdm(found, "Leaving out", len(scored), delay=5, leave=False, disable=not shows_progress(progress)):
+        rows.append(score(model, _others(sources, i), scored[i], *guess))
     names = pd.Index([sources.names[i] for i in scored], name="source", tupleize_cols=False)
-    if sources.limit < np.inf:
-        gaps = [_curve_gaps(model, _others(sources, i), each, default) for i, each in scored.items()]
-        return pd.DataFrame(gaps, names, ["this method", *truly_named(_CURVE_RIVALS, model), "noise"])
-    for i, samples in scored.items():
-        others, control, hidden = _others(sources, i), samples.source_control[:, -1], samples.source_treated[:, -1]
-        guesses = (
-            _outcomes(model, others, default),
-            control,
-            *(_outcomes(rule, others) for rule in (MetaAnalysis(), SourceTreated())),
-        )
-        spread = Scaler.fit(hidden[:, None]).spread[0] or Scaler.fit(np.r_[control, hidden][:, None]).spread[0] or 1.0
-        noise = _noise(hidden) * np.sqrt(len(hidden) / effective_size(hidden[:, None], samples._clusters[1]))
-        rows.append(np.r_[[stats.wasserstein_distance(guess, hidden) for guess in guesses], noise] / spread)
-    return pd.DataFrame(rows, names, ["this method", *truly_named(RIVALS, model), "noise"])
+    return pd.DataFrame(rows, names, ["this method", *truly_named(rivals, model), "noise"])
 
 # %% ../../nbs/diagnostics/leave_one_out.ipynb #4283d1d9
 _MARGIN = 0.05  # standard deviations: a smaller loss to a rival would not change anyone's choice

@@ -3,8 +3,9 @@
 # %% auto #0
 __all__ = ['Features', 'outcome_features', 'covariate_features', 'mismatch', 'evidence', 'misfit', 'design_effect']
 
-# %% ../../nbs/maps/comparison.ipynb #ce12ea6c
+# %% ../../nbs/maps/comparison.ipynb #5d970cff
 from collections.abc import Sequence
+from functools import partial
 
 import numpy as np
 from numpy.polynomial.legendre import legvander
@@ -13,6 +14,7 @@ from scipy.stats import chi2
 from sklearn.tree import ExtraTreeRegressor
 
 from ..data.samples import Array
+from ..data.sharing import once
 
 Features = tuple[Array, Array]
 _Copies = Sequence[tuple[Array, Array]]  # in each fold, how often each mapped row and each target row occurs
@@ -97,7 +99,7 @@ def evidence(
         variance += float(_variance_of_mean(_influence(goal, gaps[0] - gaps[1]), theirs))
     return len(target) * (mismatch(simple, target) - mismatch(rich, target)) / (np.sqrt(variance) + 1e-9)
 
-# %% ../../nbs/maps/comparison.ipynb #e7761cb1
+# %% ../../nbs/maps/comparison.ipynb #91d66d7d
 _COSINES = 4  # of each rank, so 16 moments; the limits on the misfit in `selection` are set for that many
 _MISFIT_ROWS = 1000  # a round number; the statistic of a fixed fault grows in step with the rows
 _TREES = 20  # few, for speed: a rough prediction costs the test some power, but not its level
@@ -112,15 +114,19 @@ def _cosine_moments(first: Array, second: Array) -> Array:
     return (a[:, :, None] * b[:, None]).reshape(len(a), -1)
 
 
+@once
+def _trees(training: Array) -> list[ExtraTreeRegressor]:
+    """Those of `ExtraTreesRegressor`, less the set-up that is half its time here."""
+    inputs, ranks = np.ascontiguousarray(training[:, :-1], np.float32), _ranks(training[:, -1])
+    tree = partial(ExtraTreeRegressor, min_samples_leaf=_LEAF_ROWS, max_features=min(inputs.shape[1], _SPLIT_ANCHORS))
+    seeds = np.random.RandomState(0).randint(2**31 - 1, size=_TREES).tolist()
+    return [tree(random_state=seed).fit(inputs, ranks, check_input=False) for seed in seeds]
+
+
 def _forest(training: Array, rows: Array) -> Array:
-    """The outcome's rank as predicted for `rows`: `ExtraTreesRegressor`, less the set-up that is half its time here."""
-    inputs, asked = (np.ascontiguousarray(each[:, :-1], np.float32) for each in (training, rows))
-    ranks, total = _ranks(training[:, -1]), np.zeros(len(rows))
-    tree = ExtraTreeRegressor(min_samples_leaf=_LEAF_ROWS, max_features=min(inputs.shape[1], _SPLIT_ANCHORS))
-    for seed in np.random.RandomState(0).randint(2**31 - 1, size=_TREES):
-        tree.random_state = int(seed)
-        total += tree.fit(inputs, ranks, check_input=False).predict(asked, check_input=False)
-    return total / _TREES
+    """The outcome's rank as predicted for `rows`."""
+    asked = np.ascontiguousarray(rows[:, :-1], np.float32)
+    return sum((tree.predict(asked, check_input=False) for tree in _trees(training)), np.zeros(len(rows))) / _TREES
 
 
 def misfit(mapped: Sequence[Array], target: Sequence[Array], copies: _Copies | None = None) -> float:

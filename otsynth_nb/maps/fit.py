@@ -3,37 +3,43 @@
 # %% auto #0
 __all__ = ['Fit']
 
-# %% ../../nbs/maps/fit.ipynb #a2fe736d
+# %% ../../nbs/maps/fit.ipynb #8da34293
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Generic, TypeVar
 
 import pandas as pd
 from scipy.sparse import coo_array
 
 from ..data.samples import Array
 
-# %% ../../nbs/maps/fit.ipynb #68e38065
-class OnDemand:
-    """An attribute that may be given a function in place of a coupling. The first reading calls it."""
+# %% ../../nbs/maps/fit.ipynb #fbc10b8e
+_Value = TypeVar("_Value")
+
+
+class OnDemand(Generic[_Value]):
+    """An attribute that may be given a function in place of a value of this `kind`. The first reading calls it."""
+
+    def __init__(self, kind: type[_Value]) -> None:
+        self.kind = kind
 
     def __set_name__(self, owner: type, name: str) -> None:
         self.name = name
 
-    def __get__(self, holder: object, owner: type | None = None) -> coo_array:
+    def __get__(self, holder: object, owner: type | None = None) -> _Value:
         if holder is None or self.name not in vars(holder):
             raise AttributeError(self.name)
-        if callable(held := vars(holder)[self.name]):
+        if callable(held := vars(holder)[self.name]) and not isinstance(held, self.kind):
             held = vars(holder)[self.name] = held()
         return held
 
-    def __set__(self, holder: object, value: coo_array | Callable[[], coo_array]) -> None:
+    def __set__(self, holder: object, value: _Value | Callable[[], _Value]) -> None:
         vars(holder)[self.name] = value
 
     def __delete__(self, holder: object) -> None:
         del vars(holder)[self.name]
 
-# %% ../../nbs/maps/fit.ipynb #414afb25
+# %% ../../nbs/maps/fit.ipynb #74515392
 @dataclass(frozen=True, eq=False)
 class Fit:
     """A fitted map and how it was reached."""
@@ -53,4 +59,4 @@ class Fit:
     choice: str
 
     if not TYPE_CHECKING:  # to a reader it is always a coupling
-        coupling = OnDemand()
+        coupling = OnDemand(coo_array)

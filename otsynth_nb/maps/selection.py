@@ -283,19 +283,23 @@ def _screened(trust: dict[str, float], folds: _Folds, samples: Samples) -> dict[
     call = min((_compare(simple, folds, [], samples)[1]() - _CHANCE_MISFIT) / (_MISFIT_BAR - _CHANCE_MISFIT), 1)
     return simple | {"network": trust["network"] * call} if call > 0 else simple
 
-# %% ../../nbs/maps/selection.ipynb #5dfa9955
+# %% ../../nbs/maps/selection.ipynb #71915045
 def _untested(name: str) -> pd.DataFrame:
     index = pd.MultiIndex.from_product([list(_SIMPLE), [name]], names=["block", "candidate"])
     return pd.DataFrame({"mismatch": np.nan, "evidence": np.nan, "simpler_misfit": np.nan, "weight": 1.0}, index=index)
 
 
+def _used(table: pd.DataFrame) -> dict[str, float]:
+    return {name: 1.0 for (_, name), weight in table["weight"].items() if weight}
+
+
 def _explain(block: str, table: pd.DataFrame) -> str:
-    used = table[table["weight"] > 0]
-    maps = " and ".join(
-        f"the {name} map" + (f" ({weight:.0%})" if weight < 1 else "") for name, weight in used["weight"].items()
-    )
-    gain, rejection = used[["evidence", "simpler_misfit"]].iloc[-1]
-    if len(table) == 1:
+    rows = zip(table.index, table[["weight", "evidence", "simpler_misfit"]].to_numpy(), strict=True)
+    used = {name: figures for (own, name), figures in rows if own == block}
+    tried, used = len(used), {name: figures for name, figures in used.items() if figures[0] > 0}
+    maps = " and ".join(f"the {name} map" + f" ({w:.0%})" * bool(w < 1) for name, (w, _, _) in used.items())
+    last, (_, gain, rejection) = used.popitem()
+    if tried == 1:
         reason = "there are too few controls or covariates to test a richer one"
     elif rejection > _MISFIT_BAR and gain < _BAR + _RAMP:
         reason = f"held-out controls contradict the simpler ones (misfit {rejection:.0f}; chance gives about 16)"
@@ -304,7 +308,7 @@ def _explain(block: str, table: pd.DataFrame) -> str:
     elif np.isnan(gain):
         reason = "no richer one matched the held-out controls clearly better"
     else:
-        reason = f"on held-out controls the {used.index[-1]} map beat the simpler ones by {gain:.1f} standard errors"
+        reason = f"on held-out controls the {last} map beat the simpler ones by {gain:.1f} standard errors"
     return f"{block.capitalize()}: {maps}, because {reason}."
 
 # %% ../../nbs/maps/selection.ipynb #93d36eb3
@@ -318,7 +322,7 @@ def _combine(table: pd.DataFrame, pool: _Pool, samples: Samples) -> tuple[Array,
         network_weights += [weights.get((block, "network"), 0.0)] * matrices[-1].shape[1]
     return np.hstack(matrices), np.array(network_weights)
 
-# %% ../../nbs/maps/selection.ipynb #aa89eeed
+# %% ../../nbs/maps/selection.ipynb #ee1fc54b
 def _coupling(
     fitted: CalibratedMap,
     scorer: Scorer,
@@ -341,10 +345,12 @@ def fit_default(
     progress: bool = False,
     anchor_weights: Array | None = None,
     sampling: tuple[Array, ...] | None = None,
+    chosen: pd.DataFrame | None = None,
 ) -> Fit:
     """Fit the default recipe to the two control samples. A network, if one is needed, is trained on `device`.
 
     `samples` carry their final weights. The `sampling` weights alone set the scores and the coupling's marginals.
+    Given another fit's table of candidates as `chosen`, it fits that mixture and compares nothing.
     """
     scorer, target_scorer = fit_scorers(samples, sampling)
     source_weights, _, target_weights = samples._weights
@@ -357,7 +363,7 @@ def fit_default(
     weights = np.ones(k) if anchor_weights is None else anchor_weights
     weights = _ANCHOR_WEIGHT * np.sqrt(k) * weights / (weights.sum() or 1)
     final, networks = _final_rounds(n), []
-    trust = _screened(trust, folds, samples)
+    tried = _screened(trust, folds, samples) if chosen is None else _used(chosen)
     with tqdm(
         total=len(_TRIAL) + len(final),
         desc="OTSynth",
@@ -367,10 +373,11 @@ def fit_default(
         disable=not shows_progress(progress),
     ) as bar:
         train = _Trainer(samples, weights, rng, device, bar, [])
-        if "network" in trust:
+        if "network" in tried:
             starts = [start_network(k, target.shape[1] - k - 2, rng) for _ in folds]
             networks = train(starts, _pools(folds), _TRIAL, "trial")
-        table = _compare(trust, folds, networks, samples)[0] if len(trust) > 1 else _untested(*trust)
+        if (table := chosen) is None:
+            table = _compare(tried, folds, networks, samples)[0] if len(tried) > 1 else _untested(*tried)
         matrix, network_weights = _combine(table, pool, samples)
         network = train(networks[:1], [pool], final, "alternation")[0] if network_weights.any() else None
     raw = RawMap(scorer, k, matrix, curved_covariates(*pool, samples), network, network_weights)
@@ -378,5 +385,5 @@ def fit_default(
     coupling = partial(_coupling, fitted, target_scorer, samples, weights, deepcopy(rng), sampling)
     blocks = list(_SIMPLE) if matrix.shape[1] > 1 else ["outcome"]
     history = pd.DataFrame(train.history, columns=None if train.history else ["stage", "round", "step", "loss"])
-    choice = " ".join(_explain(block, table.loc[block]) for block in blocks[::-1])
+    choice = " ".join(_explain(block, table) for block in blocks[::-1])
     return Fit(fitted, coupling, history, True, table.loc[blocks], choice)

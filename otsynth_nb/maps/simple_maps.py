@@ -40,7 +40,7 @@ def fit_scorers(samples: Samples, sampling: tuple[Array, ...] | None = None) -> 
     source = Scorer((*shared, *(normal_scores(column, here) for column in both[0][:, d:].T)), Scaler.fit(both[0]))
     return source, Scorer((*shared, *map(at_target, both[1][:, d:].T)), once(Scaler.fit)(both[1]))
 
-# %% ../../nbs/maps/simple_maps.ipynb #ea3b14a9
+# %% ../../nbs/maps/simple_maps.ipynb #12a0fbfa
 _PAIRED_ANCHORS = 12  # 66 products; their number grows with the square, and 40 anchors would give 780
 _OUTER_KNOT = 1  # a sixth of the rows lie beyond it on each side, enough to fit a slope there
 _BEND_SCALE = 0.5  # gives the middle hinge and the products a spread nearer the outer hinges', as they share a penalty
@@ -57,7 +57,8 @@ def _bends(anchors: Array) -> Array:
 
 def with_bends(scores: Array, n_anchors: int) -> Array:
     """What a candidate's matrix multiplies: a constant, the bends, then the scores."""
-    return np.ascontiguousarray(np.hstack([np.ones((len(scores), 1)), _bends(scores[:, :n_anchors]), scores]))
+    blocks = np.ones((len(scores), 1)), _bends(scores[:, :n_anchors]), scores
+    return np.concatenate(blocks, axis=1, out=np.empty((len(scores), sum(block.shape[1] for block in blocks))))
 
 
 def carried(scores: Array, n_anchors: int, matrix: Array) -> Array:
@@ -67,7 +68,7 @@ def carried(scores: Array, n_anchors: int, matrix: Array) -> Array:
 
 def _padded(matrix: Array, source: Array, n_anchors: int) -> Array:
     """`matrix`, with leading rows of zeros for the inputs that it does not use."""
-    return np.pad(matrix, ((with_bends(source[:1], n_anchors).shape[1] - len(matrix), 0), (0, 0)))
+    return np.vstack([np.zeros((with_bends(source[:1], n_anchors).shape[1] - len(matrix), matrix.shape[1])), matrix])
 
 # %% ../../nbs/maps/simple_maps.ipynb #1385ef64
 # Added to the diagonal of a matrix of cross-products, for each column. A round number that keeps the matrix regular,
@@ -133,7 +134,8 @@ def _conditional_map(source: _Site, target: _Site, names: Array) -> Array:
     carry = whiten @ u @ v @ root_t
     return np.vstack([slopes_t[:, :-1] - slopes[:, :-1] @ carry, carry, np.zeros((2, names.shape[1]))])
 
-# %% ../../nbs/maps/simple_maps.ipynb #6219e8e0
+# %% ../../nbs/maps/simple_maps.ipynb #a3145027
+@once
 def linear_covariates(source: Array, target: Array, samples: Samples) -> Array:
     """The matrix of the linear candidate, from the two control samples' scores."""
     k = samples.n_anchors
@@ -141,6 +143,7 @@ def linear_covariates(source: Array, target: Array, samples: Samples) -> Array:
     return _padded(_conditional_map(*sites, _namesakes(source, target, samples)[k:-2]), source, k)
 
 
+@once
 def curved_covariates(source: Array, target: Array, samples: Samples) -> Array:
     """The matrix of the curved candidate."""
     k, names = samples.n_anchors, _namesakes(source, target, samples)

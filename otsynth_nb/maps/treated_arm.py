@@ -3,9 +3,11 @@
 # %% auto #0
 __all__ = []
 
-# %% ../../nbs/maps/treated_arm.ipynb #b6440758
+# %% ../../nbs/maps/treated_arm.ipynb #3321799f
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -14,7 +16,8 @@ from ..data.row_weights import repeated_rows
 from ..data.samples import Array, Samples
 from ..data.support import Support, within_limits
 from .calibration import MonotoneMap, quantile_map
-from .fitted_map import CalibratedMap, Column
+from .fit import OnDemand
+from .fitted_map import CalibratedMap, Column, RawMap
 
 # %% ../../nbs/maps/treated_arm.ipynb #6b920cca
 Outcomes = Callable[[int], Array]  # a distribution, as any number of outcomes in order
@@ -33,13 +36,16 @@ def synthetic_rows(maps: Sequence[CalibratedMap], sources: Sequence[Samples], ou
         fitted.finished(rows, images, y, True) for fitted, rows, images, y in zip(maps, kept, raw, parts, strict=True)
     ]
 
-# %% ../../nbs/maps/treated_arm.ipynb #f285af74
+# %% ../../nbs/maps/treated_arm.ipynb #9a34319f
 @dataclass(frozen=True, eq=False)
 class TreatedColumn(Column):
     """The outcome's second stage, once the treated arm's distribution is known."""
 
     treated: MonotoneMap
     open_limits: Array  # that outcomes approach and never pass
+
+    if not TYPE_CHECKING:  # to a reader it is always a map
+        treated = OnDemand(MonotoneMap)
 
     def __call__(self, raw: Array, noise: Array, may_leave: np.ndarray | bool = False) -> Array:
         inside = np.clip(raw, *self.treated.inputs[[0, -1]])
@@ -76,11 +82,15 @@ def _unmatched(fitted: CalibratedMap, samples: Samples) -> list[Column]:
     return columns
 
 
+def _to_outcomes(raw: RawMap, samples: Samples, outcomes: Outcomes) -> MonotoneMap:
+    own = raw.outcomes(_treated_rows(samples))
+    count = min(len(own), MOST_SLICES)
+    return MonotoneMap(quantile_curve(own, count), outcomes(count), np.zeros(2))
+
+
 def for_treated(fitted: CalibratedMap, samples: Samples, outcomes: Outcomes, support: Support) -> CalibratedMap:
     """The map, with a last stage that gives the source's treated rows these outcomes."""
-    raw = fitted.raw.outcomes(_treated_rows(samples))
-    count = min(len(raw), MOST_SLICES)
-    treated = MonotoneMap(quantile_curve(raw, count), outcomes(count), np.zeros(2))
+    treated: Any = partial(_to_outcomes, fitted.raw, samples, outcomes)
     column = TreatedColumn(fitted.columns[-1].calibration, support, treated, support.limits)
     return replace(fitted, columns=(*_unmatched(fitted, samples)[:-1], column))
 

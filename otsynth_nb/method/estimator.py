@@ -3,7 +3,7 @@
 # %% auto #0
 __all__ = ['OTSynth']
 
-# %% ../../nbs/method/estimator.ipynb #219842dd
+# %% ../../nbs/method/estimator.ipynb #f9f3c5e4
 import os
 import warnings
 from collections.abc import Hashable, Iterator, Mapping, Sequence
@@ -14,6 +14,7 @@ from typing import TYPE_CHECKING, Any, Self, TypeGuard
 
 import numpy as np
 import pandas as pd
+from scipy.sparse import coo_array
 from sklearn.exceptions import NotFittedError
 
 from ..data.curves import by_rank
@@ -41,11 +42,12 @@ from otsynth_nb.method.settings_checks import (
     idle_settings,
     seeded_generator,
 )
-from .steps import Study
+from .steps import Pending, Study, recorded_shares
 from .storage import load_state, save_state
 from ..pooling.members import Pooling, fit_members
 from ..pooling.posterior import Posterior, each_alone
 from ..screening.columns import DataWarning, listing, warn
+from ..summaries.possible import outcome_support
 from ..summaries.units import describe_units, same_units
 from ..weighting.step import weigh
 
@@ -81,7 +83,7 @@ def _fitted(model: "OTSynth") -> dict[str, Any]:
         fitted["members_"] = {name: {k: v for k, v in each.items() if k not in _REDONE} for name, each in own.items()}
     return fitted
 
-# %% ../../nbs/method/estimator.ipynb #e404e23a
+# %% ../../nbs/method/estimator.ipynb #f4558582
 class OTSynth(Pooling, MapSynthesizer):
     """Carry a treated sample to another site, through a map learned from the two sites' controls.
 
@@ -138,7 +140,8 @@ class OTSynth(Pooling, MapSynthesizer):
     """
 
     _slow_fit = _adjusts = True
-    coupling_ = OnDemand()
+    coupling_ = OnDemand(coo_array)
+    posterior_ = OnDemand(Posterior)
 
     def __init__(
         self,
@@ -181,6 +184,8 @@ class OTSynth(Pooling, MapSynthesizer):
             parts = (sites._panel.base if sites._panel else sites).sources
             for_each_source(list(parts), lambda name: weigh(parts[name].samples))
         super().fit(sites)
+        if "posterior_" in vars(self):
+            self.posterior_  # noqa: B018 (it is made on demand, and a finished fit has it)
         settings = {name: getattr(self, name) for name in OTSynth._get_param_names()}  # a subclass may list fewer
         arrays = sites._panel.arrays if sites._panel else sites._arrays
         for message in idle_settings(settings, self.loss_history_, arrays.samples):
@@ -231,15 +236,16 @@ class OTSynth(Pooling, MapSynthesizer):
     def _panel_rows(self, panel: Panel, arm: int) -> Array:
         return joint_rows(self.joint_, self.mix_, panel, arm)
 
-    def _fit(self, samples: Samples) -> None:
+    def _fit(self, samples: Samples, chosen: pd.DataFrame | None = None) -> None:
         check_synthesis_weights(self.kappa, self.gamma)
         check_device(self.device)
         weights = anchor_weight_array(self.anchor_weights, samples)
-        fit = _run_recipe(self, samples, weights)
+        fit = _run_recipe(self, samples, weights, chosen)
         self.map_, self.choice_ = fit.map, fit.choice
         if isinstance(fit.map, CalibratedMap):
-            posterior, chance = Study.of([samples], [fit.map]).posterior(), same_units(weigh(samples))
-            self.map_ = for_treated(fit.map, weigh(samples), partial(posterior.outcomes, 1), posterior.link.support)
+            posterior, weighed = Pending([samples], [fit.map]), weigh(samples)
+            support, chance = outcome_support([weighed], recorded_shares([weighed], [fit.map])), same_units(weighed)
+            self.map_ = for_treated(fit.map, weighed, posterior.treated, support)
             self.same_units_ = chance > 0.5
             self.choice_ += " " + describe_units(samples.same_units, chance)
             if self.gamma == 1:
@@ -256,10 +262,13 @@ class OTSynth(Pooling, MapSynthesizer):
         super()._fit_sources(sources)
         if len(sources.names) > 1:
             self.__dict__.update(_pooled_attributes(self.members_))
-            for member in self.members_.values():
-                vars(member).pop("posterior_", None)  # a hundred of them would be large, and are seldom read
             if self._has_posterior():
-                self.posterior_ = self._study(sources.samples).posterior()
+                self.posterior_ = Pending(sources.samples, self._maps())
+
+    def _same_choice(self, sources: Sources, seed: int) -> Self:
+        copy = self._blank(seed)
+        copy._fit(sources.samples[0], self.candidates_ if self._has_posterior() else None)
+        return copy
 
     def _refuses_censoring(self) -> str | None:
         return (
@@ -285,7 +294,7 @@ class OTSynth(Pooling, MapSynthesizer):
         return Study.of(sources, self._maps())
 
     def _posterior(self, sources: Sequence[Samples]) -> Posterior:
-        """The stored posterior. A member, or a model from an earlier release, finds it on first use."""
+        """The stored posterior. A member that was loaded, or a model from an earlier release, finds it on first use."""
         if "posterior_" not in vars(self):
             self.posterior_ = self._study(sources).posterior()
         return self.posterior_
@@ -379,7 +388,7 @@ class OTSynth(Pooling, MapSynthesizer):
             hint = f"; with several sources, use model.members_[source].{name}" * own
             raise AttributeError(f"{type(self).__name__!r} object has no attribute {name!r}{hint}")
 
-# %% ../../nbs/method/estimator.ipynb #2244b91f
+# %% ../../nbs/method/estimator.ipynb #0e632e2f
 def _paper_settings(model: OTSynth) -> dict[str, Any]:
     """Those that were given. They are refused unless the recipe is the published one."""
     names = [field.name for field in fields(PaperSettings)]
@@ -404,7 +413,9 @@ def _check_for_several(model: OTSynth, panel: Panel) -> None:
         raise ValueError(f"{who} takes one outcome. Use OTSynth() with its defaults, or sites.for_outcome(name).")
 
 
-def _run_recipe(model: OTSynth, samples: Samples, anchor_weights: Array | None) -> Fit:
+def _run_recipe(
+    model: OTSynth, samples: Samples, anchor_weights: Array | None, chosen: pd.DataFrame | None = None
+) -> Fit:
     given = _paper_settings(model)
     shared: dict[str, Any] = {
         "rng": seeded_generator(model.random_state),
@@ -415,4 +426,4 @@ def _run_recipe(model: OTSynth, samples: Samples, anchor_weights: Array | None) 
         from otsynth_nb.maps.published.training import fit_paper  # imports torch
 
         return fit_paper(samples, PaperSettings(**given), anchor_weights=anchor_weights, **shared)
-    return fit_default(weigh(samples), sampling=samples.weights, anchor_weights=anchor_weights, **shared)
+    return fit_default(weigh(samples), sampling=samples.weights, anchor_weights=anchor_weights, chosen=chosen, **shared)

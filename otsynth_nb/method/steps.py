@@ -3,9 +3,10 @@
 # %% auto #0
 __all__ = []
 
-# %% ../../nbs/method/steps.ipynb #d269b4ad
+# %% ../../nbs/method/steps.ipynb #2b1b0d64
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from functools import cached_property
 from itertools import zip_longest
 from typing import NamedTuple
 
@@ -25,7 +26,13 @@ from ..summaries.study import Summaries, summarize
 from ..summaries.units import recorded_share, same_units
 from ..weighting.step import weigh
 
-# %% ../../nbs/method/steps.ipynb #78fab8f0
+# %% ../../nbs/method/steps.ipynb #93837f20
+def recorded_shares(sources: Sequence[Samples], maps: Sequence[CalibratedMap]) -> Array:
+    """q, for each source's weighted rows."""
+    plain = [fitted.raw.matrix[-1, -1] for fitted in maps] or 1.0
+    return np.array([recorded_share(same_units(samples)) for samples in sources]) * plain
+
+
 def _mapped(samples: Samples, fitted: CalibratedMap | None, rows: Array) -> Array:
     """T, for these rows of the source. Without a fitted map it is the controls' quantile map."""
     if fitted is None:
@@ -54,7 +61,7 @@ def _on_target_scale(samples: Samples, fitted: CalibratedMap | None, recorded: f
     follow_up = samples.follow_up and tuple(FollowUp(arm.outcomes, arm.seen) for arm in arms)
     return replace(samples._holding(arrays), follow_up=follow_up)
 
-# %% ../../nbs/method/steps.ipynb #23fcdd8d
+# %% ../../nbs/method/steps.ipynb #c2948dd2
 def _reweighted(samples: Samples, factors: Sequence[Array] | None) -> Samples:
     if factors is None:
         return samples
@@ -77,8 +84,7 @@ class Study(NamedTuple):
     ) -> "Study":
         """Step 1, with any further `factors` on the weights of each source's arms, and the maps where needed."""
         sources = [_reweighted(weigh(own), factor) for own, factor in zip_longest(sources, factors)]
-        plain = [fitted.raw.matrix[-1, -1] for fitted in maps] or 1.0
-        recorded = np.array([recorded_share(same_units(samples)) for samples in sources]) * plain
+        recorded = recorded_shares(sources, maps)
         support, each = outcome_support(sources, recorded), zip_longest(sources, maps)
         moved = [_on_target_scale(own, fitted, q, support) for (own, fitted), q in zip(each, recorded, strict=True)]
         return cls(tuple(moved), recorded, support)
@@ -95,3 +101,21 @@ class Study(NamedTuple):
     def posterior(self, priors: Priors = PRIORS) -> Posterior:
         """Steps 2 and 3."""
         return pool(self.summaries(), priors, self.belief)
+
+# %% ../../nbs/method/steps.ipynb #4f54ec81
+@dataclass(frozen=True, eq=False)
+class Pending:
+    """The posterior from these sources and their maps. Call it to get it."""
+
+    sources: Sequence[Samples]
+    maps: Sequence[CalibratedMap]
+
+    @cached_property
+    def _posterior(self) -> Posterior:
+        return Study.of(self.sources, self.maps).posterior()
+
+    def __call__(self) -> Posterior:
+        return self._posterior
+
+    def treated(self, count: int) -> Array:
+        return self._posterior.outcomes(1, count)

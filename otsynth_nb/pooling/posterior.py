@@ -30,7 +30,7 @@ def mixture_medians(weights: Array, means: Array, spreads: Array) -> Array:
         middle = middle + step * np.sign(0.5 - weights @ ndtr((middle - means) / spreads))
     return middle
 
-# %% ../../nbs/pooling/posterior.ipynb #8f437eef
+# %% ../../nbs/pooling/posterior.ipynb #e52003df
 N_DRAWS = 4096  # the ends of a 95% interval are then steady to about 1% of its width
 _DIFFERENCES = np.eye(3 * N_TERMS)  # from (control, treated, departure) to (control, effect, departure)
 _DIFFERENCES[TREATED, CONTROL] = -np.eye(N_TERMS)
@@ -58,7 +58,7 @@ class Posterior:
     @cached_property
     def estimate(self) -> Array:
         """The coefficients of the controls, and of the treated arm."""
-        variances = np.einsum("ij,kjl,il->ki", _DIFFERENCES, self.covariances, _DIFFERENCES)
+        variances = np.vecdot(_DIFFERENCES @ self.covariances, _DIFFERENCES)
         medians = mixture_medians(self.weights, self.means @ _DIFFERENCES.T, np.sqrt(np.maximum(variances, 1e-18)))
         return medians.reshape(3, N_TERMS)[:2].cumsum(axis=0)
 

@@ -3,7 +3,7 @@
 # %% auto #0
 __all__ = []
 
-# %% ../../nbs/pooling/sites.ipynb #125a661d
+# %% ../../nbs/pooling/sites.ipynb #782b1564
 from functools import lru_cache
 from typing import NamedTuple
 
@@ -11,7 +11,7 @@ import numpy as np
 
 from ..data.samples import Array
 from .priors import Priors, Unknowns
-from ..summaries.likelihood import GRID, N_TERMS, basis
+from ..summaries.likelihood import GRID, N_TERMS, ArmSummary, basis
 from ..summaries.study import LEVELS, Summaries
 
 # %% ../../nbs/pooling/sites.ipynb #61e6349c
@@ -24,7 +24,7 @@ def map_covariance(centres: Array, weights: tuple[float, float, float], length: 
     kernel = weights[0] + weights[1] * np.outer(x, x) + weights[2] * np.exp(-(((x[:, None] - x) / length) ** 2) / 2)
     return projection.T @ kernel @ projection
 
-# %% ../../nbs/pooling/sites.ipynb #15d7bfb2
+# %% ../../nbs/pooling/sites.ipynb #c0c530ad
 class Covariances(NamedTuple):
     """Each but the last has a first axis for the draws."""
 
@@ -41,7 +41,7 @@ def _in_treated(matrix: Array, factors: Array) -> Array:
 
 
 def _on_treated(deviations: Array) -> Array:
-    return np.pad(deviations**2, [(0, 0), (N_TERMS, 0)])[..., None] * np.eye(2 * N_TERMS)
+    return np.hstack([0 * deviations, deviations**2])[..., None] * np.eye(2 * N_TERMS)
 
 
 @lru_cache(maxsize=8)  # every round of draws asks again
@@ -74,7 +74,7 @@ def _sources(summaries: Summaries, unknowns: Unknowns, parts: Covariances) -> tu
     fixed = noise + np.multiply.outer((1 - recorded) ** 2, parts.mapped)
     return moved, (parts.local + _on_treated(parts.own))[:, None] + fixed
 
-# %% ../../nbs/pooling/sites.ipynb #b1d6553a
+# %% ../../nbs/pooling/sites.ipynb #8333c61f
 class Conditional(NamedTuple):
     """For each draw of the unknowns."""
 
@@ -102,30 +102,50 @@ def _mean_departure(own: Array, weights: np.ndarray, pulls: Array) -> tuple[Arra
     learned = variances * np.einsum("ds,dsij->dij", shares**2, weights[:, :, TREATED, TREATED]) * variances.mT
     return intercept, slopes, (shares**2).sum(axis=1)[:, None, None] * variances * np.eye(N_TERMS) - learned
 
+# %% ../../nbs/pooling/sites.ipynb #b45c08f5
+class Shown(NamedTuple):
+    """What each source adds to P, to p and to minus twice the log likelihood, as draws by sources; or their sums."""
 
-def conditional(summaries: Summaries, narrowing: float, unknowns: Unknowns, priors: Priors) -> Conditional:
-    """The normal posterior of the target's two arms, and the likelihood, at each draw."""
-    parts, (target, noise) = covariances(summaries.link.centres, narrowing, unknowns, priors), summaries.target
-    local = unknowns.apart[:, None, None] ** 2 * parts.local
-    (seen, spreads), alone = _sources(summaries, unknowns, parts), local[:, CONTROL, CONTROL] + noise
-    weights, weight = np.linalg.inv(spreads), np.linalg.inv(alone)
-    pulls, precision = _times(weights, seen), weights.sum(axis=1)
-    pull = pulls.sum(axis=1)
+    weights: Array
+    pulls: Array
+    deviances: Array
+
+    def summed(self) -> "Shown":
+        return Shown(*(terms.sum(axis=1) for terms in self))
+
+
+def shown(summaries: Summaries, unknowns: Unknowns, parts: Covariances) -> Shown:
+    seen, spreads = _sources(summaries, unknowns, parts)
+    pulls = _times(weights := np.linalg.inv(spreads), seen)
+    return Shown(weights, pulls, np.vecdot(pulls, seen) + _log_determinant(spreads))
+
+
+def at_target(
+    controls: ArmSummary, sums: Shown, departure: tuple[Array, Array, Array], unknowns: Unknowns, parts: Covariances
+) -> Conditional:
+    """From the target's controls, the sources' summed terms, and their mean w."""
+    (target, noise), local = controls, unknowns.apart[:, None, None] ** 2 * parts.local
+    weight = np.linalg.inv(alone := local[:, CONTROL, CONTROL] + noise)
+    precision, pull = sums.weights.copy(), sums.pulls.copy()
     precision[:, CONTROL, CONTROL] += weight
     pull[:, CONTROL] += weight @ target
-
     update = np.eye(2 * N_TERMS) + parts.common @ precision
     doubt = np.linalg.solve(update, parts.common)
     common = _times(doubt, pull)
-    misfit = (pulls * seen).sum(axis=(1, 2)) + target @ weight @ target - np.vecdot(pull, common)
-    volume = _log_determinant(spreads).sum(axis=1) + _log_determinant(alone) + np.linalg.slogdet(update)[1]
+    misfit = target @ weight @ target - np.vecdot(pull, common)
+    volume = _log_determinant(alone) + np.linalg.slogdet(update)[1]
 
-    gain = local[:, :, CONTROL] @ weight
-    kept = np.eye(2 * N_TERMS) - np.pad(gain, [(0, 0), (0, 0), (0, N_TERMS)])
-    intercept, slopes, left = _mean_departure(parts.own, weights, pulls)
-    loadings = np.concatenate([kept, slopes], axis=1)
+    gain, (intercept, slopes, left) = local[:, :, CONTROL] @ weight, departure
+    loadings = np.concatenate([np.eye(2 * N_TERMS) - gain @ np.eye(N_TERMS, 2 * N_TERMS), slopes], axis=1)
     covariance = loadings @ doubt @ loadings.mT
     covariance[:, : 2 * N_TERMS, : 2 * N_TERMS] += local - gain @ local[:, CONTROL]
     covariance[:, DEPARTURE, DEPARTURE] += left
     means = _times(loadings, common) + np.c_[gain @ target, intercept]
-    return Conditional(-(misfit + volume) / 2, means, covariance, parts.own, common)
+    return Conditional(-(sums.deviances + misfit + volume) / 2, means, covariance, parts.own, common)
+
+
+def conditional(summaries: Summaries, narrowing: float, unknowns: Unknowns, priors: Priors) -> Conditional:
+    """The normal posterior of the target's two arms, and the likelihood, at each draw."""
+    parts = covariances(summaries.link.centres, narrowing, unknowns, priors)
+    terms = shown(summaries, unknowns, parts)
+    return at_target(summaries.target, terms.summed(), _mean_departure(parts.own, *terms[:2]), unknowns, parts)
