@@ -9,11 +9,14 @@ import numpy as np
 import pandas as pd
 import pytest
 from joblib import parallel_config
+from tqdm import tqdm
 
-from otsynth_nb import OTSynth, backtest, estimate_effects, simulate_hospitals
+from otsynth_nb import OTSynth, backtest, diagnose, estimate_effects, simulate_hospitals
 from otsynth_nb.baselines import MeanShift
 from otsynth_nb.datasets.many_sites import simulate_many_sites
+from otsynth_nb.diagnostics.leave_one_out import leave_one_out
 from otsynth_nb.maps import fitted_map
+from otsynth_nb.method import steps
 
 pytestmark = pytest.mark.filterwarnings("ignore:Synthetic values lie outside")
 
@@ -93,6 +96,34 @@ def test_each_column_of_the_target_is_described_once_for_all_sources():
     with patch.object(fitted_map, "find_support", wraps=fitted_map.find_support) as describe:
         OTSynth(random_state=0).fit(sites)
     assert describe.call_count == sites.target_control.shape[1]
+
+
+def test_many_sources_cost_one_posterior_and_no_refit_when_one_is_left_out():
+    sites = simulate_many_sites(5, n=30, random_state=0)[0]
+    with patch.object(steps, "summarize", wraps=steps.summarize) as summarize:
+        model = OTSynth(random_state=0).fit(sites)
+        model.synthesize()
+        assert summarize.call_count == 1
+        leave_one_out(model)
+        assert summarize.call_count == 2
+    rows, copy = sites.sources["S2"].source_treated, pickle.loads(pickle.dumps(model))
+    assert copy.transform(rows, "S2").equals(OTSynth(random_state=0).fit(sites.sources["S2"]).transform(rows))
+
+
+def test_only_the_heaviest_source_is_fitted_from_other_seeds():
+    model = OTSynth(random_state=0).fit(simulate_many_sites(3, n=30, random_state=0)[0])
+    reseeded = diagnose(model).by_source.xs("seed_spread", level="check")["applicable"]
+    assert list(reseeded.index[reseeded]) == [model.sources_["weight"].idxmax()]
+
+
+@pytest.mark.parametrize("progress", [True, False])
+def test_work_on_many_sources_shows_its_progress_on_a_terminal(capsys, monkeypatch, progress):
+    monkeypatch.setattr(sys.stderr, "isatty", lambda: True)
+    start = tqdm.__init__
+    monkeypatch.setattr(tqdm, "__init__", lambda *given, **named: start(*given, **named | {"delay": 0}))
+    diagnose(OTSynth(random_state=0, progress=progress).fit(simulate_many_sites(3, n=30, random_state=0)[0]))
+    shown = capsys.readouterr().err
+    assert [label in shown for label in ("Sources", "Checks", "Leaving out")] == [progress] * 3
 
 
 def test_a_coupling_that_is_not_yet_solved_survives_pickling():

@@ -48,15 +48,19 @@ def with_gaps(frames: Sequence[pd.DataFrame], missing: Missing) -> tuple[list[pd
     codes = codes_by_column(missing, (name for frame in frames for name in frame), "the three samples")
     return [without_codes(frame, codes) for frame in frames], frames[0].attrs.get(SPLIT, {}) | codes
 
-# %% ../../nbs/data/inspection.ipynb #f678fbbf
-def _is_empty(values: pd.Series) -> bool:
-    present = values.dropna()
-    return present.empty or (values.dtype.kind == "O" and all(not str(value).strip() for value in present))
+# %% ../../nbs/data/inspection.ipynb #519de86d
+def _empty_columns(frame: pd.DataFrame) -> list[Hashable]:
+    columns = zip(frame, frame.dtypes, frame.isna().to_numpy().all(axis=0), strict=True)
+    return [
+        name
+        for name, dtype, missing in columns
+        if missing or (dtype.kind == "O" and all(not str(value).strip() for value in frame[name].dropna()))
+    ]
 
 
 def without_empty(frames: list[pd.DataFrame], roles: Mapping[str, Any], samples: Sequence[str]) -> list[pd.DataFrame]:
     anchors = roles["direct_anchors"] + roles["quantile_anchors"]
-    empty = [[name for name in frame if _is_empty(frame[name])] for frame in frames]
+    empty = list(map(_empty_columns, frames))
     for names, where in zip(empty, samples, strict=True):
         if lost := [name for name in names if name in anchors]:
             raise ValueError(
@@ -68,7 +72,10 @@ def without_empty(frames: list[pd.DataFrame], roles: Mapping[str, Any], samples:
             )
         if names and where != samples[1]:
             warn(f"Left out of that site the covariates that are missing in every row of {where}: {listing(names)}.")
-    return [frame.drop(columns=empty[control]) for frame, control in zip(frames, (0, 0, 2), strict=True)]
+    return [
+        frame.drop(columns=empty[control]) if empty[control] else frame
+        for frame, control in zip(frames, (0, 0, 2), strict=True)
+    ]
 
 
 def matched_arms(control: pd.DataFrame, treated: pd.DataFrame) -> pd.DataFrame:

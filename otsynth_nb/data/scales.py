@@ -9,15 +9,21 @@ from scipy.special import expit
 
 from .samples import Array
 
-# %% ../../nbs/data/scales.ipynb #870536a7
+# %% ../../nbs/data/scales.ipynb #937b4e88
 _ODDS = 9.0  # most analyses have one unit throughout
 _SAME = np.array([0.2, 1.0])  # SDs of the log ratio and the gap: about those of the most varied of the nine trials
 _OTHER = np.array([1.0, 5.0])  # a typical change of units is by a factor of two or three; a larger one is plain anyway
 
 
+def distinct_values(values: Array) -> int:
+    """Their number, counted up to three."""
+    low, high = values.min(), values.max()
+    return 1 + int(low < high) + int(((low < values) & (values < high)).any())
+
+
 def same_scale(source: Array, target: Array) -> float:
     """The posterior probability that two samples of one column are in the same units."""
-    counts = [len(np.unique(values)) for values in (source, target)]
+    counts = [distinct_values(values) for values in (source, target)]
     if max(counts) <= 2:  # the spread of a binary column depends on its rate, so only its two values tell
         return float(len(np.union1d(source, target)) <= 2)
     if min(counts) == 1:  # without a spread, only the ranges tell

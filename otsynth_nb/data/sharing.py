@@ -3,23 +3,20 @@
 # %% auto #0
 __all__ = []
 
-# %% ../../nbs/data/sharing.ipynb #b40050c9
+# %% ../../nbs/data/sharing.ipynb #46d0c167
 import hashlib
 from collections.abc import Callable, Hashable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from functools import wraps
-from typing import Any, Concatenate, ParamSpec, TypeVar
+from typing import Any, ParamSpec, TypeVar
 
 import numpy as np
 
-from .samples import Array
-
-# %% ../../nbs/data/sharing.ipynb #55ddba9b
+# %% ../../nbs/data/sharing.ipynb #eea7c8f6
 _KNOWN: ContextVar[dict[Hashable, Any] | None] = ContextVar("known", default=None)
 _Settings = ParamSpec("_Settings")
 _Result = TypeVar("_Result")
-_Work = Callable[Concatenate[Array, _Settings], _Result]
 
 
 @contextmanager
@@ -39,16 +36,16 @@ def _contents(value: Any) -> Hashable:
     return value.shape, value.dtype, hashlib.sha256(np.ascontiguousarray(value).data).digest()
 
 
-def once(work: _Work[_Settings, _Result]) -> _Work[_Settings, _Result]:
+def once(work: Callable[_Settings, _Result]) -> Callable[_Settings, _Result]:
     """For a pure function of arrays and of hashable settings."""
 
     @wraps(work)
-    def remembering(values: Array, /, *settings: _Settings.args, **named: _Settings.kwargs) -> _Result:
+    def remembering(*settings: _Settings.args, **named: _Settings.kwargs) -> _Result:
         if (known := _KNOWN.get()) is None:
-            return work(values, *settings, **named)
-        key = work, *map(_contents, (values, *settings)), *named.items()
+            return work(*settings, **named)
+        key = work, tuple(named), *map(_contents, (*settings, *named.values()))
         if key not in known:
-            known[key] = work(values, *settings, **named)
+            known[key] = work(*settings, **named)
         return known[key]
 
     return remembering

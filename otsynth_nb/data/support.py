@@ -11,7 +11,7 @@ import pandas as pd
 
 from .samples import Array
 
-# %% ../../nbs/data/support.ipynb #fd72e805
+# %% ../../nbs/data/support.ipynb #df90bc8b
 def _mix(keys: np.ndarray) -> np.ndarray:
     """The finaliser of the SplitMix64 generator. Saved models rely on these exact bits."""
     for shift, factor in (30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB):
@@ -19,17 +19,30 @@ def _mix(keys: np.ndarray) -> np.ndarray:
     return keys ^ (keys >> np.uint64(31))
 
 
-def tie_noise(standardised: Array, width: int, spread: bool = False) -> Array:
-    """`width` pseudo-uniform numbers for each row."""
+def row_keys(standardised: Array) -> np.ndarray:
+    """A hash of each row."""
     keys = np.ones(len(standardised), np.uint64)
     for column in np.rint(1e4 * np.clip(standardised, -1e9, 1e9)).astype(np.int64).view(np.uint64).T:
         keys = _mix(keys + column)
+    return keys
+
+
+def copy_numbers(keys: np.ndarray) -> np.ndarray:
+    """How often each key has occurred before."""
+    return pd.Series(keys).groupby(keys, sort=False).cumcount().to_numpy()
+
+
+def keyed_noise(keys: np.ndarray, width: int, copies: np.ndarray) -> Array:
     noise = (_mix(keys[:, None] + np.arange(width, dtype=np.uint64)) >> np.uint64(11)) / 2.0**53
-    if spread:
-        copy_number = pd.Series(keys).groupby(keys).cumcount().to_numpy()
-        # Irrational strides, unrelated to each other; the last, the outcome's, is the golden ratio.
-        noise += copy_number[:, None] * ((1 + 5**0.5) / 2) ** (1 / np.arange(width, 0, -1) ** 0.5)
-    return noise % 1
+    # Irrational strides, unrelated to each other; the last, the outcome's, is the golden ratio.
+    noise += copies[:, None] * ((1 + 5**0.5) / 2) ** (1 / np.arange(width, 0, -1) ** 0.5)
+    return noise - np.floor(noise)
+
+# %% ../../nbs/data/support.ipynb #4e9e6157
+def tie_noise(standardised: Array, width: int, spread: bool = False) -> Array:
+    """`width` pseudo-uniform numbers for each row."""
+    keys = row_keys(standardised)
+    return keyed_noise(keys, width, copy_numbers(keys) if spread else np.zeros(len(keys)))
 
 # %% ../../nbs/data/support.ipynb #522fb29d
 @dataclass(frozen=True, eq=False)

@@ -86,13 +86,13 @@ def _errors(model: Synthesizer, others: Sources, hidden: Samples, guess: Array, 
     errors = np.r_[[stats.wasserstein_distance(each, treated) for each in rivals], noise] / _spread(hidden)
     return [stats.wasserstein_distance(guess, scaled.source_treated[:, -1]) / _spread(scaled), *errors]
 
-# %% ../../nbs/diagnostics/leave_one_out.ipynb #3ac52be1
+# %% ../../nbs/diagnostics/leave_one_out.ipynb #4a62efd7
 def _curve_gaps(model: Synthesizer, others: Sources, hidden: Samples, guess: Array, scaled: Samples) -> list[float]:
     (control, treated, _), there = hidden.follow_up or (), scaled.follow_up or ()
     end = min(others.limit, last_common_time(control, treated))
-    clocks = (np.sort(np.r_[arms[0].times, arms[1].times]) for arms in ((control, treated), there))
+    ours, theirs = (np.sort(np.r_[arms[0].times, arms[1].times]) for arms in ((control, treated), there))
     predicted = model._follow_up(guess, others) if scaled is hidden else FollowUp(guess, np.ones(len(guess), bool))
-    own = curve_scores(predicted, there[1], float(np.interp(end, *clocks)))
+    own = curve_scores(predicted, there[1], float(np.interp(end, ours, theirs)))
     curves = [control, *(rule._follow_up(_outcomes(rule, others), others) for rule in (HazardRatio(), SourceTreated()))]
     scores = own, *(curve_scores(curve, treated, end) for curve in curves), curve_noise(treated, end, 0)
     return [each["curve_gap"] for each in scores]

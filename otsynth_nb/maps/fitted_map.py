@@ -3,21 +3,26 @@
 # %% auto #0
 __all__ = ['RawMap', 'Column', 'CalibratedMap', 'calibrate']
 
-# %% ../../nbs/maps/fitted_map.ipynb #6c3ba760
+# %% ../../nbs/maps/fitted_map.ipynb #ed3ef9f5
 from dataclasses import dataclass
 
 import numpy as np
 
 from ..data.row_weights import repeated_rows
-from ..data.samples import Array, Rows, Samples, Scaler
+from ..data.samples import Array, Samples, Scaler
+from ..data.scales import distinct_values
 from ..data.sharing import once
-from ..data.support import Support, find_support, tie_noise
+from ..data.support import Support, copy_numbers, find_support, keyed_noise, row_keys, tie_noise
 from .calibration import MonotoneMap, quantile_map
 from .network import Network
 from .simple_maps import Scorer, with_bends
 
-# %% ../../nbs/maps/fitted_map.ipynb #08a7cc3e
+# %% ../../nbs/maps/fitted_map.ipynb #ce4aa86c
 _BATCH_ROWS = 4096  # their scores, bends and hidden layers then stay in a processor's cache
+
+
+def _batches(rows: Array) -> list[slice]:
+    return [slice(start, start + _BATCH_ROWS) for start in range(0, len(rows), _BATCH_ROWS)]
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,8 +38,8 @@ class RawMap:
 
     def __call__(self, rows: Array) -> Array:
         images = np.empty((len(rows), self.n_anchors + self.matrix.shape[1]))
-        for start in range(0, len(rows), _BATCH_ROWS):
-            images[start : start + _BATCH_ROWS] = self._images(rows[start : start + _BATCH_ROWS])
+        for part in _batches(rows):
+            images[part] = self._images(rows[part])
         return images
 
     def _images(self, rows: Array) -> Array:
@@ -78,7 +83,7 @@ def _outside(values: Array, ends: Array) -> np.ndarray:
 def _ends(values: Array) -> Array:
     return np.array([values.min(), values.max()])
 
-# %% ../../nbs/maps/fitted_map.ipynb #2b7f7cf4
+# %% ../../nbs/maps/fitted_map.ipynb #b786f2cf
 @dataclass(frozen=True, eq=False)
 class CalibratedMap:
     """The whole map, from source rows to target rows in the users' units."""
@@ -96,7 +101,18 @@ class CalibratedMap:
 
     def finished(self, rows: Array, images: Array, outcomes: Array | None, spread: bool) -> Array:
         """The second stage, in place on the raw `images`. The outcomes are calibrated too, unless they are given."""
-        noise = tie_noise(self.raw.scorer.scaler.standardise(rows), images.shape[1], spread)
+        parts, standardise = _batches(rows), self.raw.scorer.scaler.standardise
+        keys = np.concatenate([np.empty(0, np.uint64), *(row_keys(standardise(rows[part])) for part in parts)])
+        copies = copy_numbers(keys) if spread else np.zeros(len(keys))
+        for part in parts:
+            noise, given = (
+                keyed_noise(keys[part], images.shape[1], copies[part]),
+                None if outcomes is None else outcomes[part],
+            )
+            images[part] = self._finished(rows[part], images[part], given, noise)
+        return images
+
+    def _finished(self, rows: Array, images: Array, outcomes: Array | None, noise: Array) -> Array:
         for j, column in enumerate(self.columns[:-1], self.n_direct):
             images[:, j] = column(images[:, j], noise[:, j])
         if outcomes is None:
@@ -107,7 +123,7 @@ class CalibratedMap:
             images[:, levels] = np.eye(len(levels))[claims.argmax(axis=1)]
         return images[:, self.twins]
 
-# %% ../../nbs/maps/fitted_map.ipynb #6a15183a
+# %% ../../nbs/maps/fitted_map.ipynb #429bc952
 def _level_columns(mapped: Array, target: Array, weights: Array, noise: Array) -> list[Column]:
     """Calibrate the indicators of one categorical covariate."""
     columns, free, free_t = [], np.ones(len(mapped), bool), np.ones(len(target), bool)
@@ -121,21 +137,20 @@ def _level_columns(mapped: Array, target: Array, weights: Array, noise: Array) -
 @once
 def _twins(target: Array, n_direct: int) -> tuple[int, ...]:
     """Columns that are copies at the target stay copies. Binary columns can agree by chance, so they do not count."""
-    keys = [
-        column.tobytes() if j >= n_direct and len(np.unique(column)) > 2 else j for j, column in enumerate(target.T)
-    ]
+    columns = enumerate(map(np.ascontiguousarray, target.T))
+    keys = [column.tobytes() if j >= n_direct and distinct_values(column) > 2 else j for j, column in columns]
     last = {key: j for j, key in enumerate(keys)}
     return tuple(last[key] for key in keys)
 
 
 @once
-def _described(target: Array) -> tuple[Rows, Support]:
-    return np.argsort(target), find_support(target)
+def _described(target: Array) -> tuple[Array, Support]:
+    return (ordered := np.sort(target)), find_support(ordered)
 
 
 def _column(mapped: Array, target: Array, weights: Array) -> Column:
-    order, support = _described(target)
-    return Column(quantile_map(mapped, target[order], None, weights[order]), support)
+    ordered, support = _described(target)
+    return Column(quantile_map(mapped, target if np.ptp(weights) else ordered, None, weights), support)
 
 
 def calibrate(raw: RawMap, samples: Samples) -> CalibratedMap:

@@ -3,7 +3,7 @@
 # %% auto #0
 __all__ = ['fit_default']
 
-# %% ../../nbs/maps/selection.ipynb #918d7dbb
+# %% ../../nbs/maps/selection.ipynb #be5a1e7b
 from collections.abc import Callable, Sequence
 from copy import deepcopy
 from dataclasses import dataclass
@@ -46,6 +46,7 @@ from otsynth_nb.maps.simple_maps import (
     ridge,
     with_bends,
 )
+from .wide import narrowed, widened
 
 if TYPE_CHECKING:
     import torch
@@ -167,13 +168,16 @@ class _Trainer:
             self.bar.update()
         return networks
 
-# %% ../../nbs/maps/selection.ipynb #367eaa31
+# %% ../../nbs/maps/selection.ipynb #bbcab5ec
 _Images = list[Array]  # one candidate's images of the held-out source controls, in each fold
 
 _BAR, _RAMP = 1.0, 1.5  # standard errors: chance passes the first one time in six, and the sum one time in 160
 _TIE = 3.0  # lowers the bar until the curved map has all the weight when it does as well as the linear one
 _CHANCE_MISFIT = 16.0  # the statistic's degrees of freedom, and so its mean when the map is right
 _MISFIT_BAR, _MARGINAL_BAR, _MISFIT_RAMP = 20.0, 12.0, 10.0  # the ranges given above
+
+
+_FIGURES = ["mismatch", "evidence", "simpler_misfit", "weight"]
 
 
 def _share(name: str, gain: float, simpler_misfit: float, weights: Array, trust: float) -> float:
@@ -193,17 +197,17 @@ def _weigh(
     test: Callable[[_Images], float] | None = None,
 ) -> tuple[pd.DataFrame, _Images]:
     """A table of the candidates, and the images of their final mixture."""
-    rows: list[dict[str, float]] = []
+    rows: list[tuple[float, float, float]] = []
     weights, mixture = np.empty(0), next(iter(images.values()))
     for name, own in images.items():
         rich = features(own)
         gain = evidence(features(mixture), rich, goal, copies) / inflation**0.5 if rows else np.nan
         simpler_misfit = test(mixture) if test and rows and name == "network" else np.nan
         share = _share(name, gain, simpler_misfit, weights, trust[name]) if rows else 1.0
-        rows.append({"mismatch": mismatch(rich, goal), "evidence": gain, "simpler_misfit": simpler_misfit})
+        rows.append((mismatch(rich, goal), gain, simpler_misfit))
         weights = np.r_[(1 - share) * weights, share]
         mixture = [(1 - share) * old + share * new for old, new in zip(mixture, own, strict=True)]
-    return pd.DataFrame(rows, index=list(images)).assign(weight=weights), mixture
+    return pd.DataFrame(np.c_[rows, weights], list(images), _FIGURES), mixture
 
 # %% ../../nbs/maps/selection.ipynb #61e48673
 def _held_out_images(
@@ -283,10 +287,10 @@ def _screened(trust: dict[str, float], folds: _Folds, samples: Samples) -> dict[
     call = min((_compare(simple, folds, [], samples)[1]() - _CHANCE_MISFIT) / (_MISFIT_BAR - _CHANCE_MISFIT), 1)
     return simple | {"network": trust["network"] * call} if call > 0 else simple
 
-# %% ../../nbs/maps/selection.ipynb #71915045
+# %% ../../nbs/maps/selection.ipynb #cbd63636
 def _untested(name: str) -> pd.DataFrame:
     index = pd.MultiIndex.from_product([list(_SIMPLE), [name]], names=["block", "candidate"])
-    return pd.DataFrame({"mismatch": np.nan, "evidence": np.nan, "simpler_misfit": np.nan, "weight": 1.0}, index=index)
+    return pd.DataFrame([[np.nan, np.nan, np.nan, 1.0]] * len(index), index, _FIGURES)
 
 
 def _used(table: pd.DataFrame) -> dict[str, float]:
@@ -294,11 +298,11 @@ def _used(table: pd.DataFrame) -> dict[str, float]:
 
 
 def _explain(block: str, table: pd.DataFrame) -> str:
-    rows = zip(table.index, table[["weight", "evidence", "simpler_misfit"]].to_numpy(), strict=True)
+    rows = zip(table.index, table.to_numpy(), strict=True)
     used = {name: figures for (own, name), figures in rows if own == block}
-    tried, used = len(used), {name: figures for name, figures in used.items() if figures[0] > 0}
-    maps = " and ".join(f"the {name} map" + f" ({w:.0%})" * bool(w < 1) for name, (w, _, _) in used.items())
-    last, (_, gain, rejection) = used.popitem()
+    tried, used = len(used), {name: figures for name, figures in used.items() if figures[-1] > 0}
+    maps = " and ".join(f"the {name} map" + f" ({w:.0%})" * bool(w < 1) for name, (*_, w) in used.items())
+    last, (_, gain, rejection, _) = used.popitem()
     if tried == 1:
         reason = "there are too few controls or covariates to test a richer one"
     elif rejection > _MISFIT_BAR and gain < _BAR + _RAMP:
@@ -322,7 +326,7 @@ def _combine(table: pd.DataFrame, pool: _Pool, samples: Samples) -> tuple[Array,
         network_weights += [weights.get((block, "network"), 0.0)] * matrices[-1].shape[1]
     return np.hstack(matrices), np.array(network_weights)
 
-# %% ../../nbs/maps/selection.ipynb #ee1fc54b
+# %% ../../nbs/maps/selection.ipynb #bd6bc4e5
 def _coupling(
     fitted: CalibratedMap,
     scorer: Scorer,
@@ -352,6 +356,7 @@ def fit_default(
     `samples` carry their final weights. The `sampling` weights alone set the scores and the coupling's marginals.
     Given another fit's table of candidates as `chosen`, it fits that mixture and compares nothing.
     """
+    whole, samples = samples, narrowed(samples)
     scorer, target_scorer = fit_scorers(samples, sampling)
     source_weights, _, target_weights = samples._weights
     source, source_folds = _split(samples.source_control, source_weights, samples._clusters[0], scorer, rng)
@@ -381,8 +386,11 @@ def fit_default(
         matrix, network_weights = _combine(table, pool, samples)
         network = train(networks[:1], [pool], final, "alternation")[0] if network_weights.any() else None
     raw = RawMap(scorer, k, matrix, curved_covariates(*pool, samples), network, network_weights)
-    fitted = calibrate(raw, samples)
-    coupling = partial(_coupling, fitted, target_scorer, samples, weights, deepcopy(rng), sampling)
+    if samples is not whole:
+        scorer, target_scorer = fit_scorers(whole, sampling)
+        raw = widened(raw, whole, (scorer, target_scorer), table["weight"].get(("covariates", "marginal"), 1))
+    fitted = calibrate(raw, whole)
+    coupling = partial(_coupling, fitted, target_scorer, whole, weights, deepcopy(rng), sampling)
     blocks = list(_SIMPLE) if matrix.shape[1] > 1 else ["outcome"]
     history = pd.DataFrame(train.history, columns=None if train.history else ["stage", "round", "step", "loss"])
     choice = " ".join(_explain(block, table) for block in blocks[::-1])

@@ -70,7 +70,7 @@ def _padded(matrix: Array, source: Array, n_anchors: int) -> Array:
     """`matrix`, with leading rows of zeros for the inputs that it does not use."""
     return np.vstack([np.zeros((with_bends(source[:1], n_anchors).shape[1] - len(matrix), matrix.shape[1])), matrix])
 
-# %% ../../nbs/maps/simple_maps.ipynb #1385ef64
+# %% ../../nbs/maps/simple_maps.ipynb #6fe485f6
 # Added to the diagonal of a matrix of cross-products, for each column. A round number that keeps the matrix regular,
 # and with ten rows a column changes a unit variance by 1%.
 _LEAST_PENALTY = 0.1
@@ -81,7 +81,10 @@ def ridge(inputs: Array, outputs: Array) -> tuple[Array, Array]:
     inputs, outputs = inputs - inputs.mean(axis=0), outputs - outputs.mean(axis=0)
     n, width = inputs.shape
     penalty = width * max(_LEAST_PENALTY, width / n)
-    slopes = np.linalg.solve(inputs.T @ inputs + penalty * np.eye(width), inputs.T @ outputs)
+    if width <= n:
+        slopes = np.linalg.solve(inputs.T @ inputs + penalty * np.eye(width), inputs.T @ outputs)
+    else:  # the same, from the smaller system
+        slopes = inputs.T @ np.linalg.solve(inputs @ inputs.T + penalty * np.eye(n), outputs)
     return slopes, outputs - inputs @ slopes
 
 

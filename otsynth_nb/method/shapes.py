@@ -3,7 +3,7 @@
 # %% auto #0
 __all__ = []
 
-# %% ../../nbs/method/shapes.ipynb #bb16032f
+# %% ../../nbs/method/shapes.ipynb #ade90102
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import fields, is_dataclass
 from typing import Any
@@ -12,10 +12,11 @@ import numpy as np
 
 from ..data.encoding import Codec, Numeric
 from ..data.sites import Sites
+from ..maps import wide
 from ..pooling.posterior import STANDARD, Posterior
 from ..summaries.likelihood import N_TERMS
 
-# %% ../../nbs/method/shapes.ipynb #1567d5ee
+# %% ../../nbs/method/shapes.ipynb #c329cd18
 _Expected = list[tuple[Any, tuple[int, ...]]]
 
 
@@ -31,7 +32,8 @@ def _default_shapes(part: Any, source: int, target: int) -> _Expected:
             return [(part.scaler.centre, (source,)), (range(len(part.columns)), (source,))]
         case "RawMap":
             rows, free = len(part.matrix), target - part.n_anchors
-            return [(part.matrix, (rows, free)), (part.start, (rows, free - 1)), (part.network_weights, (free,))]
+            start = rows, wide._LEADING if part.start.shape[-1] == wide._LEADING else free - 1
+            return [(part.matrix, (rows, free)), (part.start, start), (part.network_weights, (free,))]
         case "CalibratedMap":
             return [
                 (part.outcome_ends, (2,)),

@@ -26,7 +26,7 @@ from ..summaries.study import Summaries, summarize
 from ..summaries.units import recorded_share, same_units
 from ..weighting.step import weigh
 
-# %% ../../nbs/method/steps.ipynb #93837f20
+# %% ../../nbs/method/steps.ipynb #35b5666f
 def recorded_shares(sources: Sequence[Samples], maps: Sequence[CalibratedMap]) -> Array:
     """q, for each source's weighted rows."""
     plain = [fitted.raw.matrix[-1, -1] for fitted in maps] or 1.0
@@ -45,19 +45,23 @@ def _mapped(samples: Samples, fitted: CalibratedMap | None, rows: Array) -> Arra
     return fitted.columns[-1].calibration(raw, noise)
 
 
+def _with_outcomes(rows: Array, outcomes: Array) -> Array:
+    return rows if np.array_equal(rows[:, -1], outcomes) else np.c_[rows[:, :-1], outcomes]
+
+
 def _on_target_scale(samples: Samples, fitted: CalibratedMap | None, recorded: float, support: Support) -> Samples:
     target, (*arms, last) = samples.target_control[:, -1], arms_of(samples)
     for i, (arm, rows) in enumerate(zip(arms, samples._three, strict=False)):
         outcomes = arm.outcomes
         if recorded < 1:
-            images = _mapped(samples, fitted, np.c_[rows[:, :-1], outcomes])
+            images = _mapped(samples, fitted, _with_outcomes(rows, outcomes))
             images = within_limits(images, np.array([target.min(), target.max()]), support.limits)
             outcomes = recorded * outcomes + (1 - recorded) * images
         if recorded < 1 or not on_grid(outcomes[arm.seen], support):
             outcomes = support.snap(outcomes, even_noise(len(rows))[outcomes.argsort(kind="stable").argsort()], True)
         arms[i] = arm._replace(outcomes=np.clip(outcomes, *support.limits))
     arms.append(last._replace(outcomes=np.clip(last.outcomes, *support.limits)))
-    arrays = [np.c_[rows[:, :-1], arm.outcomes] for rows, arm in zip(samples._three, arms, strict=True)]
+    arrays = [_with_outcomes(rows, arm.outcomes) for rows, arm in zip(samples._three, arms, strict=True)]
     follow_up = samples.follow_up and tuple(FollowUp(arm.outcomes, arm.seen) for arm in arms)
     return replace(samples._holding(arrays), follow_up=follow_up)
 

@@ -102,11 +102,11 @@ def _mean_departure(own: Array, weights: np.ndarray, pulls: Array) -> tuple[Arra
     learned = variances * np.einsum("ds,dsij->dij", shares**2, weights[:, :, TREATED, TREATED]) * variances.mT
     return intercept, slopes, (shares**2).sum(axis=1)[:, None, None] * variances * np.eye(N_TERMS) - learned
 
-# %% ../../nbs/pooling/sites.ipynb #b45c08f5
+# %% ../../nbs/pooling/sites.ipynb #df376402
 class Shown(NamedTuple):
     """What each source adds to P, to p and to minus twice the log likelihood, as draws by sources; or their sums."""
 
-    weights: Array
+    weights: np.ndarray
     pulls: Array
     deviances: Array
 

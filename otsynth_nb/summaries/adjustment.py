@@ -14,21 +14,26 @@ from ..data.samples import Array, Samples, Scaler
 from ..data.scales import same_scale
 from ..data.slopes import sparse_slopes
 
-# %% ../../nbs/summaries/adjustment.ipynb #d01ba0fb
+# %% ../../nbs/summaries/adjustment.ipynb #a9993cba
 _MOST_SDS = 4.0  # covariates are cut off here, so that one wild value cannot set a slope
 
 
-def _covariates(samples: Samples) -> tuple[list[Array], Array]:
-    """The three samples' covariates, standardised as at the source, and how surely each is measured alike at both."""
-    control, treated = samples.source_control[:, :-1], samples.source_treated[:, :-1]
-    scaler = Scaler.fit(np.vstack([control, treated]))
-    target, alike = np.tile(scaler.centre, (len(samples.target_control), 1)), np.zeros(control.shape[1])
-    for here, there in (*enumerate(range(samples.n_anchors)), *samples.namesakes):
-        target[:, here] = samples.target_control[:, there]
-        alike[here] = 1 if here < samples.n_direct else same_scale(control[:, here], target[:, here])
-    used = np.ones(control.shape[1])  # but not a confounder with gaps, which were drawn with the outcome in view
-    used[[j for j in samples.confounders if any(cells[:, j].any() for cells in (samples.gaps or ())[:2])]] = 0
-    return [used * scaler.standardise(rows).clip(-_MOST_SDS, _MOST_SDS) for rows in (control, treated, target)], alike
+def _covariates(samples: Samples) -> tuple[Array, Array, Array]:
+    """The source's standardised covariates, the target's means of them, and how surely each is measured alike."""
+    control, treated, target = samples._three
+    rows, weights = np.zeros((len(control) + len(treated), control.shape[1] - 1), order="F"), samples._weights[2]
+    means, alike = np.zeros((2, rows.shape[1]))
+    shared = dict([*enumerate(range(samples.n_anchors)), *samples.namesakes])
+    # A confounder with gaps is not used, since they were drawn with the outcome in view
+    unused = {j for j in samples.confounders if any(cells[:, j].any() for cells in (samples.gaps or ())[:2])}
+    for j in set(range(rows.shape[1])) - unused:
+        scaler = Scaler.fit(here := np.concatenate([control[:, j], treated[:, j]]))
+        rows[:, j] = scaler.standardise(here).clip(-_MOST_SDS, _MOST_SDS)
+        if j in shared:
+            there = target[:, shared[j]].copy()
+            means[j] = weights @ scaler.standardise(there).clip(-_MOST_SDS, _MOST_SDS) / weights.sum()
+            alike[j] = 1 if j < samples.n_direct else same_scale(here[: len(control)], there)
+    return rows, means, alike
 
 # %% ../../nbs/summaries/adjustment.ipynb #a5fdb6a5
 _RANDOMISED = 19.0  # prior odds: the package is meant for trials
@@ -39,7 +44,7 @@ def _by_chance(gap: float, noise: float) -> float:
     selected = noise + _SELECTION**2
     return float(expit(np.log(_RANDOMISED) + (np.log(selected / noise) - gap**2 * (1 / noise - 1 / selected)) / 2))
 
-# %% ../../nbs/summaries/adjustment.ipynb #d09c0d8b
+# %% ../../nbs/summaries/adjustment.ipynb #c798b2f3
 _MOST_EXPLAINED = 0.95  # some noise must remain, or one source would take all the weight
 
 
@@ -55,7 +60,7 @@ class Adjustment(NamedTuple):
 def _slopes(inputs: Array, outcome: Array, signs: Array, size: float) -> Array:
     """Those of the controls, and those of the treated arm."""
     common = sparse_slopes(inputs, outcome, size)[0]
-    return common + np.outer([-1, 1], sparse_slopes(inputs * signs[:, None], outcome - inputs @ common, size)[0])
+    return common + np.outer([-1, 1], sparse_slopes(inputs, signs * (outcome - inputs @ common), size)[0])
 
 
 def adjust(samples: Samples, scores: list[Array]) -> Adjustment:
@@ -68,9 +73,12 @@ def adjust(samples: Samples, scores: list[Array]) -> Adjustment:
     )
     if samples.source_control.shape[1] == 1 or (information := np.mean(outcome**2)) < 1e-12:
         return Adjustment()
-    covariates, alike = _covariates(samples)
-    means = np.array([w @ rows / w.sum() for rows, w in zip(covariates, samples._weights, strict=True)])
-    inputs = roots[:, None] * np.vstack([covariates[arm] - means[arm] for arm in (0, 1)])
+    inputs, target, alike = _covariates(samples)
+    arms = np.split(inputs, [len(scores[0])])
+    means = np.array([*(w @ rows / w.sum() for rows, w in zip(arms, weights, strict=True)), target])
+    for rows, mean in zip(arms, means, strict=False):
+        rows -= mean
+    inputs *= roots[:, None]
     signs = np.repeat([-1.0, 1.0], [len(each) for each in scores])
     slopes, shared = (_slopes(each, outcome, signs, sizes.sum()) for each in (inputs, inputs * alike))
     fitted = inputs @ slopes.mean(axis=0)
