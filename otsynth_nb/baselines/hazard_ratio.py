@@ -20,7 +20,7 @@ def _moved(times: Array, target: FollowUp, ratio: float) -> Array:
     found = np.r_[steps.times, 2 * steps.times[-1]][np.searchsorted(-steps.survival, -levels)]
     return by_rank([times], np.maximum(found, times.min()))
 
-# %% ../../nbs/baselines/hazard_ratio.ipynb #b2577fe4
+# %% ../../nbs/baselines/hazard_ratio.ipynb #ecfe4ef8
 class HazardRatio(Pooling):
     """Apply the sources' pooled hazard ratio to the survival curve of the target's controls.
 
@@ -34,6 +34,9 @@ class HazardRatio(Pooling):
 
     def _fit_sources(self, sources: Sources) -> None:
         super()._fit_sources(sources)
+        self._refit(sources)
+
+    def _refit(self, sources: Sources) -> None:
         self._pool(sources.samples)
 
     def _fit(self, samples: Samples) -> None:

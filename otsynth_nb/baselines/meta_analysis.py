@@ -27,7 +27,7 @@ def _moved(controls: Array, effect: float, values: Array | None) -> Array:
     events = round(min((controls == values[1]).sum() * np.exp(effect), len(controls)))
     return by_rank([controls], np.repeat(values, [len(controls) - events, events]))
 
-# %% ../../nbs/baselines/meta_analysis.ipynb #1b525ebd
+# %% ../../nbs/baselines/meta_analysis.ipynb #9f586f0c
 class MetaAnalysis(Pooling):
     """Move the target's controls by the sources' pooled effect, from a random-effects meta-analysis.
 
@@ -43,6 +43,9 @@ class MetaAnalysis(Pooling):
 
     def _fit_sources(self, sources: Sources) -> None:
         super()._fit_sources(sources)
+        self._refit(sources)
+
+    def _refit(self, sources: Sources) -> None:
         self._pool(sources.samples)
 
     def _fit(self, samples: Samples) -> None:

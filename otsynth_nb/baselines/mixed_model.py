@@ -109,7 +109,7 @@ def _tilted_curve(outcomes: Array, weights: Array, mean: float, controls: Array)
     shift = np.clip(mean, seen.min(), seen.max()) - np.clip(mean, outcomes.min(), outcomes.max())
     return np.sort(find_support(seen).snap(quantile_curve(outcomes, n, weights) + shift, even_noise(n)))
 
-# %% ../../nbs/baselines/mixed_model.ipynb #7c42b11c
+# %% ../../nbs/baselines/mixed_model.ipynb #3633071f
 class MixedModel(Pooling):
     """Predict the target's treated mean by a linear mixed model, and tilt the sources' treated outcomes to it.
 
@@ -128,7 +128,12 @@ class MixedModel(Pooling):
     def _fit_sources(self, sources: Sources) -> None:
         super()._fit_sources(sources)
         if len(sources.names) > 1:
-            self._pool(sources.samples, _common_columns(sources))
+            self._refit(sources)
+
+    def _refit(self, sources: Sources) -> None:
+        if len(sources.names) == 1:
+            return self._fit(sources.samples[0])
+        self._pool(sources.samples, _common_columns(sources))
 
     def _fit(self, samples: Samples) -> None:
         self._pool([samples], [shared_covariates(samples)])

@@ -64,7 +64,7 @@ class Training(NamedTuple):
     converged: bool
     history: pd.DataFrame  # one row for each gradient step of the network that is used
 
-# %% ../../nbs/data/synthesizer.ipynb #72d15f5f
+# %% ../../nbs/data/synthesizer.ipynb #264f4ebc
 class Synthesizer(BaseEstimator):
     """A method that builds a target treated sample. Subclasses write `_fit` and `_synthesize`."""
 
@@ -208,6 +208,10 @@ class Synthesizer(BaseEstimator):
             raise ValueError(f"{type(self).__name__} takes one source; fit it to each of sites.sources in turn.")
         self._fit(sources.samples[0])
 
+    def _refit(self, sources: Sources) -> None:
+        """As much of `_fit_sources` as the synthetic rows need."""
+        self._fit_sources(sources)
+
     def _synthesize_sources(self, sources: Sources) -> Array:
         return self._synthesize(sources.samples[0])
 
@@ -236,7 +240,7 @@ class Synthesizer(BaseEstimator):
     def _same_choice(self, sources: Sources, seed: int) -> Self:
         """A copy that is fitted to one source's other rows. A method that chose among maps keeps its choice."""
         copy = self._blank(seed)
-        copy._fit_sources(sources)
+        copy._refit(sources)
         return copy
 
     def _source_weights(self) -> Array:

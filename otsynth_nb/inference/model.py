@@ -12,7 +12,7 @@ from ..data.sites import Sites
 from ..data.sources import Sources
 from ..data.synthesizer import Training
 
-# %% ../../nbs/inference/model.ipynb #ca472607
+# %% ../../nbs/inference/model.ipynb #fc94341a
 class FittedModel(Protocol):
     """A method that has been fitted to `Sites`."""
 
@@ -41,6 +41,9 @@ class FittedModel(Protocol):
     def _fit_sources(self, sources: Sources) -> None:
         """Fit to arrays that need no checking."""
 
+    def _refit(self, sources: Sources) -> None:
+        """As much of that as the synthetic rows need."""
+
     def _placebo(self, samples: Samples) -> Array:
         """Where a one-source fit puts untreated rows, which are passed as the treated sample."""
 
@@ -61,7 +64,7 @@ class FittedModel(Protocol):
 
 
 def refitted(model: FittedModel, sources: Sources, seed: int) -> FittedModel:
-    """A copy of `model` that is fitted to `sources`. The user's own model is never touched."""
+    """A copy of `model` that can synthesize from `sources`. The user's own model is never touched."""
     copy = model._blank(seed)
-    copy._fit_sources(sources)
+    copy._refit(sources)
     return copy

@@ -44,7 +44,7 @@ def _by_chance(gap: float, noise: float) -> float:
     selected = noise + _SELECTION**2
     return float(expit(np.log(_RANDOMISED) + (np.log(selected / noise) - gap**2 * (1 / noise - 1 / selected)) / 2))
 
-# %% ../../nbs/summaries/adjustment.ipynb #c798b2f3
+# %% ../../nbs/summaries/adjustment.ipynb #2b86d0c7
 _MOST_EXPLAINED = 0.95  # some noise must remain, or one source would take all the weight
 
 
@@ -80,16 +80,19 @@ def adjust(samples: Samples, scores: list[Array]) -> Adjustment:
         rows -= mean
     inputs *= roots[:, None]
     signs = np.repeat([-1.0, 1.0], [len(each) for each in scores])
-    slopes, shared = (_slopes(each, outcome, signs, sizes.sum()) for each in (inputs, inputs * alike))
+    slopes = _slopes(inputs, outcome, signs, sizes.sum())
     fitted = inputs @ slopes.mean(axis=0)
 
     site = sizes @ means[:2] / sizes.sum()
     chance = _by_chance((means[1] - means[0]) @ slopes.mean(axis=0) / (fitted.std() or 1), (1 / sizes).sum())
     columns = np.arange(len(alike))
     unmatched = (columns >= samples.n_direct) & ~(np.isin(columns, samples.confounders) & (alike > 0.5))
+    modification = (inputs @ (unmatched * (slopes[1] - slopes[0]))).std()
+    inputs *= alike
+    shared = _slopes(inputs, outcome, signs, sizes.sum())
     return Adjustment(
         chance * np.vecdot(slopes, site - means[:2]) / information,
         shared @ (alike**2 * (means[2] - site)) / information,
         chance * min(fitted.var() / information, _MOST_EXPLAINED),
-        (inputs @ (unmatched * (slopes[1] - slopes[0]))).std() / information,
+        modification / information,
     )
