@@ -1,17 +1,14 @@
 """Whole fits from one source, beside the plain Appendix B."""
 
-import multiprocessing
-import resource
 import warnings
-from concurrent.futures import ProcessPoolExecutor
-from functools import cache, partial
+from functools import partial
 from itertools import product
 
 import plain
 import torch
 from scipy.stats import wasserstein_distance
 from threadpoolctl import threadpool_limits
-from timing import FEW_STEPS, default, middle, proc_field, simulate, timed
+from timing import FEW_STEPS, default, middle, simulate, timed
 
 from otsynth_nb import OTSynth
 from otsynth_nb.datasets.hospital import DESIGNS, MAPS
@@ -47,9 +44,8 @@ def warm_up():
         recipe(simulate(50).sites)
 
 
-@cache
 def slow_fit(method, design, smoke):
-    """One fit with the published step counts. The sections of a run share it."""
+    """One fit with the published step counts."""
     n = 100 if smoke else 1000
     sites, oracle, _ = simulate(n, design)
     with timed(design=design, map="nonlinear", method=method, n=n) as row:
@@ -58,7 +54,7 @@ def slow_fit(method, design, smoke):
 
 
 def fit_section(smoke):
-    """Whole fits, synthesis included. The default's runs lie between the slow fits, since a machine's speed drifts."""
+    """Whole fits, synthesis included. The default takes turns with the slow fits, since a machine's speed drifts."""
     n, recipe = 100 if smoke else 1000, recipes({})["OTSynth()"]
     draws = {case: simulate(n, *case) for case in product(DESIGNS, MAPS)}
     runs = {case: [] for case in draws}
@@ -69,33 +65,8 @@ def fit_section(smoke):
                 outcomes = recipe(sites)
             runs[design, bend].append(row | {"w1": outcome_w1(outcomes, oracle)})
 
-    run_each()
-    for method, design in product(("Plain Appendix B", "OTSynth.paper()"), EXTREMES):
+    for method, design in *product(["Plain Appendix B"], EXTREMES), ("OTSynth.paper()", EXTREMES[1]):
         yield slow_fit(method, design, smoke)
-        if not smoke:
+        if not smoke or method == "OTSynth.paper()":
             run_each()
     yield from map(middle, runs.values())
-
-
-def peak_gigabytes():
-    # Linux's ru_maxrss would include the parent's memory at the time of the fork; macOS gives it in bytes.
-    peak = proc_field("self/status", "VmHWM")
-    return (int(peak.split()[0]) * 1024 if peak else resource.getrusage(resource.RUSAGE_SELF).ru_maxrss) / 1e9
-
-
-def fit_at_scale(n, design):
-    warm_up()
-    sites, oracle, true_map = simulate(n, design)
-    with timed(design=design, map="nonlinear", method="OTSynth()", n=n) as row:
-        outcomes = recipes({})["OTSynth()"](sites)
-    floor = outcome_w1(true_map(sites.source_treated)["y"], oracle)
-    return row | {"peak_gb": peak_gigabytes(), "w1": outcome_w1(outcomes, oracle), "true_map_w1": floor}
-
-
-def scale_section(smoke):
-    """Each size runs in a new process, so that its peak memory is its own."""
-    for design in EXTREMES[:1] if smoke else EXTREMES:
-        yield slow_fit("Plain Appendix B", design, smoke)
-        for n in [200] if smoke else [10_000, 100_000, 1_000_000]:
-            with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-                yield pool.submit(fit_at_scale, n, design).result()

@@ -6,8 +6,7 @@ from concurrent.futures import ProcessPoolExecutor
 
 import numpy as np
 import pandas as pd
-from fits import peak_gigabytes
-from timing import default, timed
+from timing import default, peak_gigabytes, timed
 
 from otsynth_nb import Sites, estimate_effects
 

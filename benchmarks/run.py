@@ -1,32 +1,29 @@
 """Time the package, each job beside its baseline, on one thread unless stated. Needs Linux or macOS.
 
 Each section writes data/benchmark_<section>.csv, which nbs/studies/speed.ipynb presents; the gradient section's
-is in nbs/maps/published/losses.ipynb, and the outcomes section's in nbs/studies/several_outcomes.ipynb.
+is in nbs/maps/published/losses.ipynb. The stroke trial is read from the folder `trials` in OTSYNTH_DATA.
 """
 
 import argparse
 from pathlib import Path
 
 import pandas as pd
-from command import command_section
 from couplings import coupling_section, gradient_section
-from fits import fit_section, scale_section, warm_up
+from fits import fit_section, warm_up
 from outcomes import outcomes_section
-from profiles import profile_section
-from sources import inference_section, sources_section, workers_section
+from processes import growth_section, versions_section
+from sources import peer_section, workers_section
 from timing import ROOT, machine
 
 SECTIONS = {
+    "versions": versions_section,
+    "growth": growth_section,
     "fit": fit_section,
-    "scale": scale_section,
-    "sources": sources_section,
+    "peer": peer_section,
     "workers": workers_section,
     "outcomes": outcomes_section,
-    "inference": inference_section,
-    "command": command_section,
     "coupling": coupling_section,
     "gradient": gradient_section,
-    "profile": profile_section,
 }
 
 

@@ -2,12 +2,13 @@
 
 import os
 import platform
+import resource
 import time
 from contextlib import contextmanager
 from importlib.metadata import version
 from pathlib import Path
 
-from otsynth_nb import OTSynth, simulate_hospitals
+import otsynth_nb
 
 ROOT = Path(__file__).resolve().parents[1]
 FEW_STEPS = {"pretrain_steps": 5, "rounds": 2, "round_steps": 2}  # enough to pass through every stage
@@ -15,11 +16,11 @@ REPEATS = 3  # the fewest that show a spread about a median
 
 
 def simulate(n, design="baseline", bend="nonlinear", seed=0):
-    return simulate_hospitals(design, bend, n=n, random_state=seed)
+    return otsynth_nb.simulate_hospitals(design, bend, n=n, random_state=seed)
 
 
 def default(**settings):
-    return OTSynth(random_state=0, progress=False, **settings)
+    return otsynth_nb.OTSynth(random_state=0, progress=False, **settings)
 
 
 def proc_field(file, key):
@@ -27,6 +28,12 @@ def proc_field(file, key):
     path = Path("/proc", file)
     lines = path.read_text().splitlines() if path.exists() else []
     return next((line.split(":")[1].strip() for line in lines if line.startswith(key)), None)
+
+
+def peak_gigabytes():
+    # Linux's ru_maxrss would include the parent's memory at the time of the fork; macOS gives it in bytes.
+    peak = proc_field("self/status", "VmHWM")
+    return (int(peak.split()[0]) * 1024 if peak else resource.getrusage(resource.RUSAGE_SELF).ru_maxrss) / 1e9
 
 
 def machine():
@@ -48,13 +55,3 @@ def timed(**row):
 
 def middle(runs):
     return sorted(runs, key=lambda run: run["cpu_seconds"])[len(runs) // 2]
-
-
-def median_run(work, smoke, **row):
-    """The row of the middle one of several runs."""
-    runs = []
-    for _ in range(1 if smoke else REPEATS):
-        with timed(**row) as run:
-            work()
-        runs.append(run)
-    return middle(runs)

@@ -17,14 +17,11 @@ def test_the_benchmark_runs_at_small_sizes(tmp_path):
     for name, table in tables.items():
         assert list(table) == list(pd.read_csv(ROOT / "data" / f"benchmark_{name}.csv"))
     assert len(tables) == len(list(ROOT.glob("data/benchmark_*.csv")))
-    assert len(tables["fit"]) == 14 and (tables["fit"].query("design != 'arm_specific'")["w1"] < 0.5).all()
+    assert len(tables["fit"]) == 13 and (tables["fit"].query("design != 'arm_specific'")["w1"] < 0.5).all()
     assert (tables["workers"]["largest_gap"] < 1e-9).all()
-    assert tables["command"]["torch"].tolist() == (tables["command"]["version"] != "now").tolist()
+    assert {"README", "backtest", "a million rows"} == set(tables["versions"].query("version == 'now'")["job"])
+    assert (tables["versions"]["w1"].dropna() < 0.5).all() and (tables["growth"]["peak_gb"] > 0).all()
     objective = tables["coupling"].pivot(index="n", columns="method", values="fgw")
     assert objective["OTSynth.paper()"].tolist() == pytest.approx(objective["POT's FGW"].tolist(), rel=1e-3)
     distortion = tables["gradient"].pivot(index="m", columns="gradient", values="distortion")
     assert distortion["direct"].tolist() == pytest.approx(distortion["autograd"].tolist(), rel=1e-3)
-    # Which modules a sampler happens to catch depends on the machine; whose they are does not.
-    paper = tables["profile"].query("job == 'OTSynth.paper()'")["part"]
-    assert paper.str.startswith("maps.published.").any() and not paper.str.startswith("maps.network").any()
-    assert {"imports", "report_html"} <= set(tables["profile"].query("job == 'command'")["part"])
