@@ -50,11 +50,11 @@ SOURCE = {
     "method": ("The method", "estimator steps joint settings_checks storage shapes site_summary"),
     "weighting": ("Step 1: weigh", "step confounding learners case_mix"),
     "summaries": ("Step 2: summarize", "study arms link likelihood adjustment moments units possible"),
-    "pooling": ("Step 3: pool", "priors sites integration posterior outcomes random_effects members"),
+    "pooling": ("Step 3: pool", "priors sites integration posterior left_out outcomes random_effects members"),
     "maps": (
         "Step 4: carry",
         "selection calibration simple_maps network objective anchors transport block_coupling comparison fitted_map "
-        "fit treated_arm synthesis",
+        "wide fit treated_arm synthesis",
     ),
     "maps/published": (
         "The published recipe",

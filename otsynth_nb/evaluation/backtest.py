@@ -3,9 +3,10 @@
 # %% auto #0
 __all__ = ['oracle_noise', 'backtest']
 
-# %% ../../nbs/evaluation/backtest.ipynb #78007360
-from collections.abc import Hashable, Iterable, Mapping
+# %% ../../nbs/evaluation/backtest.ipynb #0f23c711
+from collections.abc import Callable, Hashable, Iterable, Mapping
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -23,7 +24,7 @@ from ..data.summary_table import read_summaries
 from ..data.understanding import understand_split
 from .common_scale import _with_outcome
 from .curve_metrics import CURVE_METRICS, curve_noise, read_curves
-from .metrics import _OF_THE_OUTCOME, MAIN_METRICS, _matrix_scores, _outcome_scores
+from .metrics import _OF_THE_OUTCOME, MAIN_METRICS, _main_scores, _matrix_scores, _outcome_scores
 from .oracle_weights import represented, resampled
 from .pairs import backtest_receipt, build_cases, check_numbers, list_pairs
 from .scoring import _Case, _check_methods, _report_failures, _run, _Task
@@ -34,15 +35,20 @@ from ..screening.odd_values import Missing
 
 _Names = Iterable[Hashable] | str | None
 
-# %% ../../nbs/evaluation/backtest.ipynb #976d7272
+# %% ../../nbs/evaluation/backtest.ipynb #fcf33312
 _MOST_RESAMPLES, _FEWEST_RESAMPLES = 200, 25
 _MOST_DRAWS = 2_000_000
 
 
-def _noise(y: Array, weights: Array | None, clusters: Rows | None, random_state: int | None) -> pd.Series:
+_Score = Callable[[Array, Array], dict[str, float]]
+
+
+def _noise(
+    y: Array, weights: Array | None, clusters: Rows | None, random_state: int | None, score: _Score
+) -> pd.Series:
     order, rng = np.argsort(y, kind="stable"), np.random.default_rng(random_state)
     y, weights = y[order], np.ones(len(y)) if weights is None else weights[order]
-    clusters, size = None if clusters is None else clusters[order], effective_size(weights)
+    clusters = None if clusters is None else clusters[order]
 
     def plain(rows: Rows) -> Array:
         return y[rows[repeated_rows(weights[rows], np.argsort(rows))]]
@@ -51,14 +57,15 @@ def _noise(y: Array, weights: Array | None, clusters: Rows | None, random_state:
     standard = Scaler.fit(whole).standardise
     count = int(np.clip(_MOST_DRAWS // len(y), _FEWEST_RESAMPLES, _MOST_RESAMPLES))
     resamples = (standard(plain(resampled(len(y), clusters, rng))) for _ in range(count))
-    return pd.DataFrame([_outcome_scores(each, standard(whole), size) for each in resamples]).mean()
+    return pd.DataFrame([score(each, standard(whole)) for each in resamples]).mean()
 
 
 def oracle_noise(outcomes: Iterable[float], *, random_state: int | None = 0) -> pd.Series:
     """Each outcome metric's mean over bootstrap resamples of the oracle's `outcomes`."""
-    return _noise(_with_outcome(pd.DataFrame({"y": list(outcomes)}), "y", "oracle")[1], None, None, random_state)
+    y = _with_outcome(pd.DataFrame({"y": list(outcomes)}), "y", "oracle")[1]
+    return _noise(y, None, None, random_state, partial(_outcome_scores, rows=len(y)))
 
-# %% ../../nbs/evaluation/backtest.ipynb #03cb5df3
+# %% ../../nbs/evaluation/backtest.ipynb #70410f93
 def _sizes(case: _Case) -> Record:
     effective = {} if case.weights is None else {"oracle_effective_rows": effective_size(case.weights)}
     return {"oracle_rows": len(case.oracle), **effective}
@@ -66,7 +73,7 @@ def _sizes(case: _Case) -> Record:
 
 def _oracle_facts(case: _Case, random_state: int | None) -> Record:
     y = case.oracle[case.sites.outcome].to_numpy(float)
-    noise = _noise(y, case.weights, case.clusters, random_state)[list(_OF_THE_OUTCOME)].add_prefix("noise_")
+    noise = _noise(y, case.weights, case.clusters, random_state, _main_scores).add_prefix("noise_")
     spread = represented(pd.DataFrame({"y": y}), "y", case.weights)["y"].std(ddof=0)
     return _sizes(case) | {"oracle_sd": spread, **noise.to_dict()}
 
