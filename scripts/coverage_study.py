@@ -11,7 +11,7 @@ from studies import ROOT, coverage
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--replications", type=int, default=45)
+    parser.add_argument("--replications", type=int, default=21)
     parser.add_argument("--jobs", type=int, default=1)
     parser.add_argument("--export-only", action="store_true", help="write the tables from what has finished")
     options = parser.parse_args()

@@ -87,6 +87,10 @@ def test_the_figures_in_the_text_are_the_studies():
     recipe = read("pdx_seeds.csv").query("method == 'OTSynth.paper'").eval("w1 * oracle_sd").mean()
     assert f"{recipe:.3f} on the four pairs, against the published {published:.3f}" in text
 
+    rows = read("calibration.csv.gz").query("method == 'OTSynth' and design.str.contains('widely')")
+    four, one = rows.eval("lower <= truth <= upper").groupby(rows["design"]).mean()
+    assert f"held {one:.0%} of the time from one source, and {four:.0%} from four" in text
+
     rows = read("coverage.csv.gz").query("effect == 'mean' and map != 'option'")
     small, large = rows.groupby("effect_scale")["covered"].mean()
     worst = rows.groupby(["design", "map", "n", "effect_scale"])["covered"].mean().min()
