@@ -44,7 +44,10 @@ def close_figures():
 
 
 def test_every_plot_draws_on_the_given_axes_and_changes_no_setting(model, effects):
+    samples = (getattr(model.sites_, name) for name in ("source_control", "source_treated", "target_control"))
+    both = OTSynth(random_state=0).fit(Sites(*samples, outcome=[OUTCOME, ANCHOR]))
     calls = [
+        (plots.plot_outcomes, estimate_effects(both)),
         (plots.plot_densities, model, model.synthesize()),
         (plots.plot_densities, model, None, "ward"),
         (plots.plot_ecdfs, model, None, ANCHOR),

@@ -59,9 +59,10 @@ def _contents(module: str) -> tuple[str, frozenset[str]]:
     names = {name if name.startswith(_PACKAGE) else name.partition(".")[0] for name in found}
     return joblib.hash(ast.dump(tree)), frozenset(names - sys.stdlib_module_names)
 
-# %% ../../nbs/evaluation/sources.ipynb #724de67b
+# %% ../../nbs/evaluation/sources.ipynb #545cb396
 _DEFAULT_ONLY = (
     "method.steps",
+    "method.joint",
     "maps.selection",
     "maps.fitted_map",
     "maps.treated_arm",
