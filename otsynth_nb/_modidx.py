@@ -701,6 +701,7 @@ d = { 'settings': {'branch': 'main', 'doc_baseurl': '', 'doc_host': '', 'git_url
                                        'otsynth_nb.data.sites.Sites.__repr__': ( 'data/sites.html#sites.__repr__',
                                                                                  'otsynth_nb/data/sites.py'),
                                        'otsynth_nb.data.sites.Sites._arrays': ('data/sites.html#sites._arrays', 'otsynth_nb/data/sites.py'),
+                                       'otsynth_nb.data.sites.Sites._base': ('data/sites.html#sites._base', 'otsynth_nb/data/sites.py'),
                                        'otsynth_nb.data.sites.Sites._build': ('data/sites.html#sites._build', 'otsynth_nb/data/sites.py'),
                                        'otsynth_nb.data.sites.Sites._from_arms': ( 'data/sites.html#sites._from_arms',
                                                                                    'otsynth_nb/data/sites.py'),

@@ -92,7 +92,7 @@ def _usable_rows(
         )
     return frame, rows - len(measured), len(measured) - len(frame)
 
-# %% ../../nbs/data/sites.ipynb #e704ce6f
+# %% ../../nbs/data/sites.ipynb #f39b3cb9
 class Sites:
     """The source's two arms and the target's controls, checked and encoded.
 
@@ -274,6 +274,11 @@ class Sites:
             if self.samples.gaps and (gaps := self.samples.gaps[place][:, columns[0]]).any():
                 frame[name] = frame[name].mask(gaps)
         return frame
+
+    @property
+    def _base(self) -> "Sites":
+        """These sites, apart from their outcomes if they have several."""
+        return self._panel.base if self._panel else self
 
     @property
     def weights(self) -> Hashable | None:
@@ -473,7 +478,7 @@ class Sites:
         Print it, or use `receipt.table`, whose `rows` add up to the input's. It is None for a model that was saved
         without one.
         """
-        return receipt_of(self._panel.base if self._panel else self)
+        return receipt_of(self._base)
 
     @property
     def outcomes(self) -> list[Hashable]:

@@ -35,7 +35,7 @@ from ..screening.odd_values import Missing
 
 _Names = Iterable[Hashable] | str | None
 
-# %% ../../nbs/evaluation/backtest.ipynb #fcf33312
+# %% ../../nbs/evaluation/backtest.ipynb #5a7f1224
 _MOST_RESAMPLES, _FEWEST_RESAMPLES = 200, 25
 _MOST_DRAWS = 2_000_000
 
@@ -57,7 +57,8 @@ def _noise(
     standard = Scaler.fit(whole).standardise
     count = int(np.clip(_MOST_DRAWS // len(y), _FEWEST_RESAMPLES, _MOST_RESAMPLES))
     resamples = (standard(plain(resampled(len(y), clusters, rng))) for _ in range(count))
-    return pd.DataFrame([score(each, standard(whole)) for each in resamples]).mean()
+    oracle = standard(whole)
+    return pd.DataFrame([score(each, oracle) for each in resamples]).mean()
 
 
 def oracle_noise(outcomes: Iterable[float], *, random_state: int | None = 0) -> pd.Series:

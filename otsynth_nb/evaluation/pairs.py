@@ -127,7 +127,7 @@ def build_cases(
         warn("{}: {} ".format(*noted[0]) + f"See the `warnings` column for all {len(noted)} such pairs.")
     return cases, notes
 
-# %% ../../nbs/evaluation/pairs.ipynb #c6216115
+# %% ../../nbs/evaluation/pairs.ipynb #d1f420d7
 _BALANCED = "Each hidden arm was weighted to its target's other arm, by the confounders that the target records."
 
 
@@ -152,7 +152,7 @@ def backtest_receipt(
     used: dict[Any, tuple[pd.DataFrame, ...]] = {}
     notes = list(understood.notes)
     for (_, target), (sites, oracle, *_) in cases.items():
-        sites = sites._panel.base if sites._panel else sites
+        sites = sites._base
         used |= {label: (part.source_control, part.source_treated) for label, part in sites.sources.items()}
         used[target] = (sites._frames[2], oracle)[arm_order(sites.predict)]
         notes += [*_summaries(sites.sources), *[_BALANCED] * bool(sites.confounders)]

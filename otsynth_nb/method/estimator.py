@@ -83,7 +83,7 @@ def _fitted(model: "OTSynth") -> dict[str, Any]:
         fitted["members_"] = {name: {k: v for k, v in each.items() if k not in _REDONE} for name, each in own.items()}
     return fitted
 
-# %% ../../nbs/method/estimator.ipynb #f4558582
+# %% ../../nbs/method/estimator.ipynb #bd880b0c
 class OTSynth(Pooling, MapSynthesizer):
     """Carry a treated sample to another site, through a map learned from the two sites' controls.
 
@@ -181,7 +181,7 @@ class OTSynth(Pooling, MapSynthesizer):
     def fit(self, sites: Sites) -> Self:
         """Learn from the observed samples. A setting that made no difference to the result is named in a warning."""
         if isinstance(sites, Sites) and sites.confounders:  # so that a refusal to weigh a source names it
-            parts = (sites._panel.base if sites._panel else sites).sources
+            parts = sites._base.sources
             for_each_source(list(parts), lambda name: weigh(parts[name].samples))
         super().fit(sites)
         if "posterior_" in vars(self):

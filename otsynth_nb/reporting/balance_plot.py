@@ -31,14 +31,14 @@ def _sizes(sites: Sites) -> str:
     sizes = effective_sizes(sites).groupby(level="arm", sort=False).sum()
     return "".join(f"\n{arm}: {rows:,.0f} rows, worth {worth:,.0f}" for arm, (rows, worth) in sizes.iterrows())
 
-# %% ../../nbs/reporting/balance_plot.ipynb #c6ee3302
+# %% ../../nbs/reporting/balance_plot.ipynb #d7a508cd
 def plot_balance(model: Synthesizer | Sites, ax: Axes | None = None) -> Axes:
     """Each covariate's difference between the source's arms, before and after any weighting for confounders.
 
     It takes the `Sites` too, or one of their `sources`, so balance can be seen before a fit.
     """
     sites = model if isinstance(model, Sites) else fitted_sites(model)
-    sites = sites._panel.base if sites._panel else sites
+    sites = sites._base
     table = pooled_balance(sites, all_units(sites))
     if table.empty:
         raise ValueError("The sources have no covariates, so there is no balance to plot; name some, or confounders.")

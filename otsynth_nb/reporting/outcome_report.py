@@ -30,7 +30,7 @@ from .summary import alerts, design_notes, in_words, sorted_warnings
 from .wording import NOT_PATIENTS
 from ..screening.columns import listing
 
-# %% ../../nbs/reporting/outcome_report.ipynb #45ae3b8a
+# %% ../../nbs/reporting/outcome_report.ipynb #b565264c
 def outcome_effects_of(model: Any, effects: Any, benefit: str | None) -> OutcomeEffects:
     """The effects that were given for `model`, or else its own."""
     check_benefit(benefit)
@@ -68,7 +68,7 @@ class OutcomeFindings(NamedTuple):
     @property
     def base(self) -> Sites:
         """The sites, apart from their outcomes."""
-        return getattr(self.model.sites_._panel, "base", self.model.sites_)
+        return self.model.sites_._base
 
 # %% ../../nbs/reporting/outcome_report.ipynb #fdf5ebb9
 def _summary(found: OutcomeFindings) -> list[Block]:

@@ -50,10 +50,10 @@ def sorted_warnings(warnings: Sequence[str]) -> tuple[list[str], list[str]]:
     first = [warning for alike in kinds.values() for warning in alike[:_MOST_ALIKE]]
     return first, [warning for warning in warnings if warning not in first]
 
-# %% ../../nbs/reporting/summary.ipynb #f4eef25c
+# %% ../../nbs/reporting/summary.ipynb #2eb5f591
 def unnamed_differences(sites: Sites, effects: Effects | OutcomeEffects | None) -> list[str]:
     """A warning, if the arms differ on columns of which the analysis has none."""
-    sites = sites._panel.base if sites._panel else sites
+    sites = sites._base
     columns = dict.fromkeys(
         name for each in (sites, *sites.sources.values()) for name in each._labels.get("unnamed", ())
     )

@@ -3,17 +3,18 @@
 # %% auto #0
 __all__ = []
 
-# %% ../../nbs/summaries/possible.ipynb #30c01db1
+# %% ../../nbs/summaries/possible.ipynb #c79d2300
 from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 
 from ..data.samples import Array, Samples
+from ..data.scales import distinct_values
 from ..data.support import _OFF_GRID, Support, find_support
 from .arms import arms_of
 
-# %% ../../nbs/summaries/possible.ipynb #dfd76222
+# %% ../../nbs/summaries/possible.ipynb #03a393ef
 _EXPECTED = 5  # rows: if so many were to be expected, seeing none is not chance
 _SKEWED = 5.0  # a log likelihood ratio of log-normal to normal that a normal sample almost never reaches
 _CEILINGS, _CROWD = (1.0, 100.0), 3  # the top tenth of the values must span three times the room that is left
@@ -25,7 +26,7 @@ def _target_limits(target: Array, controls: Array) -> Array:
     """The point masses at which the target alone cuts its outcome off."""
     ends = find_support(target).limits
     beyond = (_SIDES * controls[:, None] < _SIDES * ends).sum(axis=0) * len(target) / max(len(controls), 1)
-    return np.where((beyond > _EXPECTED) & (len(np.unique(target)) > 2), ends, _NONE)
+    return np.where((beyond > _EXPECTED) & (distinct_values(target) > 2), ends, _NONE)
 
 
 def _looks_log_normal(values: Array) -> bool:
